@@ -1,0 +1,37 @@
+"""link.py STACK: make the running environment see the checkout, and the stack that probe.py described."""
+
+import json
+import shlex
+import sys
+import sysconfig
+from pathlib import Path
+
+
+def link(path: Path, target: Path) -> None:
+    path.unlink(missing_ok=True)
+    path.symlink_to(target)
+
+
+def main() -> None:
+    stack = json.loads(sys.argv[1])
+    environment, site = Path(sys.prefix), Path(sysconfig.get_path("purelib"))
+    (environment / "stack.json").write_text(sys.argv[1])
+    link(environment / "petsc4py", Path(stack["petsc4py"]))
+
+    # These two alone, so that nothing else of the system's leaks in. With their metadata, pip counts them.
+    for name in ("petsc4py", "mpi4py"):
+        package = Path(stack[name])
+        for stale in site.glob(f"{name}-*-info"):
+            stale.unlink()
+        for target in (package, *package.parent.glob(f"{name}-*-info")):
+            link(site / target.name, target)
+
+    if "--without-checkout" not in sys.argv:
+        (site / "tao_ocp.pth").write_text(f"{Path(__file__).parents[2]}\n")
+        command = environment / "bin" / "tao-ocp"
+        command.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -P -m tao_ocp "$@"\n')
+        command.chmod(0o755)
+
+
+if __name__ == "__main__":
+    main()
