@@ -20,7 +20,7 @@ use_environment() {
 
 # launch RANKS ARGUMENT...: become the environment's Python, on that many ranks.
 launch() {
-    exec "$environment/bin/python" -I -S "$root/scripts/setup/launch.py" "$@"
+    exec "$environment/bin/python" -I -S -B "$root/scripts/setup/launch.py" "$@"
 }
 
 # read_ranks ARGUMENT...: sets $ranks from a leading "-n RANKS", and $arguments to the rest.

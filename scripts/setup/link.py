@@ -1,4 +1,4 @@
-"""link.py STACK: make the running environment see the checkout, and the stack that probe.py described."""
+"""link.py STACK [--without-checkout]: show this environment the checkout, and a stack from probe.py."""
 
 import json
 import shlex
@@ -18,12 +18,10 @@ def main() -> None:
     (environment / "stack.json").write_text(sys.argv[1])
     link(environment / "petsc4py", Path(stack["petsc4py"]))
 
-    # These two alone, so that nothing else of the system's leaks in. With their metadata, pip counts them.
-    for name in ("petsc4py", "mpi4py"):
-        package = Path(stack[name])
-        for stale in site.glob(f"{name}-*-info"):
-            stale.unlink()
-        for target in (package, *package.parent.glob(f"{name}-*-info")):
+    # These alone, so that nothing else of the system's leaks in. With their metadata, pip counts them.
+    petsc4py = Path(stack["petsc4py"])
+    for package in filter(Path.exists, (petsc4py, petsc4py.with_name("petsc"), Path(stack["mpi4py"]))):
+        for target in (package, *package.parent.glob(f"{package.name}-*-info")):
             link(site / target.name, target)
 
     if "--without-checkout" not in sys.argv:
