@@ -24,6 +24,11 @@ def main() -> None:
         for target in (package, *package.parent.glob(f"{package.name}-*-info")):
             link(site / target.name, target)
 
+    # A wheel of mpi4py looks for MPI in the running environment, and would settle for the system's.
+    for library in Path(stack["python"]).parents[1].glob("lib/libmpi.so.[0-9][0-9]"):
+        hook = f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})\n"
+        (site / "mpi_library.pth").write_text(hook)
+
     if "--without-checkout" not in sys.argv:
         (site / "tao_ocp.pth").write_text(f"{Path(__file__).parents[2]}\n")
         command = environment / "bin" / "tao-ocp"
