@@ -1,0 +1,98 @@
+"""From a document to a problem, or to the list of all that is wrong with it."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tao_ocp.errors import InputError, input_error
+from tao_ocp.problem.data.source import OpenResult
+from tao_ocp.problem.document import copied
+from tao_ocp.problem.faults import FaultLog
+from tao_ocp.problem.hints import shown
+from tao_ocp.problem.manufacture import manufactured
+from tao_ocp.problem.model import Problem
+from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
+from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.sections.control import read_control
+from tao_ocp.problem.sections.equation import read_boundary, read_equation
+from tao_ocp.problem.sections.exact import read_exact
+from tao_ocp.problem.sections.mesh import read_mesh
+from tao_ocp.problem.sections.names import define_data, define_parameters
+from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
+from tao_ocp.problem.sections.solver import read_solver
+from tao_ocp.problem.sections.time import read_time
+from tao_ocp.problem.settings import Settings, apply_settings
+from tao_ocp.problem.validation import validate
+
+
+def build_problem(
+    document: Mapping[str, Any],
+    settings: Settings = (),
+    *,
+    directory: str | Path = ".",
+    name: str = "problem",
+    open_result: OpenResult | None = None,
+) -> Problem:
+    """The problem that a dict with a problem file's tables states. Raises InputError with every fault.
+
+    A NumPy function of some of x, y, z and t may stand for a formula. Paths start at `directory`.
+    """
+    if not isinstance(document, Mapping):
+        raise input_error(name, f"must be a dict of tables, not {shown(document)}", 'begin {"mesh": {...}}')
+    log = FaultLog()
+    own = copied(document)
+    apply_settings(own, settings, log)
+    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
+    if problem.exact and problem.exact.manufacture:
+        problem = manufactured(problem, log)
+    if log.faults:
+        raise InputError(log.faults)
+    _warn_of_idle_terms(problem, log)
+    return replace(problem, warnings=tuple(log.warnings))
+
+
+def _interpret(
+    document: dict[str, Any], directory: Path, name: str, open_result: OpenResult | None, log: FaultLog
+) -> Problem:
+    file = validate(document, log)
+    scope = Scope(log, steady=file.time is None)
+    define_data(scope, file.data, directory, open_result)
+    define_parameters(scope, file.parameters)
+    mesh = read_mesh(scope, file.mesh, directory)
+    time = read_time(scope, file.time) if file.time else None
+    if time:
+        scope.end = float(time.points[-1])
+    equation = read_equation(scope, file.equation or EquationTable.model_construct(), mesh.dimension)
+    boundaries = tuple(read_boundary(scope, f"boundary[{i}]", table) for i, table in enumerate(file.boundary))
+    has_control = file.control or file.objective
+    control = read_control(scope, file.control or ControlTable.model_construct()) if has_control else None
+    objective = read_objective(scope, file.objective) if file.objective else None
+    return Problem(
+        title=name if file.title is None else file.title,
+        name=name,
+        directory=directory,
+        document=document,
+        mesh=mesh,
+        time=time,
+        equation=equation,
+        boundaries=boundaries,
+        control=control,
+        objective=objective,
+        state_bounds=read_state_bounds(scope, file.state_bounds) if file.state_bounds else None,
+        exact=read_exact(scope, file.exact, control) if file.exact else None,
+        solver=read_solver(scope, file.solver or SolverTable.model_construct(), objective),
+        warnings=(),
+        open_result=open_result,
+    )
+
+
+def _warn_of_idle_terms(problem: Problem, log: FaultLog) -> None:
+    if (objective := problem.objective) is None:
+        return
+    if not (objective.target or objective.final_target or problem.state_bounds):
+        log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
+    for weight, target in (("weight", "target"), ("final_weight", "final_target")):
+        if weight in problem.document["objective"] and getattr(objective, target) is None:
+            log.warn(f"objective.{weight}", f"has no effect without {target}", f"add {target}, or remove it")

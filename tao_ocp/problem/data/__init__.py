@@ -1,0 +1,1 @@
+"""Values that are not formulas: measurements, earlier results and Python functions."""

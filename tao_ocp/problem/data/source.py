@@ -1,0 +1,33 @@
+"""What every kind of data offers to a formula."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+
+class Source(Protocol):
+    @property
+    def times(self) -> np.ndarray | None:
+        """The increasing times that have values; None if the data hold at all times."""
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether the data are constant between `times`, rather than linear."""
+
+    def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], Any]:
+        """Do the work that depends only on the points, and return the values there as a function of t."""
+
+
+OpenResult = Callable[[Path, str], Source]
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A source under the name that formulas know it by, with those of x, y, z and t that it depends on."""
+
+    name: str
+    variables: frozenset[str]
+    source: Source

@@ -1,0 +1,1 @@
+"""Formulas: parsed into expression graphs, differentiated, separated and evaluated on arrays."""

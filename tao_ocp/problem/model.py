@@ -1,0 +1,179 @@
+"""A problem as the solver sees it: checked, with every default filled in and every formula parsed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from tao_ocp.errors import Fault
+from tao_ocp.problem.data.source import OpenResult
+from tao_ocp.problem.formulas.expr import Expr
+
+Point = tuple[float, ...]
+Groups = tuple[str, ...]
+MeshKind = Literal["box", "vertices", "ball", "file"]
+Element = Literal["P1", "Q1"]
+Scheme = Literal["dg0", "crank-nicolson"]
+Space = Literal["P0", "P1", "variational"]
+Method = Literal["newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
+Coarse = Literal["auto", "on", "off"]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression, and the key that messages about it should name."""
+
+    key: str
+    expr: Expr
+
+
+@dataclass(frozen=True)
+class MeshSpec:
+    """Where the mesh comes from. Lengths are as the user wrote them, before `scale`."""
+
+    kind: MeshKind
+    box: tuple[Point, Point] | None = None
+    cells: tuple[int, ...] | None = None
+    vertices: tuple[Point, ...] | None = None
+    center: Point | None = None
+    radius: float | None = None
+    file: Path | None = None
+    size: float | None = None
+    element: Element | None = None
+    scale: float = 1.0
+    refine: int = 0
+
+    @property
+    def dimension(self) -> int | None:
+        """2 or 3; None if only the mesh file can tell."""
+        points = self.box or self.vertices or (self.center,)
+        return len(points[0]) if points[0] else None
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSpec:
+    points: np.ndarray
+    scheme: Scheme
+
+
+@dataclass(frozen=True)
+class Equation:
+    capacity: Formula
+    diffusion: Formula | tuple[tuple[Formula, ...], ...]
+    convection: tuple[Formula, ...]
+    reaction: Formula
+    source: Formula
+    initial: Formula
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A condition with exactly one of `value` and `flux`."""
+
+    key: str
+    on: Groups
+    value: Formula | None
+    flux: Formula | None
+
+
+@dataclass(frozen=True)
+class Actuator:
+    key: str
+    name: str
+    shape: Formula
+    on: Groups
+    lower: Formula
+    upper: Formula
+    initial: Formula
+
+
+@dataclass(frozen=True)
+class Control:
+    """A field, or else `actuators`; with those, only `gain` and `constant_in_time` apply."""
+
+    space: Space
+    on: Groups
+    gain: Formula
+    lower: Formula
+    upper: Formula
+    initial: Formula
+    constant_in_time: bool
+    actuators: tuple[Actuator, ...]
+
+
+@dataclass(frozen=True)
+class Objective:
+    target: Formula | None
+    weight: Formula
+    on: Groups
+    final_target: Formula | None
+    final_weight: Formula
+    alpha: float
+    sparsity: float
+
+
+@dataclass(frozen=True)
+class StateBounds:
+    lower: Formula
+    upper: Formula
+    on: Groups
+    tolerance: float
+    penalty: float | None
+
+
+@dataclass(frozen=True)
+class Exact:
+    """The known solution. `control` has one entry for a field, or one per actuator."""
+
+    state: Formula | None
+    adjoint: Formula | None
+    control: tuple[Formula, ...]
+    manufacture: bool
+
+
+@dataclass(frozen=True)
+class Solver:
+    method: Method
+    tolerance: float
+    max_iterations: int
+    petsc: dict[str, str]
+    coarse: Coarse
+    memory: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """An optimal control problem. `time` is None if it is steady."""
+
+    title: str
+    name: str
+    directory: Path
+    document: dict[str, Any] = field(repr=False)
+    mesh: MeshSpec
+    time: TimeSpec | None
+    equation: Equation
+    boundaries: tuple[Boundary, ...]
+    control: Control | None
+    objective: Objective | None
+    state_bounds: StateBounds | None
+    exact: Exact | None
+    solver: Solver
+    warnings: tuple[Fault, ...]
+    open_result: OpenResult | None = field(default=None, repr=False)
+
+    def to_toml(self) -> str:
+        """A problem file that repeats this problem from any directory."""
+        from tao_ocp.problem.document import with_absolute_paths
+        from tao_ocp.problem.toml_writer import toml_text
+
+        return toml_text({"title": self.title, **with_absolute_paths(self.document, self.directory)})
+
+    def with_settings(self, settings: Mapping[str, object]) -> "Problem":
+        """This problem with the values at some dotted keys replaced; None removes a key."""
+        from tao_ocp.problem.builder import build_problem
+
+        return build_problem(
+            self.document, settings, directory=self.directory, name=self.name, open_result=self.open_result
+        )

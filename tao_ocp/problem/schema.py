@@ -1,0 +1,175 @@
+"""The tables and keys of a problem file, with their defaults.
+
+Pydantic checks the structure. Formulas, numbers and groups pass through it, since they can be judged
+only with the parameters at hand; their JSON forms are stated here for editors.
+"""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
+
+from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space
+
+
+def _list_of(item: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "array", "items": item}
+
+
+def _one_or_list(item: dict[str, Any]) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [item, _list_of(item)]})
+
+
+_NUMBER = {"type": ["number", "string"]}
+_FORMULA = {"anyOf": [_NUMBER, {"type": "object", "additionalProperties": _NUMBER}]}
+
+Number = Annotated[Any, WithJsonSchema(_NUMBER)]
+Numbers = Annotated[Any, WithJsonSchema(_list_of(_NUMBER))]
+NumberOrNumbers = Annotated[Any, _one_or_list(_NUMBER)]
+Points = Annotated[Any, WithJsonSchema(_list_of(_list_of(_NUMBER)))]
+Formula = Annotated[Any, WithJsonSchema(_FORMULA)]
+FormulaOrList = Annotated[Any, _one_or_list(_FORMULA)]
+FormulaOrMatrix = Annotated[Any, WithJsonSchema({"anyOf": [_FORMULA, _list_of(_list_of(_FORMULA))]})]
+On = Annotated[Any, _one_or_list({"type": ["string", "integer"]})]
+Option = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean"]})]
+
+
+def _key(description: str, default: Any = None) -> Any:
+    return Field(default, description=description)
+
+
+def _requires(*keys: str) -> ConfigDict:
+    # Only editors are told: the loader reports a missing key itself, along with all other faults.
+    return ConfigDict(json_schema_extra={"required": list(keys)})
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
+
+
+class DataTable(Table):
+    file: str | None = _key("A CSV file, relative to the problem file")
+    column: str | None = _key("The column that holds the values; needed if there are several")
+    decimal: str | None = _key("The file's decimal mark, '.' or ','; needed if it is ambiguous")
+    encoding: str | None = _key("The file's encoding, such as 'cp1252'; needed if it is not Unicode")
+    result: str | None = _key("The folder of an earlier run")
+    field: str = _key("The field of that run", "state")
+
+
+class BallTable(Table):
+    model_config = _requires("center", "radius")
+    center: Numbers = _key("Two coordinates for a disk, three for a ball")
+    radius: Number = _key("The radius")
+
+
+class MeshTable(Table):
+    box: Points = _key("Two opposite corners")
+    cells: NumberOrNumbers = _key("The box's cells per side: one number, or one per axis")
+    vertices: Points = _key("Points that span a convex polygon or polyhedron")
+    ball: BallTable | None = _key("A disk or a ball")
+    file: str | None = _key("A .geo, .step, .stp, .brep or .msh file, relative to the problem file")
+    size: Number = _key("The cell size that Gmsh aims at, before scaling")
+    element: Element | None = _key("Triangles and tetrahedra (P1), or quadrilaterals and hexahedra (Q1)")
+    scale: Number = _key("A factor on the coordinates", 1)
+    refine: Number = _key("The number of uniform refinements", 0)
+
+
+class TimeTable(Table):
+    end: Number = _key("The final time")
+    steps: Number = _key("The number of even steps")
+    points: Numbers = _key("The time levels from 0, instead of end and steps")
+    scheme: Scheme = _key("The time-stepping scheme", "dg0")
+
+
+class EquationTable(Table):
+    capacity: Formula = _key("The factor on the time derivative", 1)
+    diffusion: FormulaOrMatrix = _key("A formula, or a matrix of formulas", 1)
+    convection: FormulaOrList = _key("The velocity: one formula per axis", 0)
+    reaction: Formula = _key("A term on the left-hand side, which may use state", 0)
+    source: Formula = _key("The right-hand side", 0)
+    initial: Formula = _key("The state at t = 0; in a steady problem, the first guess", 0)
+
+
+class BoundaryTable(Table):
+    model_config = _requires("on")
+    on: On = _key("The boundary groups")
+    value: Formula = _key("The state there")
+    flux: Formula = _key("The inward flux there, which may use state")
+
+
+class ActuatorTable(Table):
+    model_config = _requires("name")
+    name: str | None = _key("A name of its own")
+    shape: Formula = _key("Its profile in space", 1)
+    on: On = _key("The cells or the boundary that it acts on", "domain")
+    lower: Formula = _key("Its lower bound, a formula of t", "-inf")
+    upper: Formula = _key("Its upper bound, a formula of t", "inf")
+    initial: Formula = _key("Its first guess, a formula of t", 0)
+
+
+class ControlTable(Table):
+    space: Space = _key("How the control is discretised in space", "P0")
+    on: On = _key("The cells or the boundary that it acts on", "domain")
+    gain: Formula = _key("The factor on the control in the equation", 1)
+    lower: Formula = _key("The lower bound", "-inf")
+    upper: Formula = _key("The upper bound", "inf")
+    initial: Formula = _key("The first guess, and the control that simulate applies", 0)
+    constant_in_time: bool = _key("One control for all steps", False)
+    actuators: list[ActuatorTable] = _key("Fixed shapes with one amplitude each, instead of a field", [])
+
+
+class ObjectiveTable(Table):
+    model_config = _requires("alpha")
+    target: Formula = _key("The state to follow")
+    weight: Formula = _key("The weight on the distance from the target", 1)
+    on: On = _key("The cells or the boundary where both targets count", "domain")
+    final_target: Formula = _key("The state to reach at the end")
+    final_weight: Formula = _key("The weight on the distance from the final target", 1)
+    alpha: Number = _key("The weight on the control's squared L2 norm; positive")
+    sparsity: Number = _key("The weight on the control's L1 norm", 0)
+
+
+class StateBoundsTable(Table):
+    lower: Formula = _key("The lower bound on the state", "-inf")
+    upper: Formula = _key("The upper bound on the state", "inf")
+    on: On = _key("The groups at whose nodes the bounds hold", "domain")
+    tolerance: Number = _key("The largest violation accepted, in the state's units", 1e-4)
+    penalty: Number = _key("A fixed penalty weight, instead of one raised to meet the tolerance")
+
+
+class ExactTable(Table):
+    state: Formula = _key("The optimal state")
+    adjoint: Formula = _key("The optimal adjoint")
+    control: FormulaOrList = _key("The optimal control; for actuators, a list")
+    manufacture: bool = _key("Derive source, target, initial and control from state and adjoint", False)
+
+
+class SolverTable(Table):
+    method: Method = _key("Semismooth Newton, or one of TAO's own methods", "newton")
+    tolerance: Number = _key("On the optimality residual; 1e-8, or 1e-5 for blmvm and bqnls")
+    max_iterations: Number = _key("100 for newton, otherwise 2000")
+    petsc: dict[str, Option] = _key("PETSc options", {})
+    coarse: Coarse = _key("Whether a coarse mesh gives the preconditioner and the first guess", "auto")
+    memory: Number = _key("Bytes per rank for trajectories before they go to disk, such as '2 GB'")
+
+
+class ProblemFile(Table):
+    """An optimal control problem for tao-ocp."""
+
+    model_config = _requires("mesh")
+    title: str | None = _key("The heading of the report; by default the file's name")
+    parameters: dict[str, Formula] = _key("Named numbers and formulas; each may use those above it", {})
+    data: dict[str, DataTable] = _key("Named measurements and earlier results, for use in formulas", {})
+    mesh: MeshTable | None = _key("The domain: one of box, vertices, ball and file")
+    time: TimeTable | None = _key("The time steps; without them the problem is steady")
+    equation: EquationTable | None = _key("The equation's coefficients")
+    boundary: list[BoundaryTable] = _key("Boundary conditions; the rest of the boundary is insulated", [])
+    control: ControlTable | None = _key("What may be chosen")
+    objective: ObjectiveTable | None = _key("What is minimised")
+    state_bounds: StateBoundsTable | None = _key("Pointwise bounds on the state")
+    exact: ExactTable | None = _key("A known solution, to measure errors against")
+    solver: SolverTable | None = _key("The optimisation method")
+
+
+def json_schema() -> dict[str, Any]:
+    """The JSON Schema of a problem file, for editors."""
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **ProblemFile.model_json_schema()}

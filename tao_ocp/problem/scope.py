@@ -1,0 +1,194 @@
+"""Turns a document's values into formulas, numbers and groups, given the names defined so far.
+
+A faulty value is logged and replaced by a stand-in, so that one pass finds every fault.
+"""
+
+import math
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+from tao_ocp.problem import limits
+from tao_ocp.problem.data.function import function_data
+from tao_ocp.problem.faults import FaultLog
+from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled, table
+from tao_ocp.problem.formulas.parser import BUILT_IN, UnknownName, parse
+from tao_ocp.problem.formulas.tokens import FormulaError
+from tao_ocp.problem.formulas.traversal import substitute, walk
+from tao_ocp.problem.hints import shown
+from tao_ocp.problem.model import Formula, Groups
+
+SPACE_TIME = SPACE | TIME
+WITH_STATE = SPACE_TIME | {"state"}
+# NaN fails every comparison, so checks of a value's range pass over it.
+FAULTY = constant(math.nan)
+
+
+class Scope:
+    def __init__(self, log: FaultLog, *, steady: bool) -> None:
+        self.log = log
+        self.steady = steady
+        self.end = math.nan
+        self.names = dict(BUILT_IN)
+        # Names that are declared, but not usable: those further down, and those with faults of their own.
+        self.later: set[str] = set()
+        self.faulty: set[str] = set()
+
+    def expression(self, key: str, value: Any) -> Expr:
+        """A number, a formula, a per-group table or a Python function; FAULTY if it is none of them."""
+        if self.log.is_full:
+            return FAULTY
+        if isinstance(value, dict) and value:
+            entries = {name: self.expression(f"{key}.{name}", entry) for name, entry in value.items()}
+            return FAULTY if FAULTY in entries.values() else table(entries)
+        if isinstance(value, str):
+            return self._parsed(key, value)
+        if callable(value):
+            with self.log.catching():
+                return sampled(function_data(key, value))
+        elif isinstance(value, bool) or not isinstance(value, int | float):
+            found = "an empty table" if value == {} else shown(value)
+            self.log.fault(
+                key, f"must be a number or a formula, not {found}", 'write it like 2.5 or "2 * pi"'
+            )
+        elif value != value or (isinstance(value, int) and abs(value) > 1e308):
+            self.log.fault(key, f"{shown(value)} cannot be computed with", "give a number below 1e308")
+        else:
+            return constant(value)
+        return FAULTY
+
+    def _parsed(self, key: str, text: str) -> Expr:
+        try:
+            expr = parse(text, self.names)
+        except FormulaError as error:
+            name = error.name if isinstance(error, UnknownName) else None
+            if name in self.later:
+                self.log.fault(key, f"{name} is not defined yet", "a parameter may use only those above it")
+            elif name not in self.faulty:
+                self.log.fault(key, error.cause, error.hint)
+            return FAULTY
+        nodes = walk(expr)
+        if FAULTY in nodes:
+            hint = "look for 0/0, or a root or logarithm of a negative number"
+            self.log.fault(key, f"{shown(text)} is not a number (NaN)", hint)
+        elif len(nodes) > limits.FORMULA_OPERATIONS:
+            cause = f"with its parameters the formula has more than {limits.FORMULA_OPERATIONS} operations"
+            self.log.fault(key, cause, "simplify it, or tabulate it as [data]")
+        else:
+            return expr
+        return FAULTY
+
+    def formula(
+        self,
+        key: str,
+        value: Any,
+        allowed: frozenset[str] = SPACE_TIME,
+        *,
+        infinite: float | None = None,
+        at: float | None = None,
+    ) -> Formula:
+        """A formula of the `allowed` variables. It may equal `infinite`, and `at` fixes its time."""
+        expr = self.expression(key, value)
+        nodes = walk(expr)
+        if extra := expr.variables - allowed:
+            self.log.fault(key, *_misplaced(extra, allowed, nodes))
+        elif self.steady and "t" in expr.variables:
+            self.log.fault(key, "depends on t, but the problem is steady", "add [time], or remove t")
+        elif any(value != infinite for value in _infinite_values(expr)):
+            hint = "only a lower bound may be -inf, and only an upper bound inf"
+            self.log.fault(key, "is infinite", hint)
+        else:
+            self._check_data_span(key, nodes, *((0.0, self.end) if at is None else (at, at)))
+            return Formula(key, expr if at is None else substitute(expr, "t", at))
+        return Formula(key, FAULTY)
+
+    def optional(self, key: str, value: Any, allowed: frozenset[str] = SPACE_TIME) -> Formula | None:
+        return None if value is None else self.formula(key, value, allowed)
+
+    def bounds(self, key: str, lower: Any, upper: Any, allowed: frozenset[str]) -> tuple[Formula, Formula]:
+        low = self.formula(f"{key}.lower", lower, allowed, infinite=-math.inf)
+        high = self.formula(f"{key}.upper", upper, allowed, infinite=math.inf)
+        least, most = low.expr.constant, high.expr.constant
+        if least is not None and most is not None and least > most:
+            self.log.fault(low.key, f"{least:g} lies above {high.key}, {most:g}", "swap them, or widen them")
+        return low, high
+
+    def _check_data_span(self, key: str, nodes: list[Expr], start: float, end: float) -> None:
+        # Times in a file are rounded, often to six or seven digits.
+        slack = 1e-6 * self.end
+        for data in (node.payload for node in nodes if node.op == "data"):
+            times = data.source.times
+            if times is not None and (times[0] > start + slack or times[-1] < end - slack):
+                needed = f"t = {start:g}" + (f" to {end:g}" if end > start else "")
+                cause = f"the data cover t = {times[0]:g} to {times[-1]:g}, but {key} needs {needed}"
+                self.log.fault(f"data.{data.name}", cause, "extend the data, or check the unit of time")
+
+    def number(self, key: str, value: Any) -> float:
+        """A finite number, or a formula of parameters that gives one; NaN after a fault."""
+        if value is None:
+            self.log.fault(key, "is missing", f"add {key.rpartition('.')[2]} = ...")
+        elif (result := self.expression(key, value).constant) is None:
+            self.log.fault(key, "must be one number", "it may use parameters, but not x, y, z, t or data")
+        elif math.isinf(result):
+            self.log.fault(key, "is infinite", "give a finite number")
+        else:
+            return result
+        return math.nan
+
+    def positive(self, key: str, value: Any, *, or_zero: bool = False) -> float:
+        result = self.number(key, value)
+        self.check_sign(Formula(key, constant(result)), or_zero=or_zero)
+        return result if result > 0 or (or_zero and result == 0) else math.nan
+
+    def check_sign(self, formula: Formula, *, or_zero: bool = False) -> None:
+        """Refuse a constant that is not positive. What varies can be judged only on the mesh."""
+        value = formula.expr.constant
+        if value is not None and (value < 0 or (value == 0 and not or_zero)):
+            cause = f"must be positive{' or zero' * or_zero}, not {value:g}"
+            self.log.fault(formula.key, cause, "check its sign" if value else "a small value will do")
+
+    def count(self, key: str, value: Any, least: int, most: int) -> int:
+        """A whole number in a range; `least` after a fault."""
+        result = self.number(key, value)
+        if math.isnan(result):
+            return least
+        if not math.isclose(result, round(result), rel_tol=1e-12):
+            self.log.fault(key, f"must be a whole number, not {result:.12g}", "round it, or use ceil(...)")
+        elif not least <= round(result) <= most:
+            self.log.fault(key, f"{result:.12g} is out of range", f"it may be {least} to {most:,}")
+        else:
+            return round(result)
+        return least
+
+    def groups(self, key: str, value: Any) -> Groups:
+        items = value if isinstance(value, list) else [value]
+        hint = 'name a group, as in on = "boundary", or several, as in on = ["xmin", 3]'
+        if value is None or not items:
+            self.log.fault(key, "is missing" if value is None else "is empty", hint)
+            return ()
+        for item in items:
+            is_number = type(item) is int and abs(item) < 2**63
+            if not is_number and not (isinstance(item, str) and item):
+                self.log.fault(key, f"{shown(item)} is not a group's name or number", hint)
+                return ()
+        return tuple(dict.fromkeys(str(item) for item in items))
+
+
+def canonical(name: str) -> str:
+    """A name as formulas see it: an accented letter is the same however it was typed."""
+    return unicodedata.normalize("NFC", name)
+
+
+def _infinite_values(expr: Expr) -> Iterable[float]:
+    entries = expr.args if expr.op == "table" else (expr,)
+    return [entry.constant for entry in entries if entry.constant is not None and math.isinf(entry.constant)]
+
+
+def _misplaced(extra: frozenset[str], allowed: frozenset[str], nodes: list[Expr]) -> tuple[str, str]:
+    if "state" in extra:
+        return "cannot depend on state", "only equation.reaction and a boundary's flux can"
+    if "t" in extra:
+        hint = "an actuator's shape, and a control that is constant in time, do not vary; control.gain may"
+        return "cannot depend on t", hint
+    cause = "cannot be a per-group table" if nodes[-1].op == "table" else "cannot depend on x, y or z"
+    return cause, f"give {'a formula of t' if allowed else 'a number'}; an actuator's shape may vary in space"
