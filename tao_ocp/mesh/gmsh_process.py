@@ -1,0 +1,110 @@
+"""Run Gmsh in a child process, where it can neither hang nor crash the solver."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from tao_ocp.errors import InputError, input_error
+from tao_ocp.mesh.capacity import GMSH_BYTES_PER_CELL
+
+TIME_LIMIT_VARIABLE = "TAO_OCP_GMSH_SECONDS"
+DEFAULT_SECONDS = 1800
+# With these, a Gmsh that was built with MPI would try to join the solver's job.
+MPI_PREFIXES = ("OMPI_", "OPAL_", "ORTE_", "PRTE_", "PMI", "HYDRA_", "MPI", "I_MPI_", "PALS_", "SLURM_")
+INSTALL_HINT = (
+    "install it with `pip install gmsh`, and the libraries that it loads (Debian, Ubuntu: `apt install "
+    "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1`); or make a .msh file "
+    "elsewhere, since versions 2.2 and 4.1 are read without Gmsh"
+)
+COARSER_HINT = "use a larger mesh.size, and mesh.refine to make it finer in parallel"
+
+
+def run_gmsh(
+    source: Path | str,
+    key: str,
+    *,
+    size: float | None,
+    element: str | None,
+    memory: int,
+    generate: bool = True,
+) -> bytes:
+    """Mesh a file or the text of a script, or just convert a mesh, and return it as MSH 4.1."""
+    with tempfile.TemporaryDirectory(prefix="tao_ocp_gmsh_") as name:
+        folder = Path(name)
+        if isinstance(source, str):
+            (folder / "shape.geo").write_text(source)
+            source = folder / "shape.geo"
+        output, failure, log = folder / "mesh.msh", folder / "failure.json", folder / "log"
+        request = {
+            "input": str(source),
+            "output": str(output),
+            "failure": str(failure),
+            "generate": generate,
+            "size": size,
+            "element": element,
+            "memory": memory,
+            "most_cells": memory / GMSH_BYTES_PER_CELL,
+        }
+        status = _run(request, source.parent, log, key)
+        if failure.exists():
+            raise _explained(json.loads(failure.read_text()), key, memory)
+        if status != 0 or not output.exists():
+            how = f"crashed ({signal.strsignal(-status)})" if status < 0 else "stopped without making a mesh"
+            last_words = log.read_text(errors="replace").strip().splitlines()[-1:]
+            hint = "open the geometry in Gmsh to see why; a script must not call Exit"
+            raise input_error(key, ": ".join([f"Gmsh {how}", *last_words]), hint)
+        return output.read_bytes()
+
+
+def _run(request: dict[str, Any], folder: Path, log: Path, key: str) -> int:
+    seconds = _time_limit()
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(MPI_PREFIXES)}
+    # The child starts in the geometry's folder, and must not import anything from there.
+    environment["PYTHONPATH"] = os.pathsep.join(os.path.abspath(entry) for entry in sys.path if entry)
+    environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_child.py")), json.dumps(request)]
+    with log.open("wb") as output:
+        child = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd=folder,
+            env=environment,
+            start_new_session=True,
+        )
+    try:
+        return child.wait(seconds)
+    except subprocess.TimeoutExpired:
+        hint = f"{COARSER_HINT}; or set {TIME_LIMIT_VARIABLE} to allow more time"
+        raise input_error(key, f"Gmsh did not finish within {seconds:g} s", hint) from None
+    finally:
+        if child.poll() is None:
+            os.killpg(child.pid, signal.SIGKILL)
+            child.wait()
+
+
+def _time_limit() -> float:
+    text = os.environ.get(TIME_LIMIT_VARIABLE) or str(DEFAULT_SECONDS)
+    try:
+        return float(text)
+    except ValueError:
+        raise input_error(TIME_LIMIT_VARIABLE, f"'{text}' is not a number of seconds") from None
+
+
+def _explained(failure: dict[str, Any], key: str, memory: int) -> InputError:
+    detail = failure["detail"]
+    if failure["kind"] == "missing":
+        return input_error(key, f"this mesh needs Gmsh, which cannot be loaded: {detail}", INSTALL_HINT)
+    if failure["kind"] == "large":
+        cause = (
+            f"Gmsh would make about {detail:.2g} cells and need {detail * GMSH_BYTES_PER_CELL / 1e9:.3g} GB "
+            f"of memory, and there are {memory / 1e9:.3g} GB"
+        )
+        return input_error("mesh.size", cause, COARSER_HINT + "; mesh.size is in the geometry's own units")
+    return input_error(key, f"Gmsh failed: {detail}", "open the geometry in Gmsh to see more")
