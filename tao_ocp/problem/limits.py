@@ -15,4 +15,7 @@ ACTUATORS = 1_000
 ITERATIONS = 1_000_000_000
 CSV_BYTES = 50_000_000
 CSV_ROWS = 1_000_000
+CSV_LINES_ABOVE_HEADER = 200
+# Points that do not form a grid have to be triangulated, on every rank.
+SCATTERED_POINTS = 100_000
 REPORTED_FAULTS = 100

@@ -4,7 +4,7 @@ Pydantic checks the structure. Formulas, numbers and groups pass through it, sin
 only with the parameters at hand; their JSON forms are stated here for editors.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
@@ -49,8 +49,7 @@ class Table(BaseModel):
 class DataTable(Table):
     file: str | None = _key("A CSV file, relative to the problem file")
     column: str | None = _key("The column that holds the values; needed if there are several")
-    decimal: str | None = _key("The file's decimal mark, '.' or ','; needed if it is ambiguous")
-    encoding: str | None = _key("The file's encoding, such as 'cp1252'; needed if it is not Unicode")
+    decimal: Literal[".", ","] | None = _key("The file's decimal mark; needed only if it is ambiguous")
     result: str | None = _key("The folder of an earlier run")
     field: str = _key("The field of that run", "state")
 

@@ -14,28 +14,30 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-SAVE_AS_UTF8 = "save it as UTF-8"
+_SAVE_AS_UTF8 = "save it as UTF-8"
 
 
-def read_text(path: Path, limit: int, encoding: str | None = None, remedy: str = SAVE_AS_UTF8) -> str:
-    """The file's text, with plain line ends. `remedy` is the hint for a file in an unknown code page."""
+def read_text(path: Path, limit: int, *, code_page: str | None = None) -> str:
+    """The file's text, with plain line ends.
+
+    A file does not tell its code page. Pass one to assume only where a wrong guess can do no harm.
+    """
     content = _read_bytes(path, limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise input_error(path.name, f"{path.name} is a workbook or an archive", "save it as plain text")
-    chosen = _marked_encoding(content) or encoding or _unmarked_encoding(content)
+    encoding = _marked_encoding(content) or _unmarked_encoding(content)
     try:
-        text = content.decode(chosen)
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        cause = (
-            f"{path.name} is not {chosen.upper()} text: line {line} has the byte {content[error.start]:#x}"
-        )
-        raise input_error(path.name, cause, remedy) from None
-    except (LookupError, ValueError):
-        hint = "usual ones are utf-8, cp1252 and latin-1"
-        raise input_error(path.name, f"{chosen!r} is not an encoding", hint) from None
+        if code_page is None or encoding != "utf-8":
+            line = content.count(b"\n", 0, error.start) + 1
+            cause = (
+                f"{path.name} is not {encoding.upper()}: line {line} has the byte {content[error.start]:#x}"
+            )
+            raise input_error(path.name, cause, _SAVE_AS_UTF8) from None
+        text = content.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
     if "\0" in text:
-        raise input_error(path.name, f"{path.name} is not a text file", SAVE_AS_UTF8)
+        raise input_error(path.name, f"{path.name} is not a text file", _SAVE_AS_UTF8)
     # Old DOS programs end a file with Ctrl-Z.
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -41,7 +41,9 @@ def _wording(kind: str, place: Place, value: Any, message: str) -> tuple[str, st
     if kind == "literal_error":
         annotation = _table_at(place[:-1]).model_fields[str(place[-1])].annotation
         choices = [part for part in _parts(annotation) if isinstance(part, str)]
-        return f"{shown(value)} is not one of {', '.join(choices)}", suggest(shown(value), choices, "choices")
+        return f"{shown(value)} is not one of {', '.join(map(repr, choices))}", suggest(
+            shown(value), choices, "choices"
+        )
     expected, hint = {
         "bool_type": ("true or false", "write it in lower case, without quotes"),
         "string_type": ("text", "put it in quotes"),

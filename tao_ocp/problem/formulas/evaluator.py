@@ -66,7 +66,7 @@ class Evaluator:
         self._program = _compile(varying, kernels, slots, {self._result})
 
     def __call__(self, t: float = 0.0, state: np.ndarray | float | None = None) -> np.ndarray | float:
-        values = self._values.copy()
+        values: list[Any] = self._values.copy()
         values[_TIME_SLOT] = float(t)
         shape: tuple[int, ...] | None = self._shape
         if self._needs_state:

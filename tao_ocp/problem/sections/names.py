@@ -1,12 +1,15 @@
 """[data] and [parameters]: the names that formulas may use."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
+from tao_ocp.problem.data.measurements import measurements
+from tao_ocp.problem.data.sheet import Sheet, read_sheet
 from tao_ocp.problem.data.source import Data, OpenResult
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.formulas.expr import SPACE, TIME, sampled
@@ -19,22 +22,26 @@ from tao_ocp.problem.scope import FAULTY, Scope, canonical
 def define_data(
     scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None
 ) -> None:
+    open_sheet = cache(read_sheet)  # a schedule is one file for all actuators
     for word, table in tables.items():
         key, name = f"data.{word}", canonical(word)
         if scope.log.is_sound(key) and _is_free(scope, key, name):
             with scope.log.catching(key):
-                scope.names[name] = sampled(_open(name, table, directory, open_result))
+                scope.names[name] = sampled(_open(name, table, directory, open_sheet, open_result))
         if name not in scope.names:
             scope.faulty.add(name)
 
 
-def _open(name: str, table: DataTable, directory: Path, open_result: OpenResult | None) -> Data:
+def _open(
+    name: str,
+    table: DataTable,
+    directory: Path,
+    open_sheet: Callable[[Path], Sheet],
+    open_result: OpenResult | None,
+) -> Data:
     given = table.model_fields_set
     if table.file is not None and not given & {"result", "field"}:
-        from tao_ocp.problem.data.measurements import read_measurements
-
-        path = absolute(table.file, directory)
-        return read_measurements(name, path, table.column, table.decimal, table.encoding)
+        return measurements(name, open_sheet(absolute(table.file, directory)), table.column, table.decimal)
     if table.result is None or given - {"result", "field"}:
         hint = 'write { file = "a.csv", column = "T" } or { result = "folder", field = "state" }'
         raise input_error(name, "must name either a file or a result", hint)

@@ -1,0 +1,129 @@
+"""A CSV file as a header and rows of text: finds the separator, and the header below any title."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+from tao_ocp.errors import InputError, input_error
+from tao_ocp.problem import limits
+from tao_ocp.problem.data.columns import is_argument
+from tao_ocp.problem.data.numerals import decimal_marks, looks_numeric
+from tao_ocp.problem.hints import shown
+from tao_ocp.problem.text_files import read_text
+
+# Commas and blanks come last, since they also occur inside the cells of files that use the others.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_UNIT = re.compile(r"\[.*\]|\(.*\)")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    separator: str
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] if column < len(row) else "" for row in self.rows]
+
+    @cached_property
+    def decimal_marks(self) -> dict[str, str]:
+        """The decimal marks that numbers anywhere in the file prove, each with such a number."""
+        return decimal_marks("\n".join(map("\n".join, self.rows)))
+
+    def error(self, row: int, cause: str, hint: str) -> InputError:
+        return _error(self.name, self.lines[row], cause, hint)
+
+
+def _error(name: str, line: int, cause: str, hint: str) -> InputError:
+    return input_error(name, f"{name}, line {line}: {cause}", hint)
+
+
+def read_sheet(path: Path) -> Sheet:
+    # Digits are the same in every code page, so a wrong guess can at worst fail to match a column's name.
+    lines = read_text(path, limits.CSV_BYTES, code_page="cp1252").split("\n")
+    if len(lines) > limits.CSV_ROWS + limits.CSV_LINES_ABOVE_HEADER:
+        cause = f"{path.name} has more than the limit of {limits.CSV_ROWS:,} rows"
+        raise input_error(path.name, cause, "thin the data out")
+    separator, (_, header), first_line = _layout(path.name, lines)
+    rows, numbers = [], []
+    for line, cells in _rows(path.name, lines, separator):
+        if line < first_line or cells[0].startswith("#") or cells == header:
+            continue
+        if len(cells) > len(header):
+            hint = "decimal commas need quotes, or semicolons between the columns"
+            cause = f"there are {len(cells)} values under {len(header)} column names"
+            raise _error(path.name, line, cause, hint if separator == "," else "name every column")
+        if separator == " " and len(cells) < len(header):
+            cause = f"there are {len(cells)} values under the {len(header)} words of the header"
+            raise _error(path.name, line, cause, "separate the columns by commas, semicolons or tabs")
+        rows.append(cells)
+        numbers.append(line)
+    return Sheet(path.name, separator, header, rows, numbers)
+
+
+def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
+    """The rows that are not empty, with their line numbers, and without empty cells at their ends."""
+    if separator == " ":
+        lines = [line.strip().replace("\t", " ") for line in lines]
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise _error(name, reader.line_num, str(error), "look for a quote that is not closed") from None
+
+
+def _layout(name: str, lines: list[str]) -> tuple[str, Row, int]:
+    """The separator, the header, and the line on which the values begin."""
+    top = lines[: limits.CSV_LINES_ABOVE_HEADER + 10]
+    for separator in _SEPARATORS:
+        header: Row | None = None
+        arguments: list[int] = []
+        try:
+            rows = list(_rows(name, top, separator))
+        except InputError:
+            continue
+        for line, cells in rows:
+            names = _as_header(cells, separator)
+            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if is_argument(cell)]):
+                header, arguments = (line, names), found
+            elif header is None or cells[0].startswith("#"):
+                continue
+            elif any(looks_numeric(cells[i]) for i in arguments if i < len(cells)):
+                return separator, header, _first_value_line(rows, header[0])
+    raise input_error(name, *_no_header(name, top))
+
+
+def _first_value_line(rows: list[Row], header_line: int) -> int:
+    """Rows of units or of dashes under the header are passed over; a row with a number in it is not."""
+    below = ((line, cells) for line, cells in rows if line > header_line)
+    return next(line for line, cells in below if any(map(looks_numeric, cells)))
+
+
+def _as_header(cells: list[str], separator: str) -> list[str]:
+    # NumPy and gnuplot write the header as a comment.
+    names = [cells[0].lstrip("#% "), *cells[1:]]
+    if separator == " ":
+        return [name for name in names if name and not _UNIT.fullmatch(name)]
+    return names
+
+
+def _no_header(name: str, top: list[str]) -> tuple[str, str]:
+    filled = list(islice(filter(None, map(str.strip, top)), 2))
+    if not filled:
+        return f"{name} is empty", "it needs a header such as t,value and rows of numbers"
+    start = shown(" / ".join(filled))
+    cause = f"{name} has no header with a column t, x, y or z above numbers; it begins {start}"
+    return cause, "name the columns, as in t,value or x,y,value, and give times as numbers, not as dates"

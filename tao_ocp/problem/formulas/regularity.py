@@ -1,0 +1,24 @@
+"""How smoothly an expression depends on its variables."""
+
+from tao_ocp.problem.formulas.derivative import derivative
+from tao_ocp.problem.formulas.expr import SPACE, Expr
+from tao_ocp.problem.formulas.operations import PIECEWISE_CONSTANT
+from tao_ocp.problem.formulas.traversal import walk
+
+
+def jumps(expr: Expr, variables: frozenset[str] = frozenset(SPACE)) -> bool:
+    """Whether it holds a switch that these variables can throw."""
+    for node in walk(expr):
+        if node.op == "table":
+            switching = frozenset(SPACE)
+        elif node.op == "where":
+            switching = node.args[0].variables
+        else:
+            switching = node.variables if node.op in PIECEWISE_CONSTANT | {"mod"} else frozenset()
+        if switching & variables:
+            return True
+    return False
+
+
+def is_affine(expr: Expr, name: str) -> bool:
+    return not jumps(expr, frozenset([name])) and name not in derivative(expr, name).variables
