@@ -10,7 +10,7 @@ from tao_ocp.parallel import Array
 
 Indices: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[np.bool_]
-CHUNK = 1 << 15
+CHUNK = 1 << 13
 
 
 def chunks(count: int) -> Iterator[slice]:
@@ -32,8 +32,18 @@ def set_keys(rows: Indices) -> Indices:
 
 def distinct_sets(rows: Indices) -> tuple[Indices, Indices]:
     """The first row of each distinct set of entries, and for each row the number of its set."""
-    _, first, inverse = np.unique(set_keys(rows), return_index=True, return_inverse=True)
-    return first, inverse
+    # As np.unique, in half the memory: this is rank 0's peak while it matches faces.
+    index_type = np.int32 if len(rows) < 2**31 else np.int64
+    keys = set_keys(rows)
+    order = np.argsort(keys, kind="stable").astype(index_type)
+    keys.sort()
+    is_new = np.ones(len(keys), dtype=bool)
+    is_new[1:] = keys[1:] != keys[:-1]
+    del keys
+    inverse = np.empty(len(order), dtype=index_type)
+    numbers: Indices = np.cumsum(is_new, dtype=index_type)
+    inverse[order] = numbers - 1
+    return order[is_new], inverse
 
 
 def centres(points: Array, nodes: Indices) -> Array:

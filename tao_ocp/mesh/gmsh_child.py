@@ -36,10 +36,10 @@ def main(request: dict[str, Any]) -> dict[str, Any] | None:
         if request["size"]:
             _set(gmsh, {"Mesh.MeshSizeMax": request["size"]})
         gmsh.open(request["input"])
-        if request["generate"] and gmsh.model.getDimension() >= 2:
-            _generate(gmsh, request["size"], request["element"], request["most_cells"])
         if gmsh.model.getNumberOfPartitions():
             gmsh.model.mesh.unpartition()
+        if request["generate"] and gmsh.model.getDimension() >= 2:
+            _generate(gmsh, request["size"], request["element"], request["most_cells"])
         _set(gmsh, {"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 1, "Mesh.SaveAll": 1})
         gmsh.write(request["output"])
     except TooLargeError as error:

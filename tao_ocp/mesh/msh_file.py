@@ -120,7 +120,8 @@ def _nodes_2(section: memoryview, types: dict[str, str] | None) -> tuple[Indices
     (count,), body = first_line(section)
     if types is None:
         table = Numbers(body, None).take(4 * int(count), "float").reshape(-1, 4)
-        return table[:, 0].astype(np.int64), table[:, 1:]
+        with np.errstate(invalid="ignore"):
+            return table[:, 0].astype(np.int64), table[:, 1:]
     records = np.frombuffer(body, [("number", types["int"]), ("point", types["float"], 3)], int(count))
     return records["number"].astype(np.int64), records["point"].astype(float)
 

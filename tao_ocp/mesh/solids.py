@@ -45,7 +45,7 @@ def convex_hull(vertices: Array, findings: Findings) -> Solid:
         raise input_error("mesh.vertices", f"the points span no {what}", hint)
     heights = (points @ hull.equations[:, :-1].T + hull.equations[:, -1]).max(axis=1)
     if (heights < -COPLANAR).any():
-        cause = f"{vertices[heights.argmin()].tolist()} is inside the convex hull of the others, and has no effect"
+        cause = f"{vertices[heights.argmin()].tolist()} is inside the convex hull, and has no effect"
         findings.warn("mesh.vertices", cause, "describe a shape that is not convex in a .geo file")
     loops = [hull.vertices.tolist()] if dim == 2 else _faces(hull)
     return Solid(_script(points, loops), _in_space(origin), length)

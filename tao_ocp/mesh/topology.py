@@ -110,8 +110,8 @@ def _tag_faces(
         findings.warn(f"{key} (facets)", cause, "embed the curve or surface in the domain that it crosses")
 
     cell_tags = np.concatenate([block.tags for block in cells])
-    is_first = first[face_of] == np.arange(len(face_of))
-    seconds = np.flatnonzero(~is_first)
+    is_first = first[face_of] == np.arange(len(face_of), dtype=first.dtype)
+    seconds = np.flatnonzero(~is_first).astype(first.dtype)
     pairs = np.column_stack([first[face_of[seconds]], seconds])
     middles = np.concatenate([centres(points, block.nodes) for block in cells])
     validity.check_opposite_sides(points, faces[seconds], middles, cell_of[pairs], key)
@@ -140,7 +140,7 @@ def _group_table(
 ) -> GroupTable:
     facet_set, is_outer, adjacent_class = traits.T
     numbers: dict[tuple[Kind, str], list[int]] = {}
-    unusable = {}
+    unusable: dict[str, str] = {}
     for (group_dim, number), name in sorted(names.items(), key=lambda item: (-item[0][0], item[0][1])):
         if group_dim in (dim, dim - 1):
             numbers.setdefault(("facets" if group_dim == dim - 1 else "cells", name), []).append(number)

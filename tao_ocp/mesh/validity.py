@@ -16,13 +16,9 @@ def planar(points: Array, key: str) -> Array:
     extent = np.ptp(points, axis=0)
     if extent[2] <= 1e-9 * extent.max():
         return points[:, :2].copy()
-    spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if spread[-1] <= 1e-9 * spread[0]:
-        cause = "the mesh is a flat surface, but not in a plane z = constant"
-        raise input_error(key, cause, "rotate it into the xy plane")
     raise input_error(
         key,
-        f"the mesh is a bent surface in space (z runs from {points[:, 2].min():.6g} to "
+        f"the mesh is a bent or tilted surface in space (z runs from {points[:, 2].min():.6g} to "
         f"{points[:, 2].max():.6g}), and has no volume cells",
         "a 2D mesh must lie in a plane z = constant; for a solid, define a Volume (and a Physical Volume, "
         "or Gmsh does not save its cells)",
@@ -71,7 +67,7 @@ def note_coincident_nodes(points: Array, key: str, findings: Findings) -> None:
     if len(repeated):
         findings.warn(
             key,
-            f"{len(repeated)} nodes coincide with others, as at {place(repeated[0])}: no heat flows between them",
+            f"{len(repeated)} nodes lie on others, as at {place(repeated[0])}: the mesh is not joined there",
             "if the parts should be joined, use Coherence or BooleanFragments in Gmsh",
         )
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from pathlib import Path
-from types import SimpleNamespace
 
 import basix
 import numpy as np
@@ -10,6 +9,7 @@ from mpi4py import MPI
 
 from tao_ocp.errors import Findings
 from tao_ocp.mesh import build_mesh
+from tao_ocp.problem import MeshSpec
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 GEOMETRIES = CHECKOUT / "geometries"
@@ -18,9 +18,7 @@ WORLD = MPI.COMM_WORLD
 
 def build(comm=WORLD, findings=None, allow_commands=False, **given):
     kind = next((kind for kind in ("box", "vertices", "file") if kind in given), "ball")
-    unused = dict.fromkeys(["box", "cells", "vertices", "center", "radius", "file", "size", "element"])
-    spec = SimpleNamespace(**unused | {"kind": kind, "scale": 1.0, "refine": 0} | given)
-    return build_mesh(spec, comm, findings or Findings(), allow_commands=allow_commands)
+    return build_mesh(MeshSpec(kind, **given), comm, findings or Findings(), allow_commands=allow_commands)
 
 
 def write(folder, name, text):
