@@ -39,6 +39,10 @@ class OutputError(TaoOcpError):
     """A result could not be written or read."""
 
 
+class Interrupted(TaoOcpError):
+    """The run was told to stop, by a signal or its wall limit."""
+
+
 def input_error(key: str, cause: str, hint: str = "") -> InputError:
     return InputError([Fault(key, cause, hint)])
 

@@ -1,7 +1,7 @@
 """Collective helpers: every rank gets the same value, or the same exception."""
 
 from collections.abc import Callable
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +14,7 @@ Array: TypeAlias = NDArray[np.float64]
 T = TypeVar("T")
 
 
-def total(comm: Comm, value: float) -> float:
+def total(comm: Comm, value: Any) -> float:
     return float(value) if comm.size == 1 else float(summed(comm, np.array([value], dtype=float))[0])
 
 

@@ -1,0 +1,3 @@
+from tao_ocp.cli.main import main
+
+main()

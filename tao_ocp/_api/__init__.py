@@ -1,0 +1,1 @@
+"""Wires the layers together behind the package's public names."""

@@ -1,0 +1,123 @@
+"""Whether an [exact] state and adjoint meet the boundary and final conditions."""
+
+import numpy as np
+
+from tao_ocp.fem import forms
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Points, Sampler
+from tao_ocp.parallel import Array, largest
+from tao_ocp.pde.coefficients import diffusion_entries
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.problem import Exact, Expr, Formula, NotDifferentiable, Problem, constant, derivative, substitute
+
+_ROUNDING = 1e-8
+# Flat facets only approximate a curved boundary's normal.
+_CURVED_NORMALS = 0.25
+
+
+def check_exact(equation: DiscreteEquation, problem: Problem, exact: Exact) -> None:
+    """Derived data would silently belong to another solution, so with `manufacture` a mismatch is a fault."""
+    checker = _Checker(equation, problem, exact)
+    grid, dirichlet = equation.where.grid, equation.dirichlet
+    for level in sorted({grid.steps // 3, (2 * grid.steps + 1) // 3, grid.steps}):
+        time = float(grid.times[level])
+        for formula, wanted in ((exact.state, dirichlet.at(level)), (exact.adjoint, 0.0)):
+            if formula is not None:
+                mismatch = np.zeros(equation.where.owned)
+                mismatch[dirichlet.nodes] = checker.at_nodes(formula.expr, time)[dirichlet.nodes] - wanted
+                what = "the boundary value" if formula is exact.state else "zero, as it must where the state is fixed,"
+                checker.require_small(
+                    formula, mismatch, _ROUNDING * checker.size(formula.expr), f"does not equal {what}", time
+                )
+        if exact.manufacture and exact.state is not None and exact.adjoint is not None:
+            try:
+                checker.check_fluxes(exact.state, exact.adjoint, time)
+            except NotDifferentiable:
+                continue
+    if exact.adjoint is not None and not grid.steady and problem.state_bounds is None:
+        checker.check_final(exact.adjoint)
+
+
+class _Checker:
+    def __init__(self, equation: DiscreteEquation, problem: Problem, exact: Exact) -> None:
+        self._equation, self._where, self._problem, self._exact = equation, equation.where, problem, exact
+        self._points = equation.domain.node_points()
+        self._normals: Array | None = None
+
+    def at_nodes(self, expr: Expr, time: float, points: Points | None = None) -> Array:
+        """Singular points are skipped: they say nothing about the conditions."""
+        where, points = self._where.quietly(), points or self._points
+        values = Sampler(where, Formula("", expr), points, bound=True).at(time)
+        return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), points.shape)
+
+    def size(self, expr: Expr) -> float:
+        times = np.linspace(0, self._where.grid.times[-1], 4)
+        local = max(np.nan_to_num(np.abs(self.at_nodes(expr, time))).max(initial=0) for time in times)
+        # On a mesh with no interior node the formula may vanish at every node.
+        return max(largest(self._where.comm, local), 1e-6)
+
+    def require_small(self, formula: Formula, mismatch: Array, allowed: float, cause: str, time: float) -> None:
+        mismatch = np.nan_to_num(np.abs(mismatch))
+        if mismatch.max(initial=0) > allowed:
+            findings = self._where.findings
+            when = "" if self._where.grid.steady else f" for t = {time:g}"
+            (findings.fault if self._exact.manufacture else findings.warn)(
+                formula.key,
+                f"{cause}{self._points.place(mismatch == mismatch.max())}{when}: it is off by {mismatch.max():.4g}",
+                "the errors would not tend to zero; change the formula or the condition",
+            )
+
+    def check_final(self, adjoint: Formula) -> None:
+        objective, state, end = self._problem.objective, self._exact.state, float(self._where.grid.times[-1])
+        wanted, what = constant(0.0), "zero"
+        if objective is not None and objective.final_target is not None:
+            if state is None or objective.on != ("domain",):
+                return
+            misfit = objective.final_weight.expr * (state.expr - objective.final_target.expr)
+            wanted, what = (
+                misfit / self._equation.stated.capacity.expr,
+                "final_weight (state - final_target) / capacity",
+            )
+        mismatch = self.at_nodes(adjoint.expr - wanted, end)
+        cause = f"breaks the final condition: it does not end at {what}"
+        self.require_small(adjoint, mismatch, _ROUNDING * self.size(adjoint.expr), cause, end)
+
+    def check_fluxes(self, state: Formula, adjoint: Formula, time: float) -> None:
+        where, stated = self._where, self._equation.stated
+        flows = {formula: [constant(0.0)] * where.mesh.dim for formula in (state, adjoint)}
+        for i, j, entry in diffusion_entries(stated, where.mesh.dim):
+            flows[state][i] += entry.expr * derivative(state.expr, "xyz"[j])
+            flows[adjoint][j] += entry.expr * derivative(adjoint.expr, "xyz"[i])
+        for axis, speed in enumerate(stated.convection):
+            flows[adjoint][axis] += speed.expr * adjoint.expr
+        normals = self._weighted_normals()
+        areas = np.sqrt((normals**2).sum(axis=0))
+        free = Region(where, ("boundary",), facets=True).shares > 0
+        free[self._equation.dirichlet.nodes] = False
+        tolerance = 1e-6 if self._problem.mesh.kind in ("box", "vertices") else _CURVED_NORMALS
+        for formula, flow in flows.items():
+            outward = sum(self.at_nodes(part, time) * normal for part, normal in zip(flow, normals, strict=True))
+            for boundary in self._problem.boundaries:
+                if boundary.flux is not None:
+                    flux = boundary.flux.expr
+                    flux = flux if formula is state else derivative(flux, "state") * adjoint.expr
+                    region = Region(where, boundary.on, facets=True)
+                    values = self.at_nodes(substitute(flux, "state", state.expr), time, region.node_points())
+                    outward[region.nodes] -= region.shares[region.nodes] * values  # type: ignore[index]
+            mismatch = np.divide(outward, areas, out=np.zeros(where.owned), where=free & (areas > 0))
+            allowed = tolerance * max(self.size(part) for part in flow)
+            self.require_small(
+                formula, mismatch, allowed, "breaks the flux condition (insulated, if none is given)", time
+            )
+
+    def _weighted_normals(self) -> Array:
+        """∫ φ n over the boundary, which equals ∫ ∇φ over the cells."""
+        if self._normals is None:
+            mesh = self._where.mesh
+            local = np.zeros((mesh.dim, mesh.nodes.local))
+            for patch in self._equation.domain.patches(PRODUCT_DEGREE):
+                for axis, row in enumerate(local):
+                    patch.add_corner_values(forms.weighted_gradient(patch, axis, 1.0).sum(axis=1), row)
+            self._normals = mesh.nodes.reduce(local)
+        return self._normals

@@ -1,0 +1,32 @@
+"""What a run tells its caller on the way."""
+
+from typing import TYPE_CHECKING
+
+from tao_ocp.errors import Fault
+
+if TYPE_CHECKING:
+    from tao_ocp._api.model import Model
+    from tao_ocp.optimize.driver import Iteration
+
+
+class Listener:
+    """Every rank's listener is called. This one is silent."""
+
+    def prepared(self, model: "Model") -> None:
+        pass
+
+    def warning(self, warning: Fault) -> None:
+        pass
+
+    def note(self, text: str) -> None:
+        pass
+
+    def step(self, sweep: str, done: int, steps: int) -> None:
+        pass
+
+    def finished(self) -> None:
+        """The solvers are done, and the output is about to be written."""
+
+    def iteration(self, record: "Iteration") -> bool:
+        """True, on any rank, ends the optimisation at this iterate."""
+        return False

@@ -1,0 +1,110 @@
+"""Saving an optimisation as it goes, and taking it up again."""
+
+import hashlib
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from tao_ocp._api.listener import Listener
+from tao_ocp.control.coordinates import SiteCoordinates
+from tao_ocp.errors import Fault, InputError
+from tao_ocp.optimize.driver import Search
+from tao_ocp.parallel import Comm, on_root
+from tao_ocp.problem import Problem
+from tao_ocp.results import checkpoint, layout
+from tao_ocp.results.folder import flush
+
+# Keys that say how hard to try or how to show the result, not what the problem is.
+_FREE_KEYS = (
+    "title",
+    "solver.tolerance",
+    "solver.max_iterations",
+    "solver.petsc",
+    "solver.coarse",
+    "solver.memory",
+)
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, problem: Problem, comm: Comm, listener: Listener, interval: float) -> None:
+        self._folder, self._comm, self._listener, self._interval = folder, comm, listener, interval
+        self.fingerprint = on_root(comm, lambda: fingerprint(problem))
+        self._saved_at = time.perf_counter()
+
+    def find(self) -> Path | None:
+        """The newest sound iterate in the folder. One of another problem is refused."""
+        for path in (self._folder / layout.CHECKPOINT, self._folder / layout.ITERATE):
+            try:
+                record = on_root(self._comm, lambda: checkpoint.read_record(path) if path.exists() else None)  # noqa: B023
+            except OSError:
+                self._listener.warning(Fault("--resume", f"{path} is damaged, and is passed over"))
+                continue
+            if record is not None:
+                _require_same(record["fingerprint"], self.fingerprint, path)
+                return path
+        return None
+
+    def save_if_due(self, search: Search, coordinates: SiteCoordinates) -> None:
+        if self._comm.bcast(time.perf_counter() - self._saved_at >= self._interval):
+            try:
+                self.save(search, coordinates)
+            except OSError as error:
+                self._listener.warning(Fault("checkpoint", f"could not be written ({error}); the run goes on"))
+
+    def save(self, search: Search, coordinates: SiteCoordinates) -> None:
+        path = self._folder / layout.CHECKPOINT
+        partial = path.with_name(f".{path.name}.partial")
+        self._saved_at = time.perf_counter()
+        try:
+            checkpoint.write_search(partial, search, coordinates, self.fingerprint)
+            on_root(self._comm, lambda: flush(partial.replace(path).parent))
+        except OSError:
+            on_root(self._comm, lambda: partial.unlink(missing_ok=True))
+            raise
+
+
+def fingerprint(problem: Problem) -> dict[str, str]:
+    """Each key's value as text; a file counts by its content, so that a folder can be moved."""
+    entries: dict[str, str] = {"solver.method": problem.solver.method}
+    for key, value in _flatten(problem.document, ""):
+        if key.startswith(_FREE_KEYS):
+            continue
+        if key.startswith(("mesh.", "data.")) and key.endswith((".file", ".result")):
+            path = problem.directory / value
+            entries[key] = _digest(path / layout.FIELDS if key.endswith(".result") else path)
+        elif callable(value):
+            entries[key] = "a Python function"
+        else:
+            entries[key] = str(float(value)) if type(value) is int else str(value)
+    return entries
+
+
+def _flatten(value: Any, key: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _flatten(item, f"{key}.{name}" if key else str(name))
+    elif isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            yield from _flatten(item, f"{key}[{index}]")
+    else:
+        yield key, value
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return f"a file with the checksum {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+
+
+def _require_same(stored: dict[str, str], current: dict[str, str], path: Path) -> None:
+    faults = [
+        Fault(
+            key,
+            f"is {current.get(key, 'not set')} now, but was {stored.get(key, 'not set')} when {path} was written",
+            "restore it to resume, or leave --resume out to start afresh",
+        )
+        for key in sorted(stored.keys() | current.keys())
+        if stored.get(key) != current.get(key)
+    ]
+    if faults:
+        raise InputError(faults[:20])

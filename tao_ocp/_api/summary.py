@@ -1,0 +1,75 @@
+"""The content of summary.json."""
+
+import platform
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from tao_ocp import __version__
+from tao_ocp._api import memory
+from tao_ocp._api.model import Model
+from tao_ocp.optimize.driver import Verdict
+from tao_ocp.results import layout
+
+
+def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, float]) -> dict[str, Any]:
+    problem, mesh, grid, steppers = model.problem, model.where.mesh, model.where.grid, model.sweeps.steppers
+    ksp = model.sweeps.forward.matrix.ksp
+    summary: dict[str, Any] = {
+        "format": layout.FORMAT,
+        "command": command,
+        "title": problem.title,
+        "converged": verdict.converged,
+        "reason": verdict.reason,
+        "objective": sum(terms.values()) if terms else None,
+        "terms": terms,
+        "optimality": verdict.optimality,
+        "violation": verdict.violation.amount,
+        "iterations": 0,
+        "sweeps": model.sweeps.count,
+        "mesh": {
+            "dimension": mesh.dim,
+            "nodes": int(mesh.nodes.total),
+            "cells": int(mesh.cell_count),
+            "h": float(mesh.h),
+            "measure": model.equation.domain.measure,
+        },
+        "time": None,
+        "linear_solver": {
+            "method": f"{ksp.getType()} with {ksp.getPC().getType()}".replace("python", "substructuring"),
+            "setups": sum(stepper.matrix.setups for stepper in steppers),
+            "solves": sum(stepper.linear_solves for stepper in steppers),
+            "iterations": sum(stepper.linear_iterations for stepper in steppers),
+        },
+        "warnings": [asdict(warning) for warning in model.findings.warnings],
+        "versions": {
+            "tao_ocp": __version__,
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "mpi": f"{MPI.get_vendor()[0]} {'.'.join(map(str, MPI.get_vendor()[1]))}",
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+        },
+    }
+    if problem.time is not None:
+        end, step = float(grid.times[-1]), float(grid.sizes.max())
+        summary["time"] = {"end": end, "steps": grid.steps, "step": step, "scheme": problem.time.scheme}
+    if verdict.violation.amount:
+        worst = verdict.violation
+        summary["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": worst.time}
+    if problem.control is not None and problem.control.actuators:
+        summary["actuators"] = [actuator.name for actuator in problem.control.actuators]
+    return summary
+
+
+def resources(model: Model) -> dict[str, Any]:
+    nodes = model.where.mesh.nodes
+    cells = sum(len(block.nodes) for block in model.where.mesh.cells)
+    by_rank = np.array(model.comm.allgather((nodes.owned, nodes.local - nodes.owned, cells, memory.peak())))
+    spread = {
+        name: {"least": int(column.min()), "mean": float(column.mean()), "most": int(column.max())}
+        for name, column in zip(("nodes", "halo", "cells", "memory"), by_rank.T, strict=True)
+    }
+    return {"ranks": model.comm.size, "peak_memory": int(by_rank[:, -1].sum()), "per_rank": spread}

@@ -1,0 +1,52 @@
+"""Tests of a model's derivatives, and of the kind of point that a result is."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from tao_ocp._api.listener import Listener
+from tao_ocp._api.model import Model
+from tao_ocp._api.restart import Checkpoints
+from tao_ocp.errors import input_error
+from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.taylor import TaylorTest, taylor_test
+from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
+from tao_ocp.optimize.normal_map import NewtonSystem, projected
+from tao_ocp.parallel import Array, total
+from tao_ocp.results import checkpoint
+
+
+def taylor_test_at_first_guess(model: Model) -> TaylorTest:
+    """The penalty of the state bounds has kinks, and is left out."""
+    cost = model.cost(compact=False)
+    cost.accuracy = cost.hessian_accuracy = 1e-14
+    functional, space = Functional(cost, cost.coordinates), cost.coordinates.space
+    control = np.array([np.clip(space.initial(row), *space.bounds(row)) for row in range(space.rows)])
+    # A direction that can change the objective by about its own size, whatever the units.
+    value = functional.value(lambda row: control[row]) or 1.0
+    direction = 1 + _scatter(space.locations, space.rows)
+    square = total(model.comm, space.row_sizes @ (direction**2 @ space.measures))
+    bend = total(model.comm, space.row_sizes @ ((functional.site_hessian(direction) * direction) @ space.measures))
+    return taylor_test(functional, control, direction * math.sqrt(value / max(abs(bend), square)))
+
+
+def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
+    path = Checkpoints(folder, model.problem, model.comm, Listener(), math.inf).find()
+    if path is None:
+        raise input_error("--result", f"{folder} holds no result of a solve", "give the folder that solve wrote")
+    cost = model.cost(compact=model.problem.solver.method == "newton")
+    search = checkpoint.read_search(path, cost.coordinates)
+    if cost.penalty is not None:
+        cost.penalty.weight = search.weight
+    functional = Functional(cost, cost.coordinates)
+    functional.value(projected(functional, search.point))
+    if model.problem.solver.method != "newton":
+        search.point -= [functional.site_gradient(*pair) for pair in enumerate(search.point)]
+    start = 0.3 + _scatter(cost.coordinates.locations, len(search.point))
+    return smallest_eigenvalue(NewtonSystem(functional, search.point), start)
+
+
+def _scatter(locations: Array, rows: int) -> Array:
+    """Values between -1 and 1 with no pattern to speak of."""
+    return np.random.default_rng([len(locations), rows]).uniform(-1, 1, (rows, len(locations)))

@@ -1,0 +1,57 @@
+"""The command `check`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tao_ocp.cli import runtime
+from tao_ocp.cli.failures import Status
+from tao_ocp.cli.options import AllowCommands, ProblemName, Settings
+
+
+def check(
+    problem: ProblemName,
+    settings: Settings = None,
+    result: Annotated[
+        Path | None,
+        typer.Option(metavar="FOLDER", help="Also tell whether this result of the problem is a minimum or a saddle."),
+    ] = None,
+    no_taylor: Annotated[
+        bool, typer.Option("--no-taylor", help="Skip the Taylor test, which takes some sweeps.")
+    ] = False,
+    allow_commands: AllowCommands = False,
+) -> None:
+    """Validate a problem, list its groups, size and memory, and test its derivatives."""
+    comm = runtime.start()
+    from tao_ocp._api.loading import load_on_all_ranks
+    from tao_ocp._api.model import Model, petsc_scope
+    from tao_ocp._api.verification import smallest_eigenvalue_at, taylor_test_at_first_guess
+    from tao_ocp.cli.terminal import Terminal
+
+    stated = load_on_all_ranks(problem, settings or (), comm)
+    optimise, sound = stated.objective is not None or result is not None, True
+    with petsc_scope(stated, comm), Terminal(comm, stated) as terminal:
+        model = Model(stated, comm, optimise=optimise, allow_commands=allow_commands)
+        model.sweeps.on_step = terminal.step
+        for warning in model.findings.warnings:
+            terminal.warning(warning)
+        terminal.prepared(model)
+        mesh = model.where.mesh
+        terminal.note(
+            f"longest edge {mesh.h:.4g}, {'area' if mesh.dim == 2 else 'volume'} {model.equation.domain.measure:.6g}"
+        )
+        terminal.note(f"memory: about {model.memory / 1e9:.2f} GB over all ranks\ngroups:")
+        for name, kind, count in mesh.groups():
+            terminal.note(f"  {name:<24} {count:>12,} {kind}")
+        if optimise and not no_taylor:
+            taylor = taylor_test_at_first_guess(model)
+            terminal.note(f"Taylor test: {taylor}")
+            sound = taylor.passed
+        if result is not None:
+            terminal.note(f"at {result}: {smallest_eigenvalue_at(model, result)}")
+        terminal.note(
+            "The problem is sound." if sound else "The derivatives do not fit: is a reaction or flux not smooth?"
+        )
+    if not sound:
+        raise typer.Exit(Status.NOT_CONVERGED)

@@ -1,0 +1,94 @@
+"""What a run prints, from rank 0: a line an iteration, and a closing summary."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from tao_ocp._api.listener import Listener
+from tao_ocp._api.model import Model
+from tao_ocp.cli import runtime
+from tao_ocp.errors import Fault
+from tao_ocp.optimize.driver import Iteration
+from tao_ocp.parallel import Comm
+from tao_ocp.problem import Problem
+from tao_ocp.results import layout
+
+
+class Terminal(Listener):
+    def __init__(self, comm: Comm, problem: Problem) -> None:
+        self._speaks, self._problem = comm.rank == 0, problem
+        self._headed = False
+
+    def __enter__(self) -> "Terminal":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def note(self, text: str) -> None:
+        if self._speaks:
+            print(text, flush=True)
+
+    def warning(self, warning: Fault) -> None:
+        if self._speaks:
+            print(f"warning: {warning}", file=sys.stderr, flush=True)
+
+    def prepared(self, model: Model) -> None:
+        mesh, time, ranks = model.where.mesh, self._problem.time, model.comm.size
+        steps = "steady" if time is None else f"{model.where.grid.steps} steps of {time.scheme}"
+        self.note("".join(letter if letter.isprintable() else " " for letter in self._problem.title))
+        self.note(
+            f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells, {steps}, {ranks} rank{'s' * (ranks > 1)}"
+        )
+
+    def iteration(self, record: Iteration) -> bool:
+        bounded = self._problem.state_bounds is not None
+        if not self._headed:
+            self._headed = True
+            self.note(
+                "iteration        objective  optimality" + "  violation   penalty" * bounded + "  sweeps  seconds"
+            )
+        bounds = f"  {record.violation:9.2e}  {record.penalty:8.1e}" * bounded
+        self.note(
+            f"{record.iteration:9d}  {record.objective:15.9e}  {record.optimality:10.2e}{bounds}"
+            f"  {record.sweeps:6d}  {record.seconds:7.1f}"
+        )
+        return False
+
+    def finished(self) -> None:
+        for name in runtime.unused_petsc_options([*runtime.command_line_option_names(), *self._problem.solver.petsc]):
+            hint = "check its spelling and its prefix: tao_, state_, adjoint_, initial_ or coarse_"
+            self.warning(Fault(f"-{name}", "no solver read this PETSc option", hint))
+
+    def closing(self, summary: dict[str, Any], folder: Path) -> None:
+        seconds = f"{summary['seconds']['total']:.1f} s"
+        if summary["command"] == "simulate":
+            self.note(f"Simulated in {seconds}.")
+        elif summary["converged"]:
+            self.note(f"Converged in {summary['iterations']} iterations, {summary['sweeps']} sweeps and {seconds}.")
+        elif self._speaks:
+            print(
+                f"Not converged: {summary['reason']}. The best control found is kept.",
+                file=sys.stderr,
+                flush=True,
+            )
+        if summary["objective"] is not None:
+            terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
+            self.note(f"  objective  {summary['objective']:.8g} = {terms}")
+        if worst := summary.get("violation_at"):
+            place = ", ".join(f"{coordinate:.4g}" for coordinate in worst["place"])
+            when = "" if worst["time"] is None else f", t = {worst['time']:g}"
+            self.note(f"  violation  {summary['violation']:.3g} of the {worst['bound']} bound, at ({place}){when}")
+        errors = {
+            name: value for name, value in summary.get("errors", {}).items() if name.endswith(("e_l2", "t_l2", "l_l2"))
+        }
+        if errors:
+            self.note("  errors     " + ", ".join(f"{name} {value:.4e}" for name, value in errors.items()))
+        for name, use in (
+            (layout.REPORT, "open it in a browser"),
+            (layout.FIELDS, "open it in ParaView"),
+            (layout.CONTROLS, "the actuators' schedule"),
+            (layout.SUMMARY, "the figures, for scripts"),
+        ):
+            if (folder / name).exists():
+                self.note(f"  {folder / name}: {use}")

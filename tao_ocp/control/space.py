@@ -1,0 +1,112 @@
+"""What all control spaces have in common.
+
+A control is an array of values at *sites* (cells, nodes, quadrature points or actuators), in one *row* for
+each step, or one row in all if it is constant in time. With D the sites' measures and k the rows' lengths,
+‖u‖² = Σ k uᵀ D mass(u), and the equation receives the load spread(D u).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.fem.sampler import Values, time_means
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Control, Formula, constant, separate
+
+ControlRows = Callable[[int], Array]
+"""A control, as the function from a row to its values at the sites."""
+
+
+class ControlSpace(ABC):
+    measures: Array
+    locations: Array
+    """Coordinates that identify each site whatever the number of ranks, as (sites, axes)."""
+    lowest_mass = 1.0
+    """A lower bound for the spectrum of `mass`. It is 1 where the sites are orthogonal."""
+
+    def __init__(self, where: SpaceTime, control: Control, threshold: float) -> None:
+        self.where, self.stated, self.threshold = where, control, threshold
+        grid = where.grid
+        self.row_sizes = np.array([grid.duration]) if control.constant_in_time else grid.sizes
+        self.rows = len(self.row_sizes)
+        # gain = profile(t) · gain_in_space(x) where that is possible, so that it is assembled once.
+        gain = control.gain.expr
+        products = [(gain, constant(1.0))] if gain.variables <= {"t"} else separate(gain)
+        self.separable = products is not None and len(products) == 1
+        in_time, in_space = products[0] if products and self.separable else (constant(1.0), gain)
+        self.profile = time_means(where, Formula(control.gain.key, in_time))
+        self.gain_in_space = Formula(control.gain.key, in_space)
+
+    def row_of(self, step: int) -> int:
+        return step if self.rows > 1 else 0
+
+    def steps_of(self, row: int) -> range:
+        return range(row, row + 1) if self.rows > 1 else range(self.where.grid.steps)
+
+    def spread(self, step: int, weighted: Array) -> Array:
+        """The nodal load of site values that have been multiplied by their measures."""
+        return _scaled(self.spread_in_space(step, weighted), self.profile[step])
+
+    def pull(self, step: int, adjoint: Array) -> Array:
+        """The transpose of `spread`: gain times a nodal function, at the sites."""
+        return _scaled(self.pull_in_space(step, adjoint), self.profile[step])
+
+    def mass(self, values: Array) -> Array:
+        """D⁻¹ times the mass matrix."""
+        return values
+
+    def cost(self, row: int, values: Array) -> Array:
+        """This rank's share of one row's ½ ‖u‖² and threshold ‖u‖₁."""
+        weighted = self.row_sizes[row] * self.measures * values
+        l1_cost = self.threshold * np.abs(weighted).sum() if self.threshold else 0.0
+        return np.array([weighted @ self.mass(values) / 2, l1_cost])
+
+    def named_costs(self, costs: Array, alpha: float) -> dict[str, float]:
+        """The control's terms of the objective, from the sum of `cost` over rows and ranks."""
+        terms = {"control": alpha * float(costs[0])}
+        return terms | {"sparsity": alpha * float(costs[1])} if self.threshold else terms
+
+    def project(self, row: int, values: Array) -> Array:
+        return proximal(values, self.threshold, *self.bounds(row))
+
+    def inactive(self, row: int, values: Array) -> Any:
+        """Where `project` has slope one."""
+        lower, upper = self.bounds(row)
+        shrunk = shrink(values, self.threshold)
+        free = (shrunk >= lower) & (shrunk <= upper)
+        if self.threshold:
+            free &= shrunk != 0
+        return free & (lower < upper) if np.any(lower >= upper) else free
+
+    @abstractmethod
+    def spread_in_space(self, step: int, weighted: Array) -> Array: ...
+
+    @abstractmethod
+    def pull_in_space(self, step: int, adjoint: Array) -> Array: ...
+
+    @abstractmethod
+    def bounds(self, row: int) -> tuple[Values, Values]: ...
+
+    @abstractmethod
+    def initial(self, row: int) -> Array:
+        """The stated first guess, which may lie outside the bounds."""
+
+    @abstractmethod
+    def at_nodes(self, values: Array) -> Array:
+        """One row as a nodal field, for pictures."""
+
+
+def shrink(values: Values, threshold: float) -> Values:
+    return values - np.clip(values, -threshold, threshold) if threshold else values
+
+
+def proximal(values: Values, threshold: float, lower: Values, upper: Values) -> Array:
+    """The minimiser of ½ (u - value)² + threshold |u| between the bounds."""
+    return np.minimum(np.maximum(shrink(values, threshold), lower), upper)
+
+
+def _scaled(values: Array, factor: float) -> Array:
+    return values if factor == 1 else factor * values

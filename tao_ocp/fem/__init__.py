@@ -1,0 +1,1 @@
+"""Elements, quadrature, and assembly into PETSc matrices and nodal vectors."""

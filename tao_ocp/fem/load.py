@@ -1,0 +1,72 @@
+"""Load vectors of data, for every step, evaluated once."""
+
+import numpy as np
+
+from tao_ocp.fem.reference import DATA_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler, time_means
+from tao_ocp.parallel import Array, summed
+from tao_ocp.problem import Formula, constant, separate
+
+_ONE = Formula("", constant(1.0))
+
+
+class Load:
+    """∫ w f φ and ∫ w f² on each step, where w and f are the scheme's means of a weight and a formula.
+
+    Data of the form Σ g(t) f(x) take one vector a term, other data one vector a step.
+    """
+
+    def __init__(self, region: Region, formula: Formula, weight: Formula = _ONE) -> None:
+        where = region.where
+        products = None if "t" in weight.expr.variables else separate(formula.expr)
+        self._factors: Array | None = None
+        if products is None:
+            self._vectors, self.squares = _by_step(region, formula, weight)
+            return
+        factors = [time_means(where, Formula(formula.key, in_time)) for in_time, _ in products]
+        self._factors = np.array(factors).reshape(len(products), where.grid.steps).T
+        self._vectors, gram = _by_term(region, [Formula(formula.key, f) for _, f in products], weight)
+        self.squares = ((self._factors @ gram) * self._factors).sum(axis=1)
+
+    def at(self, step: int) -> Array:
+        """Read-only."""
+        if self._factors is None:
+            return self._vectors[step]
+        return np.dot(self._factors[step], self._vectors)
+
+
+def _by_term(region: Region, terms: list[Formula], weight: Formula) -> tuple[Array, Array]:
+    where = region.where
+    local, gram = np.zeros((len(terms), where.mesh.nodes.local)), np.zeros((len(terms), len(terms)))
+    for patch in region.patches(DATA_DEGREE) if terms else ():
+        weights = Sampler(where, weight, patch.points).at(0.0)
+        values = np.empty((len(terms), *patch.weights.shape))
+        for term, term_values, vector in zip(terms, values, local, strict=True):
+            term_values[:] = Sampler(where, term, patch.points).at(0.0)
+            patch.add_load(weights * term_values, vector)
+        gram += (values * (weights * patch.weights)).reshape(len(terms), -1) @ values.reshape(len(terms), -1).T
+    return _owned_rows(region, local), summed(where.comm, gram)
+
+
+def _by_step(region: Region, formula: Formula, weight: Formula) -> tuple[Array, Array]:
+    where = region.where
+    nodes, steps = where.mesh.nodes, where.grid.steps
+    local, squares = where.storage.zeros(steps, nodes.local), np.zeros(steps)
+    for patch in region.patches(DATA_DEGREE):
+        data, weights = Sampler(where, formula, patch.points), Sampler(where, weight, patch.points)
+        for step in range(steps):
+            values = data.mean(step)
+            weighted = values * patch.weights
+            if weight is not _ONE:
+                weighted *= weights.mean(step)
+            squares[step] += np.vdot(weighted, np.broadcast_to(values, weighted.shape))
+            patch.add_corner_values(weighted @ patch.rule.values, local[step])
+    return _owned_rows(region, local), summed(where.comm, squares)
+
+
+def _owned_rows(region: Region, local: Array) -> Array:
+    nodes = region.where.mesh.nodes
+    for row in local:
+        row[: nodes.owned] = nodes.reduce(row)
+    return local[:, : nodes.owned]

@@ -1,0 +1,59 @@
+"""A distributed PETSc matrix that acts on NumPy arrays of owned nodal values."""
+
+import numpy as np
+import scipy.sparse as sparse
+from petsc4py import PETSc
+
+from tao_ocp.mesh import Mesh
+from tao_ocp.parallel import Array, summed
+
+
+class Matrix:
+    def __init__(self, mesh: Mesh, local: sparse.csr_matrix) -> None:
+        """Add up the ranks' parts, each given over that rank's owned and ghost nodes."""
+        self._comm = mesh.comm
+        self.petsc = _allocate(mesh, local)
+        add_local(self.petsc, local)
+        self._source, self._result = np.zeros(mesh.nodes.owned), np.zeros(mesh.nodes.owned)
+        self._source_vec, self._result_vec = wrap(mesh, self._source), wrap(mesh, self._result)
+
+    def apply(self, values: Array, transpose: bool = False) -> Array:
+        self._source[:] = values
+        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._source_vec, self._result_vec)
+        return self._result.copy()
+
+    def project(self, basis: Array) -> Array:
+        """Φ A Φᵀ for the basis functions in the rows of Φ, on every rank."""
+        reduced = np.empty((len(basis), len(basis)))
+        for first in range(0, len(basis), 16):
+            images = np.array([self.apply(function) for function in basis[first : first + 16]])
+            reduced[:, first : first + 16] = basis @ images.T
+        return summed(self._comm, reduced)
+
+
+def wrap(mesh: Mesh, values: Array) -> PETSc.Vec:
+    """A nodal vector that shares its memory with `values`."""
+    return PETSc.Vec().createWithArray(values, size=(mesh.nodes.owned, mesh.nodes.total), comm=mesh.comm)
+
+
+def add_local(matrix: PETSc.Mat, local: sparse.csr_matrix) -> None:
+    indptr, indices = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+    matrix.setValuesLocalCSR(indptr, indices, local.data, addv=PETSc.InsertMode.ADD_VALUES)
+    matrix.assemble()
+
+
+def _allocate(mesh: Mesh, local: sparse.csr_matrix) -> PETSc.Mat:
+    nodes = mesh.nodes
+    entries = np.diff(local.indptr)
+    running = np.concatenate([[0], np.cumsum(local.indices >= nodes.owned)])
+    to_ghosts = np.diff(running[local.indptr])
+    # Upper bounds: an entry in a ghost row may fall into either part of its owner's matrix.
+    counts = np.array([entries - to_ghosts, to_ghosts], dtype=float)
+    counts[:, nodes.owned :] = entries[nodes.owned :]
+    inside, outside = np.minimum(nodes.reduce(counts), [[nodes.owned], [nodes.total - nodes.owned]])
+    sizes = (nodes.owned, nodes.total)
+    nonzeros = (inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)) if nodes.owned else (0, 0)
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=nonzeros, comm=mesh.comm)
+    numbering = PETSc.LGMap().create(nodes.global_ids, comm=mesh.comm)
+    matrix.setLGMap(numbering, numbering)
+    return matrix

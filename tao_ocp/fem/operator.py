@@ -1,0 +1,79 @@
+"""A sum of bilinear forms whose coefficients may change from step to step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+
+from tao_ocp.fem.forms import Form, local_matrix
+from tao_ocp.fem.matrix import Matrix
+from tao_ocp.fem.sampler import time_means
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Expr, Formula, constant, separate
+
+
+class Operator:
+    """Coefficients of the form Σ g(t) f(x) are assembled once; the rest, anew for each step."""
+
+    def __init__(self, where: SpaceTime, forms: Sequence[Form]) -> None:
+        self._where = where
+        self._moving: list[Form] = []
+        by_factor: dict[Expr, list[Form]] = {}
+        for form in forms:
+            products = separate(form.coefficient.expr)
+            if products is None:
+                self._moving.append(form)
+            for in_time, in_space in products or ():
+                part = replace(form, coefficient=Formula(form.coefficient.key, in_space))
+                by_factor.setdefault(in_time, []).append(part)
+        self._fixed = [
+            (time_means(where, Formula(parts[0].coefficient.key, factor)), self._assemble(parts, 0))
+            for factor, parts in by_factor.items()
+        ]
+        self.varies = bool(self._moving) or any(factor is not constant(1.0) for factor in by_factor)
+        self._latest: tuple[int, Matrix] | None = None
+        # Evaluate every step now, so that bad data are reported before the solve begins.
+        for form in self._moving:
+            for step in range(where.grid.steps):
+                for _ in form.element_matrices(step):
+                    pass
+
+    def terms(self, step: int) -> list[tuple[float, Matrix]]:
+        terms = [(float(factors[step]), matrix) for factors, matrix in self._fixed]
+        if self._moving:
+            if self._latest is None or self._latest[0] != step:
+                self._latest = (step, self._assemble(self._moving, step))
+            terms.append((1.0, self._latest[1]))
+        return terms
+
+    def apply(self, step: int, values: Array, transpose: bool = False) -> Array:
+        result = None
+        for factor, matrix in self.terms(step):
+            image = matrix.apply(values, transpose)
+            if factor != 1:
+                image *= factor
+            result = image if result is None else result + image
+        return np.zeros(len(values)) if result is None else result
+
+    def project(self, basis: Array) -> Callable[[int], Array]:
+        """The operator on a reduced basis, by step. Parts that do not separate are frozen at mid-time."""
+        reduced = [(factors, matrix.project(basis)) for factors, matrix in self._fixed]
+        frozen = np.zeros((len(basis), len(basis)))
+        if self._moving:
+            frozen = self.terms(self._where.grid.steps // 2)[-1][1].project(basis)
+
+        def at(step: int) -> Array:
+            return sum((factors[step] * matrix for factors, matrix in reduced), frozen)
+
+        if self.varies:
+            return at
+        always = at(0)
+        return lambda step: always
+
+    def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:
+        mesh = self._where.mesh
+        local = local_matrix(mesh.nodes.local, chain.from_iterable(f.element_matrices(step) for f in forms))
+        local.eliminate_zeros()
+        return Matrix(mesh, local)

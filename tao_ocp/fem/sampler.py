@@ -1,0 +1,106 @@
+"""Formulas evaluated on sets of points, with faults that name the key and the place."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Evaluator, Formula, tables
+
+Values: TypeAlias = Any
+"""An array over a set of points, or one number that holds for all of them."""
+
+
+@dataclass(frozen=True)
+class Points:
+    """Coordinates, one array an axis, and the test for a group: it raises KeyError for an unknown one."""
+
+    axes: Sequence[Array]
+    in_group: Callable[[str], Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.axes[0].shape if self.axes else ()
+
+    def place(self, flags: Values) -> str:
+        """' at (x, y)' for the first flagged point."""
+        if not self.axes or not self.axes[0].size:
+            return ""
+        index = np.argmax(np.broadcast_to(flags, self.shape))
+        return " at (" + ", ".join(f"{axis.flat[index]:.6g}" for axis in self.axes) + ")"
+
+
+def _no_groups(name: str) -> Any:
+    raise KeyError(name)
+
+
+NOWHERE = Points((), _no_groups)
+"""For formulas of time alone."""
+
+
+class Sampler:
+    """One formula on one set of points. Values that are not finite become a fault, and are replaced by 1."""
+
+    def __init__(self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False) -> None:
+        self._where, self.formula, self._points, self._bound = where, formula, points, bound
+        masks = self._group_masks()
+        self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__)
+        self._timeless = "t" not in formula.expr.variables
+        self._last: tuple[float, Values] | None = None
+
+    def at(self, time: float) -> Values:
+        # Crank-Nicolson asks for each level twice in a row.
+        if self._last is None or not (self._timeless or self._last[0] == time):
+            self._last = (time, self._checked(self._evaluate(time), time))
+        return self._last[1]
+
+    def mean(self, step: int, state: Array | None = None) -> Values:
+        """The scheme's mean over a step. With a state, the caller deals with overflow."""
+        rule = self._where.grid.rule(step, self.formula.expr)
+        values = [self.at(time) if state is None else self._evaluate(time, state) for time, _ in rule]
+        return values[0] if len(values) == 1 else 0.5 * (values[0] + values[1])
+
+    def _checked(self, values: Values, time: float) -> Values:
+        bad = np.isnan(values) if self._bound else ~np.isfinite(values)
+        if not bad.any():
+            return values
+        what = "NaN" if np.isnan(values).any() else "infinite"
+        when = "" if self._timeless else f" for t = {time:g}"
+        self._where.findings.fault(
+            self.formula.key,
+            f"the value is {what}{self._points.place(bad)}{when}",
+            "look for a division by zero, or a root or logarithm of a negative number; "
+            "where(condition, a, b) can guard it",
+        )
+        return np.where(bad, np.nan if self._bound else 1.0, values)
+
+    def _group_masks(self) -> dict[str, Any]:
+        masks: dict[str, Any] = {}
+        findings, key = self._where.findings, self.formula.key
+        for names in tables(self.formula.expr):
+            for name in names:
+                try:
+                    masks[name] = self._points.in_group(name)
+                except KeyError:
+                    known = ", ".join(group for group, _, _ in self._where.mesh.groups())
+                    findings.fault(key, f"no group {name!r} applies here", f"the mesh's groups are {known}")
+                    masks[name] = np.True_
+            missed = np.broadcast_to(sum(masks[name].astype(int) for name in names) == 0, self._points.shape)
+            if missed.any():
+                findings.fault(
+                    key,
+                    f"the table leaves out the part of the mesh{self._points.place(missed)}",
+                    "give a value for every group; a last entry 'domain = ...' covers the rest",
+                )
+        return masks
+
+
+def time_means(where: SpaceTime, formula: Formula, *, bound: bool = False) -> Array:
+    """The mean on each step of a formula of time alone."""
+    sampler = Sampler(where, formula, NOWHERE, bound=bound)
+    if "t" not in formula.expr.variables:
+        return np.full(where.grid.steps, float(sampler.at(0.0)))
+    return np.array([float(sampler.mean(step)) for step in range(where.grid.steps)])

@@ -1,0 +1,1 @@
+"""The cost terms, and the objective as a function of the control alone."""

@@ -1,0 +1,121 @@
+"""A few smooth functions that span what the control can do to the state. No mesh hierarchy is needed."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice, product
+
+import numpy as np
+
+from tao_ocp.control.field import FieldSpace
+from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.parallel import Array, anywhere, summed
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.step_matrix import StepMatrix
+
+# The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
+_NEGLIGIBLE_RESPONSE = 0.03
+_BATCH = 16
+_SOLVE_TOLERANCE = 1e-4
+
+
+def basis_limit(cost: StateCost) -> int:
+    """Dense work grows as size³ a step, and memory and solves as size; each must stay near a few sweeps."""
+    where = cost.sweeps.where
+    nodes = where.mesh.nodes.total
+    return int(min(max(64, 4 * where.grid.steps), (200 * nodes) ** (1 / 3), nodes / 2, 320))
+
+
+def coarse_basis(cost: StateCost) -> Array:
+    """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to the control."""
+    sweeps, space = cost.sweeps, cost.coordinates.space
+    equation, grid = sweeps.equation, sweeps.where.grid
+    limit, middle, shares = basis_limit(cost), grid.steps // 2, equation.domain.shares
+    slow = StepMatrix(equation, "coarse_", solves=limit)
+    slow.assemble(middle, 1 / grid.duration, sweeps.linearised(middle))
+    basis = _Basis(equation, limit)
+
+    if not (isinstance(space, FieldSpace) and space.region.everything):
+        seeds = _Basis(equation, limit // 2)
+        for waves in _batches(islice(_waves(equation), limit // 2)):
+            loads = [space.spread_in_space(0, space.measures * space.pull_in_space(0, wave)) for wave in waves]
+            seeds.extend(np.array(loads) / shares)
+        # A local heater acts on short and long time scales, so both the step's and the horizon's are used.
+        fast = sweeps.forward.matrix
+        latest: dict[StepMatrix, Array] = {}
+        for matrix in [slow] if grid.steady else [slow, fast, fast, slow, fast, fast]:
+            if not seeds.size or basis.size + seeds.size > 3 * limit // 4:
+                break
+            sources = latest.get(matrix, seeds.rows)
+            latest[matrix] = np.array([matrix.solve(shares * f, _SOLVE_TOLERANCE) for f in sources])
+            basis.extend(latest[matrix].copy())
+
+    response = _response_estimate(cost, slow)
+    for waves in _batches(islice(_waves(equation), limit - basis.size)):
+        added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
+        if cost.penalty is None and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
+            break
+    return basis.rows
+
+
+class _Basis:
+    def __init__(self, equation: DiscreteEquation, limit: int) -> None:
+        self._comm, self._shares = equation.where.comm, equation.domain.shares
+        self._store, self.size = np.empty((limit, equation.where.owned)), 0
+
+    @property
+    def rows(self) -> Array:
+        return self._store[: self.size]
+
+    def extend(self, functions: Array) -> Array:
+        """Add what is new in these functions, and return it."""
+        norms = np.sqrt(summed(self._comm, functions**2 @ self._shares))
+        usable = np.isfinite(norms) & (norms > 0)
+        functions = functions[usable] / norms[usable, None]
+        for _ in range(2):
+            functions -= summed(self._comm, (functions * self._shares) @ self.rows.T) @ self.rows
+            sizes, axes = np.linalg.eigh(summed(self._comm, (functions * self._shares) @ functions.T))
+            new = sizes > 1e-12
+            functions = (axes[:, new] / np.sqrt(sizes[new])).T @ functions
+        self._store[self.size : self.size + len(functions)] = functions
+        self.size += len(functions)
+        return functions
+
+
+def _batches(waves: Iterator[Array]) -> Iterator[list[Array]]:
+    while batch := list(islice(waves, _BATCH)):
+        yield batch
+
+
+def _waves(equation: DiscreteEquation) -> Iterator[Array]:
+    """Standing waves on the bounding box, longest first, with a node on each side where the state is fixed."""
+    mesh = equation.where.mesh
+    lengths = mesh.bounds[1] - mesh.bounds[0]
+    unit = ((mesh.points[: mesh.nodes.owned] - mesh.bounds[0]) / lengths).T
+    free = np.ones(mesh.nodes.owned, dtype=bool)
+    free[equation.dirichlet.nodes] = False
+    fixed = np.array([[not anywhere(mesh.comm, (abs(x[free] - side) < 1e-9).any()) for side in (0, 1)] for x in unit])
+    counts = np.ceil(1.5 * lengths * (400 / lengths.prod()) ** (1 / mesh.dim)).clip(2, 400).astype(int)
+    numbers = np.array(list(product(*map(range, counts)))) + fixed.mean(axis=1)
+    for number in numbers[np.argsort(((numbers / lengths) ** 2).sum(axis=1).round(12), kind="stable")]:
+        yield np.prod(np.cos(np.pi * (number[:, None] * unit - fixed[:, :1] / 2)), axis=0)
+
+
+def _response_estimate(cost: StateCost, slow: StepMatrix) -> Callable[[Array], float]:
+    """The Hessian's eigenvalue for a basis function, if that were an eigenfunction of everything."""
+    sweeps, space = cost.sweeps, cost.coordinates.space
+    grid, mass = sweeps.where.grid, sweeps.equation.mass
+    middle, last = grid.steps // 2, grid.steps - 1
+
+    def response(function: Array) -> float:
+        stage = [term.stage_hessian(middle, function) for term in cost.terms]
+        level = [term.level_hessian(last, sweeps.levels[-1], function) for term in cost.terms]
+        local = [
+            space.measures @ space.pull_in_space(0, function) ** 2,
+            function @ slow.apply(function),
+            function @ mass.apply(middle, function),
+            *(sum(function @ image for image in images if image is not None) for images in (stage, level)),
+        ]
+        reach, decay, capacity, tracked, final = summed(sweeps.where.comm, np.array(local, dtype=float))
+        duration = 1.0 if grid.steady else max(2 * capacity / abs(decay), grid.sizes[-1])
+        return float(reach * np.max(space.profile**2) * (tracked + final / duration) / decay**2 / cost.alpha)
+
+    return response

@@ -1,0 +1,144 @@
+"""The linearised problem on the coarse basis: small, dense, and the same on every rank."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from tao_ocp.objective.coarse_basis import coarse_basis
+from tao_ocp.objective.grams import grams_by_row, partial_gram
+from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.term import ByStep
+from tao_ocp.parallel import Array, summed
+
+
+@dataclass(frozen=True)
+class CoarseStep:
+    """yₙ = advance yₙ₋₁ + inject load, at the cost (k Yᵀ stage_cost Y + yₙᵀ level_cost yₙ) / 2."""
+
+    size: float
+    advance: Array
+    inject: Array
+    stage_cost: Array | None
+    level_cost: Array | None
+
+
+class CoarseModel:
+    def __init__(self, cost: StateCost) -> None:
+        self._cost, self.coordinates = cost, cost.coordinates
+        self._where = cost.sweeps.where
+        self.theta = self._where.grid.theta
+        equation, space = cost.sweeps.equation, cost.coordinates.space
+        basis = coarse_basis(cost)
+        self.size = len(basis)
+        self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
+        self._hessians = [term.reduced(basis) for term in cost.terms]
+        self._columns, self._gram = cost.coordinates.basis(basis)
+        self._whole_gram = partial_gram(np.arange(len(space.measures)), space.measures, self._gram)
+        self._basis = basis if equation.nonlinear else None
+        self.steps: list[CoarseStep] = []
+
+    def linearise(self) -> None:
+        """Follow the latest state. A nonlinear term is frozen at mid-time, and its curvature left out."""
+        sweeps, grid = self._cost.sweeps, self._where.grid
+        equation, slope = sweeps.equation, 0.0
+        linearisation = sweeps.linearised(grid.steps // 2)
+        if linearisation is not None and self._basis is not None:
+            slope = linearisation.matrix().project(self._basis)  # type: ignore[assignment]
+        hessians = [prepare(sweeps.levels) for prepare in self._hessians]
+        varies = equation.mass.varies or equation.stiffness.varies
+        self.steps = []
+        for index, size in enumerate(grid.sizes):
+            if index == 0 or varies or abs(size / grid.sizes[index - 1] - 1) > 1e-10:
+                inertia, operator = self._mass(index) / size, self._stiffness(index) + slope
+                inject = np.linalg.inv(inertia + self.theta * operator)
+                advance = inject @ (inertia - (1 - self.theta) * operator)
+            stage_cost = _combined([hessian.stage for hessian in hessians], index)
+            self.steps.append(
+                CoarseStep(size, advance, inject, stage_cost, _combined([h.level for h in hessians], index))
+            )
+
+    @property
+    def alpha(self) -> float:
+        return self._cost.alpha
+
+    def grams(self, inactive: Array) -> Array:
+        """For each row, the matrix that takes a coarse adjoint to the load of the free controls that follow it."""
+        space = self.coordinates.space
+        grams = grams_by_row(self._where.comm, inactive, space.measures, self._gram, self._whole_gram)
+        if space.rows == len(self.steps):
+            grams *= space.profile[:, None, None] ** 2
+        return grams
+
+    def restrict(self, duals: Array) -> Array:
+        """The coarse loads of each row; for a control that is constant in time, without the gain's profile."""
+        return summed(self._where.comm, duals @ self._columns) * self._row_profile()
+
+    def prolong(self, stages: Array, out: Array) -> None:
+        np.matmul(stages * self._row_profile(), self._columns.T, out=out)
+
+    def respond(self, loads: Array) -> Array:
+        """The Hessian of cost/alpha, from rows of coarse loads to rows of coarse adjoints."""
+        space = self.coordinates.space
+        if space.rows == len(self.steps):
+            return np.array(self._sweep(lambda index: loads[index])) / self.alpha
+        stages = self._sweep(lambda index: space.profile[index] * loads[0])
+        weights = space.profile * self._where.grid.sizes / self._where.grid.duration / self.alpha
+        return np.array([sum(weight * stage for weight, stage in zip(weights, stages, strict=True))])
+
+    def _sweep(self, loads: Callable[[int], Array]) -> list[Array]:
+        levels = [np.zeros_like(loads(0))]
+        for index, step in enumerate(self.steps):
+            levels.append(step.advance @ levels[-1] + step.inject @ loads(index))
+        future, stages = np.zeros_like(levels[0]), []
+        for index, step in reversed(list(enumerate(self.steps))):
+            pull = np.zeros_like(future)
+            if step.stage_cost is not None:
+                pull = step.size * (
+                    step.stage_cost @ (self.theta * levels[index + 1] + (1 - self.theta) * levels[index])
+                )
+            if step.level_cost is not None:
+                future = future + step.level_cost @ levels[index + 1]
+            future = future + self.theta * pull
+            stages.append(step.inject.T @ future / step.size)
+            future = step.advance.T @ future + (1 - self.theta) * pull
+        return stages[::-1]
+
+    def _row_profile(self) -> Array:
+        profile = self.coordinates.profile
+        return profile[:, None] if self.coordinates.space.rows == len(profile) else np.ones((1, 1))
+
+
+def _combined(parts: list[ByStep], step: int) -> Array | None:
+    present = [matrix for part in parts if (matrix := part(step)) is not None]
+    return sum(present[1:], present[0]) if present else None
+
+
+class CoarseResponse:
+    """The cost's Taylor expansion at the latest control, with the coarse Hessian in place of the true one."""
+
+    def __init__(self, model: CoarseModel, cost: StateCost) -> None:
+        self._model, self._coordinates = model, model.coordinates
+        self._slope = cost.gradient()
+        self._origin = model.restrict(cost.duals)
+        self._gradient = model.coordinates.zeros()
+        self._stages, self._current = np.zeros_like(self._origin), False
+        self.noise = 0.0
+
+    def value(self, duals: Array) -> float:
+        loads = self._model.restrict(duals) - self._origin
+        self._stages, self._current = self._model.respond(loads), False
+        linear = self._coordinates.pair(duals, self._slope)
+        quadratic = float(self._coordinates.space.row_sizes @ (loads * self._stages).sum(axis=1)) / 2
+        self.noise = 1e-13 * (abs(linear) + quadratic)
+        return linear + quadratic
+
+    def gradient(self) -> Array:
+        if not self._current:
+            self._model.prolong(self._stages, self._gradient)
+            self._gradient += self._slope
+            self._current = True
+        return self._gradient
+
+    def hessian(self, duals: Array, out: Array) -> None:
+        self._model.prolong(self._model.respond(self._model.restrict(duals)), out)

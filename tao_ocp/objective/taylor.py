@@ -1,0 +1,76 @@
+"""The Taylor test: remainders of the first- and second-order expansion must shrink with orders 2 and 3."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from tao_ocp.errors import StateError
+from tao_ocp.objective.functional import Functional
+from tao_ocp.parallel import Array, total
+
+_HALVINGS = 14
+_ABOVE_NOISE = 30
+
+
+@dataclass(frozen=True)
+class TaylorTest:
+    gradient_order: float
+    hessian_order: float
+    """Infinite where the expansion is exact to rounding, as for a quadratic objective."""
+
+    @property
+    def passed(self) -> bool:
+        return self.gradient_order > 1.8 and self.hessian_order > 2.7
+
+    def __str__(self) -> str:
+        gradient, hessian = (
+            "exact" if math.isinf(order) else f"order {order:.2f}"
+            for order in (self.gradient_order, self.hessian_order)
+        )
+        return f"gradient {gradient} (2 expected), Hessian {hessian} (3 or exact expected)"
+
+
+def taylor_test(functional: Functional, control: Array, direction: Array) -> TaylorTest:
+    """For the smooth part of the objective, with both arguments as site values."""
+    space = functional.space
+
+    def product(first: Array, second: Array) -> float:
+        return total(space.where.comm, space.row_sizes @ ((first * second) @ space.measures))
+
+    def value(values: Array) -> float:
+        return functional.value(lambda row: values[row]) - float(functional.control_costs[1])
+
+    base = value(control)
+    slope = product(np.array([functional.site_gradient(*pair) for pair in enumerate(control)]), direction)
+    curvature = product(functional.site_hessian(direction), direction)
+    first: list[float] = []
+    second: list[float] = []
+    for length in 0.5 ** np.arange(_HALVINGS):
+        try:
+            remainder = value(control + length * direction) - base - length * slope
+        except StateError:
+            first, second = [], []
+            continue
+        floor = _ABOVE_NOISE * functional.noise
+        for remainders, size in (
+            (first, abs(remainder)),
+            (second, abs(remainder - length**2 / 2 * curvature)),
+        ):
+            remainders.append(size if size > floor else 0.0)
+        if len(second) >= 3 and (not second[-1] or _settled(second)) and (not first[-1] or _settled(first)):
+            break
+    return TaylorTest(_order(first), _order(second))
+
+
+def _settled(remainders: list[float]) -> bool:
+    """Two equal ratios at the small lengths: an error of lower order would have shown by now."""
+    a, b, c = remainders[-3:]
+    return len(remainders) >= 8 and b > 0 and c > 0 and abs(a * c / b**2 - 1) < 0.01
+
+
+def _order(remainders: list[float]) -> float:
+    """From the last two that stand above the noise."""
+    pairs = [(a, b) for a, b in pairwise(remainders) if a and b]
+    return math.log2(pairs[-1][0] / pairs[-1][1]) if pairs else math.inf if remainders else 0.0

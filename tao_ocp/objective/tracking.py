@@ -1,0 +1,115 @@
+"""½ ∫∫ weight (state - target)², and ½ ∫ final_weight (state(T) - final_target)²."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from tao_ocp.fem import forms
+from tao_ocp.fem.forms import Form
+from tao_ocp.fem.load import Load
+from tao_ocp.fem.operator import Operator
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.time_grid import TimeGrid
+from tao_ocp.objective.term import CostTerm, ReducedHessians
+from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.coefficients import extremes
+from tao_ocp.problem import Formula, Objective, constant, substitute
+
+
+class _Misfit:
+    """½ ∫ weight (y - target)² on each step, with the target integrated as it is, not interpolated."""
+
+    def __init__(self, region: Region, target: Formula, weight: Formula) -> None:
+        where = region.where
+        form = Form(forms.mass, weight, region)
+        self.matrix = Operator(where, [form])
+        if weight.expr.constant != 1 and extremes(where, [form])[0] < 0:
+            where.findings.fault(weight.key, "is negative in places", "a weight must be zero or more")
+        # Both sides are measured from the target's mean, or 900 K would drown a misfit of 0.01 K in rounding.
+        self._origin = _rough_mean(region, target)
+        self._load = Load(region, Formula(target.key, target.expr - self._origin), weight)
+
+    def parts(self, step: int, state: Array) -> Array:
+        """This rank's share of the value and of its size."""
+        shifted = state - self._origin
+        square = shifted @ self.matrix.apply(step, shifted) / 2
+        return np.array([square - shifted @ self._load.at(step), square])
+
+    def constant(self, step: int) -> float:
+        return float(self._load.squares[step]) / 2
+
+    def gradient(self, step: int, state: Array) -> Array:
+        gradient = self.matrix.apply(step, state - self._origin)
+        gradient -= self._load.at(step)
+        return gradient
+
+
+def _rough_mean(region: Region, target: Formula) -> float:
+    where = region.where
+    moments = np.zeros(2)
+    for patch in region.patches(1):
+        values = Sampler(where, target, patch.points).mean(where.grid.steps // 2)
+        moments += np.sum(values * patch.weights), np.sum(patch.weights)
+    integral, measure = summed(where.comm, moments)
+    return float(integral / measure) if measure else 0.0
+
+
+class Tracking(CostTerm):
+    name = "tracking"
+
+    def __init__(self, region: Region, target: Formula, weight: Formula) -> None:
+        self._where, self._misfit = region.where, _Misfit(region, target, weight)
+
+    def value(self, levels: Array) -> tuple[float, float]:
+        grid, misfit = self._where.grid, self._misfit
+        steps = list(enumerate(grid.sizes))
+        parts = sum((size * misfit.parts(step, grid.stage(levels, step)) for step, size in steps), np.zeros(2))
+        value, size = summed(self._where.comm, parts) + sum(size * misfit.constant(step) for step, size in steps)
+        return value, size
+
+    def stage_gradient(self, step: int, stage: Array) -> Array:
+        return self._misfit.gradient(step, stage)
+
+    def stage_hessian(self, step: int, direction: Array) -> Array:
+        return self._misfit.matrix.apply(step, direction)
+
+    def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
+        hessians = ReducedHessians(stage=self._misfit.matrix.project(basis))
+        return lambda levels: hessians
+
+
+class FinalTracking(CostTerm):
+    name = "final"
+
+    def __init__(self, where: SpaceTime, objective: Objective, target: Formula) -> None:
+        self._comm, self._last = where.comm, where.grid.steps - 1
+        end = constant(float(where.grid.times[-1]))
+        target, weight = (Formula(f.key, substitute(f.expr, "t", end)) for f in (target, objective.final_weight))
+        instant = replace(where, grid=TimeGrid.of(None))
+        self._misfit = _Misfit(Region(instant, objective.on, "objective.on"), target, weight)
+
+    def value(self, levels: Array) -> tuple[float, float]:
+        value, size = summed(self._comm, self._misfit.parts(0, levels[-1])) + self._misfit.constant(0)
+        return value, size
+
+    def level_gradient(self, step: int, level: Array) -> Array | None:
+        return self._misfit.gradient(0, level) if step == self._last else None
+
+    def level_hessian(self, step: int, level: Array, direction: Array) -> Array | None:
+        return self._misfit.matrix.apply(0, direction) if step == self._last else None
+
+    def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
+        matrix, last = self._misfit.matrix.project(basis)(0), self._last
+        return lambda levels: ReducedHessians(level=lambda step: matrix if step == last else None)
+
+
+def tracking_terms(where: SpaceTime, objective: Objective) -> list[CostTerm]:
+    terms: list[CostTerm] = []
+    if objective.target is not None:
+        terms.append(Tracking(Region(where, objective.on, "objective.on"), objective.target, objective.weight))
+    if objective.final_target is not None:
+        terms.append(FinalTracking(where, objective, objective.final_target))
+    return terms

@@ -1,0 +1,80 @@
+"""Truncated conjugate gradients for the Newton step, in the L2 product of the inactive sites."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
+from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
+from tao_ocp.parallel import Array
+
+_MOST_ITERATIONS = 400
+
+
+@dataclass
+class NewtonStep:
+    vector: Array
+    slope: float = 0.0
+    """The functional's derivative along the step."""
+    iterations: int = 0
+    curvature: float = 0.0
+    """The largest Rayleigh quotient of the Newton matrix that was seen."""
+    longest: float = 0.0
+    """The largest step length; far above 1, it shows a preconditioner that overrates the matrix."""
+    indefinite: bool = False
+    broke_down: bool = False
+    abandoned: bool = False
+
+
+def newton_step(
+    system: NewtonSystem,
+    preconditioner: TwoLevelPreconditioner,
+    forcing: float,
+    enough: float,
+    abandon: Callable[[NewtonStep], bool],
+) -> NewtonStep:
+    """Reduce the residual by the factor `forcing`, or to the size `enough`."""
+    coordinates, residual = system.coordinates, system.residual
+    step = NewtonStep(coordinates.zeros())
+    direction, image, duals = coordinates.zeros(), coordinates.zeros(), coordinates.zeros()
+    work = coordinates.zeros()
+    target = previous = 0.0
+    while True:
+        residual_duals = system.dual(residual, work if preconditioner.trivial else duals)
+        square = coordinates.pair(residual_duals, residual)
+        norm = math.sqrt(max(square, 0.0))
+        target = target or max(forcing * norm, min(enough, norm / 2))
+        if norm <= target or step.iterations == _MOST_ITERATIONS:
+            break
+        if step.iterations and abandon(step):
+            step.abandoned = True
+            return step
+        if preconditioner.trivial:
+            energy, search = square, residual
+        else:
+            preconditioner.apply(residual, residual_duals, image, work)
+            energy, search = coordinates.pair(residual_duals, image), image
+        if not energy > 0:
+            step.broke_down = True
+            break
+        keep = energy / previous if step.iterations else 0.0
+        add_scaled(direction, 1.0, search, keep)
+        if preconditioner.trivial:
+            add_scaled(duals, 1.0, residual_duals, keep)
+        else:
+            system.dual(direction, duals)
+        system.apply(direction, duals, image)
+        curvature, previous = coordinates.pair(duals, image), energy
+        step.iterations += 1
+        step.curvature = max(step.curvature, curvature / coordinates.pair(duals, direction))
+        # Along negative curvature the model has no minimum: go downhill as if it were mirrored, and stop.
+        length = energy / max(abs(curvature), 1e-8 * energy)
+        add_scaled(step.vector, length, direction)
+        add_scaled(residual, -length, image)
+        step.slope -= length * energy
+        if not curvature > 0:
+            step.indefinite = True
+            break
+        step.longest = max(step.longest, length)
+    system.settle_active(step.vector)
+    return step

@@ -1,0 +1,239 @@
+"""From the first guess to the optimum: the method, inside the path of penalty weights."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from petsc4py import PETSc
+
+from tao_ocp.errors import StateError
+from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.state_bounds import StateBoundPenalty, Violation
+from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.optimize import penalty_path
+from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.method import Method, Outcome, Progress
+from tao_ocp.optimize.penalty_path import Stage
+from tao_ocp.optimize.tao_methods import TaoMethod
+from tao_ocp.optimize.tao_newton import SemismoothNewton
+from tao_ocp.parallel import Array, total
+from tao_ocp.problem import Solver
+
+STOPPED = "stopped on request"
+# Optimality asked of a penalty stage that is not the last; its solution is only the next one's first guess.
+_LOOSE = 3e-2
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the history."""
+
+    iteration: int
+    objective: float
+    optimality: float
+    violation: float
+    penalty: float
+    inner_iterations: int
+    step_length: float
+    sweeps: int
+    seconds: float
+
+
+@dataclass
+class Search:
+    """All that an optimisation needs to go on from where it is."""
+
+    point: Array
+    weight: float = 0.0
+    scale: float | None = None
+    first_terms: dict[str, float] = field(default_factory=dict)
+    stages: list[Stage] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    converged: bool
+    reason: str
+    optimality: float
+    violation: Violation
+
+
+Observer = Callable[[Search], bool]
+"""Called on all ranks after each iteration. It returns True, on all of them, to stop."""
+
+
+class Driver:
+    def __init__(self, cost: StateCost, settings: Solver, observer: Observer = lambda search: False) -> None:
+        self.cost, self._observer = cost, observer
+        self.functional = Functional(cost, cost.coordinates)
+        self.coarse = CoarseLevel(cost, settings.coarse if settings.method == "newton" else "off")
+        self.method: Method = TaoMethod(self.functional, settings.method)
+        if settings.method == "newton":
+            self.method = SemismoothNewton(self.functional, self.coarse)
+        options = PETSc.Options()
+        self.tolerance = options.getReal("tao_gatol", settings.tolerance)
+        self._most_iterations = options.getInt("tao_max_it", settings.max_iterations)
+        self._newton = settings.method == "newton"
+
+    def first_guess(self) -> Search:
+        coordinates, space = self.cost.coordinates, self.cost.coordinates.space
+        point = coordinates.zeros()
+        for row in range(space.rows):
+            values = space.initial(row)
+            if not coordinates.nodal:
+                values = np.clip(values, *space.bounds(row))
+            point[row] = coordinates.fit(row, values + space.threshold * np.sign(values))
+        return Search(point)
+
+    def terms(self) -> dict[str, float]:
+        """The objective of the latest control by term, without the penalty."""
+        terms = {name: value for name, value in self.cost.parts.items() if name != StateBoundPenalty.name}
+        return terms | self.functional.space.named_costs(self.functional.control_costs, self.cost.alpha)
+
+    def violation(self) -> Violation:
+        return self.cost.penalty.violation(self.cost.sweeps.levels) if self.cost.penalty else Violation(0.0)
+
+    def solve(self, search: Search) -> Verdict:
+        """Raises StateError if the equation cannot be solved for the first guess."""
+        self._search = search
+        last = search.history[-1] if search.history else None
+        self._sweeps_before = (last.sweeps if last else 0) - self.cost.sweeps.count
+        self._started = time.perf_counter() - (last.seconds if last else 0)
+        self._set_accuracy()
+        if search.scale is None:
+            search.scale = self._residual_without_control()
+        self.functional.scale = search.scale
+        penalty = self.cost.penalty
+        if penalty is None:
+            return self._verdict(self._minimise(self.tolerance))
+        if penalty.stated.penalty is None:
+            return self._follow_path(penalty)
+        return self._reach_weight(penalty, penalty.stated.penalty)
+
+    @property
+    def sweeps(self) -> int:
+        return self._sweeps_before + self.cost.sweeps.count
+
+    def _set_accuracy(self) -> None:
+        bounded = self.cost.penalty is not None
+        self.cost.accuracy = max(1e-14, min(1e-9, self.tolerance * (1e-5 if bounded else 1e-3)))
+        self.cost.hessian_accuracy = 1e-5 if self._newton and not bounded else 1e-9
+
+    def _residual_without_control(self) -> float:
+        space = self.functional.space
+
+        def least(row: int) -> Array:
+            return space.project(row, np.zeros(len(space.measures)))
+
+        try:
+            self.functional.value(least)
+            return self.functional.residual(least)[0]
+        except StateError:
+            return 0.0
+
+    def _minimise(self, tolerance: float) -> Outcome:
+        if self.cost.penalty is not None:
+            self.cost.penalty.weight = self._search.weight
+        return self.method.minimise(self._search.point, tolerance, self._record)
+
+    def _record(self, progress: Progress) -> str | None:
+        search = self._search
+        if progress.moved or not search.history:
+            terms = self.terms()
+            search.first_terms = search.first_terms or terms
+            search.history.append(
+                Iteration(
+                    len(search.history),
+                    sum(terms.values()),
+                    progress.optimality,
+                    self.violation().amount,
+                    search.weight,
+                    progress.inner_iterations,
+                    progress.step_length,
+                    self.sweeps,
+                    time.perf_counter() - self._started,
+                )
+            )
+            if self._observer(search):
+                return STOPPED
+        if len(search.history) > self._most_iterations:
+            return f"the limit of {self._most_iterations} iterations was reached; raise solver.max_iterations"
+        return None
+
+    def _verdict(self, outcome: Outcome) -> Verdict:
+        reason = outcome.failure or "the tolerance is met"
+        return Verdict(outcome.failure is None, reason, outcome.optimality, self.violation())
+
+    def _reach_weight(self, penalty: StateBoundPenalty, goal: float) -> Verdict:
+        """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
+        search = self._search
+        while search.weight < goal:
+            outcome = self._minimise(max(self.tolerance, _LOOSE))
+            if outcome.failure:
+                return self._verdict(outcome)
+            weight = 10 * search.weight or (self.violation().amount and self._first_weight(penalty))
+            search.weight = weight if 0 < weight < goal / 2 else goal
+        return self._verdict(self._minimise(self.tolerance))
+
+    def _follow_path(self, penalty: StateBoundPenalty) -> Verdict:
+        search, allowed = self._search, penalty.stated.tolerance
+        least: tuple[Array, float] | None = None
+        tolerance = max(self.tolerance, _LOOSE)
+        while True:
+            outcome, violation = self._minimise(tolerance), self.violation().amount
+            if outcome.failure is None and violation <= allowed:
+                if outcome.optimality <= self.tolerance:
+                    return self._verdict(outcome)
+                tolerance = self.tolerance
+                continue
+            if outcome.failure and (violation <= allowed or not outcome.failure.startswith("stalled")):
+                return self._verdict(outcome)
+            if least is None or violation < min(stage.violation for stage in search.stages):
+                least = (search.point.copy(), search.weight)
+            squared = penalty.squared_violation(self.cost.sweeps.levels)
+            search.stages.append(Stage(search.weight, violation, squared, sum(self.terms().values())))
+            weight = penalty_path.next_weight(search.stages, allowed) if search.weight else self._first_weight(penalty)
+            if outcome.failure or not weight or penalty_path.is_hopeless(search.stages):
+                return self._not_feasible(penalty, *least, certain=not outcome.failure)
+            search.weight, tolerance = weight, max(self.tolerance, _LOOSE)
+
+    def _first_weight(self, penalty: StateBoundPenalty) -> float:
+        """Zero if the control has no hold on the violation."""
+        cost, space, levels = self.cost, self.functional.space, self.cost.sweeps.levels
+        grid, squared = space.where.grid, penalty.squared_violation(levels)
+        # The probe is of the size of the objective, so that the difference of the gradients keeps its digits.
+        probe = sum(self.terms().values()) / squared or cost.alpha
+        change = -cost.gradient()
+        penalty.weight = probe
+        change += cost.gradient()
+        penalty.weight = 0.0
+        pull = tracking = 0.0
+        for row, size in enumerate(space.row_sizes):
+            pull += size * (space.measures @ cost.coordinates.lift(row, change[row]) ** 2)
+        for step, size in enumerate(grid.sizes):
+            excess = np.zeros(space.where.owned)
+            excess[penalty.nodes] = penalty.excess(step + 1, levels[step + 1])
+            for term in cost.terms:
+                stage, level = (
+                    term.stage_hessian(step, excess),
+                    term.level_hessian(step, levels[step + 1], excess),
+                )
+                tracking += (0 if stage is None else size * (excess @ stage)) + (0 if level is None else excess @ level)
+        pull = math.sqrt(total(space.where.comm, pull)) * cost.alpha / probe
+        return penalty_path.first_weight(squared, cost.alpha, pull, total(space.where.comm, tracking)) if pull else 0.0
+
+    def _not_feasible(self, penalty: StateBoundPenalty, point: Array, weight: float, *, certain: bool) -> Verdict:
+        self._search.point[:], self._search.weight, penalty.weight = point, weight, weight
+        control = self.method.control(self._search.point)
+        self.functional.value(control)
+        optimality, _ = self.functional.optimality(control)
+        violation = self.violation()
+        why = (
+            "no admissible control meets the state bounds"
+            if certain
+            else "the solver stalled short of the state bounds"
+        )
+        return Verdict(False, f"not feasible: {why}; at best, {violation}", optimality, violation)

@@ -1,0 +1,36 @@
+"""What the driver and the optimisation methods expect of each other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from tao_ocp.control.space import ControlRows
+from tao_ocp.parallel import Array
+
+
+@dataclass(frozen=True)
+class Progress:
+    """An iterate at which the functional has just been evaluated."""
+
+    point: Array
+    optimality: float
+    inner_iterations: int = 0
+    step_length: float = 0.0
+    moved: bool = True
+
+
+Monitor = Callable[[Progress], str | None]
+"""Called once an iteration, on all ranks. It returns a reason to stop, or None."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    optimality: float
+    failure: str | None = None
+
+
+class Method(Protocol):
+    def control(self, point: Array) -> ControlRows: ...
+
+    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
+        """Move `point` to the best iterate found, and leave the functional and its gradient evaluated there."""

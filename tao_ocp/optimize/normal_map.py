@@ -1,0 +1,66 @@
+"""Robinson's normal map, whose root w gives the optimal control u = project(w), and its linearisation.
+
+F(w) = w - u + gradient(u). Its derivative is self-adjoint in the L2 product of the inactive sites, so
+conjugate gradients apply, and every iterate gives a control between the bounds.
+"""
+
+import numpy as np
+
+from tao_ocp.control.space import ControlRows
+from tao_ocp.objective.functional import Functional
+from tao_ocp.parallel import Array
+
+_CHUNK = 32_768
+
+
+def projected(functional: Functional, point: Array) -> ControlRows:
+    space, coordinates = functional.space, functional.coordinates
+    return lambda row: space.project(row, coordinates.lift(row, point[row]))
+
+
+class NewtonSystem:
+    """F and F' at a point where the functional has just been evaluated."""
+
+    def __init__(self, functional: Functional, point: Array) -> None:
+        self.functional, self.coordinates, self.space = functional, functional.coordinates, functional.space
+        space, gradient = self.space, functional.response.gradient()
+        self.inactive = np.empty((space.rows, len(space.measures)), dtype=bool)
+        self.residual = self.coordinates.zeros()
+        """-F, which conjugate gradients then reduce in place."""
+        for row, residual in enumerate(self.residual):
+            values = self.coordinates.lift(row, point[row])
+            self.inactive[row] = space.inactive(row, values)
+            np.subtract(-point[row], gradient[row], out=residual)
+            if space.lowest_mass < 1:
+                control = space.project(row, values)
+                residual -= space.mass(control) - control
+
+    def dual(self, vector: Array, out: Array) -> Array:
+        for row, inactive in enumerate(self.inactive):
+            weighted = self.coordinates.lift(row, vector[row]) * self.space.measures
+            weighted *= inactive
+            out[row] = self.coordinates.lower(row, weighted)
+        return out
+
+    def apply(self, vector: Array, duals: Array, out: Array) -> None:
+        self.functional.response.hessian(duals, out)
+        for row, inactive in enumerate(self.inactive):
+            out[row] += vector[row]
+            if self.space.lowest_mass < 1:
+                free = vector[row] * inactive
+                out[row] += self.space.mass(free) - free
+
+    def settle_active(self, step: Array) -> None:
+        """On active sites F' is the identity and nothing depends on the step, so the residual is the correction."""
+        for row, inactive in enumerate(self.inactive):
+            step[row] += self.residual[row] * (1.0 - self.coordinates.share(row, inactive))
+
+
+def add_scaled(target: Array, factor: float, vector: Array, keep: float = 1.0) -> None:
+    """target = keep · target + factor · vector, without a temporary of the full size."""
+    flat, other = target.reshape(-1), vector.reshape(-1)
+    for first in range(0, flat.size, _CHUNK):
+        part = flat[first : first + _CHUNK]
+        if keep != 1:
+            part *= keep
+        part += factor * other[first : first + _CHUNK]

@@ -1,0 +1,58 @@
+"""Semismooth Newton as a TAO type, so that TAO's monitors, limits and viewers apply to it."""
+
+from petsc4py import PETSc
+
+from tao_ocp.control.space import ControlRows
+from tao_ocp.objective.functional import Functional
+from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.newton import Newton
+from tao_ocp.parallel import Array
+
+_Reason = PETSc.TAO.Reason
+
+
+class SemismoothNewton:
+    def __init__(self, functional: Functional, coarse: CoarseLevel) -> None:
+        self._functional, self._newton = functional, Newton(functional, coarse)
+
+    def control(self, point: Array) -> ControlRows:
+        return self._newton.control(point)
+
+    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
+        comm = self._functional.space.where.comm
+        context = _Context(self._functional, self._newton, point, tolerance, monitor)
+        tao = PETSc.TAO().createPython(context, comm=comm)
+        tao.setSolution(PETSc.Vec().createWithArray(point.reshape(-1), size=(point.size, None), comm=comm))
+        tao.setTolerances(gatol=tolerance, grtol=0, gttol=0)
+        tao.setFromOptions()
+        try:
+            tao.solve()
+        finally:
+            tao.destroy()
+        if context.error is not None:
+            raise context.error
+        return context.outcome
+
+
+class _Context:
+    def __init__(
+        self, functional: Functional, newton: Newton, point: Array, tolerance: float, monitor: Monitor
+    ) -> None:
+        self._functional, self._newton, self._point = functional, newton, point
+        self._tolerance, self._monitor = tolerance, monitor
+        self.outcome = Outcome(float("inf"), "not started")
+        self.error: BaseException | None = None
+
+    def solve(self, tao: PETSc.TAO) -> None:
+        def monitor(progress: Progress) -> str | None:
+            iteration = tao.getIterationNumber() + progress.moved
+            tao.setIterationNumber(iteration)
+            tao.monitor(iteration, self._functional.latest, progress.optimality, 0.0, progress.step_length)
+            return self._monitor(progress)
+
+        try:
+            self.outcome = self._newton.minimise(self._point, self._tolerance, monitor)
+        except BaseException as error:  # Raised again once PETSc has unwound, which keeps its type.
+            self.error = error
+        tao.setConvergedReason(_Reason.DIVERGED_USER if self.outcome.failure else _Reason.CONVERGED_GATOL)

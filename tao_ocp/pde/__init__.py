@@ -1,0 +1,1 @@
+"""The discrete equation, and the state, tangent and adjoint sweeps through it."""

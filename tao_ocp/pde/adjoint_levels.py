@@ -1,0 +1,30 @@
+"""The adjoint at the time levels, from its stages."""
+
+from tao_ocp.parallel import Array, anywhere
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.step_matrix import StepMatrix
+from tao_ocp.pde.sweeps import Jumps
+
+
+def adjoint_levels(equation: DiscreteEquation, stages: Array, jumps: Jumps) -> Array:
+    """Level n is the limit from the step that begins there. The last level is the final condition."""
+    where, mass = equation.where, equation.mass
+    grid, levels = where.grid, where.trajectory(where.grid.steps + 1)
+    if grid.theta == 1:
+        levels[:-1], levels[-1] = stages, stages[-1]
+        return levels
+    matrix = None
+    for step in reversed(range(grid.steps)):
+        after, jump = levels[step + 1].copy(), jumps(step)
+        if mass.varies and step + 1 < grid.steps:
+            change = mass.apply(step + 1, after) - mass.apply(step, after)
+            jump = change if jump is None else jump + change
+        if jump is not None and anywhere(where.comm, jump.any()):
+            matrix = matrix or StepMatrix(equation, "initial_", solves=grid.steps)
+            if mass.varies or not matrix.setups:
+                matrix.assemble_from(mass, step, mass_like=True, symmetric=True)
+            after += matrix.solve(jump, 1e-12)
+        if step + 1 == grid.steps:
+            levels[-1] = after
+        levels[step] = 2 * stages[step] - after
+    return levels

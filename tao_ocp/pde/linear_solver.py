@@ -1,0 +1,120 @@
+"""The choice of a linear solver by dimension, size, symmetry and number of ranks."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+from tao_ocp.mesh import Mesh
+
+# Sizes in nodes up to which a sparse factorisation beats an iteration, as measured in benchmarks/.
+_DIRECT_2D = 2_000_000
+_DIRECT_3D = 6_000
+_DIRECT_3D_SUPERNODAL = 40_000
+# Beyond this many interface nodes the dense Schur complement costs more than multigrid.
+_INTERFACE_NODES = 3_000
+# Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
+_MULTIGRID_STIFFNESS = 150.0
+
+
+@dataclass(frozen=True)
+class SystemKind:
+    symmetric: bool
+    definite: bool
+    stiffness_ratio: float
+    solves: int
+    """Roughly how many solves one set-up will serve."""
+
+
+def candidates(mesh: Mesh, kind: SystemKind) -> list[dict[str, str]]:
+    """PETSc options for the solvers to try, the quickest first and the sturdiest last."""
+    nodes, ranks = mesh.nodes.total, mesh.comm.size
+    positive = kind.symmetric and kind.definite
+    sturdy = _pivoting(ranks) or (_factorisation("lu") if ranks == 1 else _SCHWARZ)
+    if mesh.dim == 2:
+        small = nodes <= _DIRECT_2D * ranks
+        interface = 2 * (ranks**0.5 - 1) * nodes**0.5
+    else:
+        small = nodes <= _DIRECT_3D
+        interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
+    if small and ranks == 1:
+        return [_factorisation("cholesky" if kind.symmetric else "lu"), sturdy]
+    if small and positive and interface <= _INTERFACE_NODES and kind.solves >= interface / 4:
+        return [SUBSTRUCTURING, sturdy]
+    if small and _pivoting(ranks) and (ranks <= 8 or not positive):
+        return [sturdy]
+    supernodal = mesh.dim == 3 and nodes <= _DIRECT_3D_SUPERNODAL and ranks == 1 and kind.solves >= 200
+    if supernodal and positive and PETSc.Sys.hasExternalPackage("suitesparse"):
+        return [{"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}, sturdy]
+    krylov = (
+        {"ksp_type": "cg"} if positive else {"ksp_type": "gmres", "ksp_gmres_restart": "60", "ksp_pc_side": "right"}
+    )
+    krylov |= {"ksp_norm_type": "unpreconditioned", "ksp_max_it": "1000"}
+    one_level = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if positive else "ilu"}
+    if kind.stiffness_ratio < _MULTIGRID_STIFFNESS:
+        return [one_level, sturdy]
+    return [krylov | _MULTIGRID, one_level, sturdy]
+
+
+SUBSTRUCTURING = {
+    "ksp_type": "preonly",
+    "pc_type": "python",
+    "pc_python_type": "tao_ocp.pde.substructuring.Substructuring",
+}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": "0",
+    "pc_gamg_coarse_eq_limit": "500",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_pc_type": "sor",
+}
+_SCHWARZ = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": "200",
+    "ksp_pc_side": "right",
+    "ksp_norm_type": "unpreconditioned",
+    "pc_type": "asm",
+    "pc_asm_overlap": "4",
+    "sub_pc_type": "lu",
+}
+
+
+def _factorisation(kind: str) -> dict[str, str]:
+    return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+
+
+def _pivoting(ranks: int) -> dict[str, str]:
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    return {}
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
+    """Put defaults into PETSc's options for a while, below whatever the user has set."""
+    options = PETSc.Options(prefix)
+    if options.hasName("pc_type") and "pc_type" in defaults:
+        # A preconditioner of the user's may be inexact, so it gets a Krylov method and none of our tuning.
+        exact = options.getString("pc_type") in ("lu", "cholesky", "redundant", "svd")
+        defaults = {"ksp_type": "preonly" if exact else "fgmres"}
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options.setValue(name, defaults[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
+def configure(ksp: PETSc.KSP, matrix: PETSc.Mat, defaults: Mapping[str, str]) -> None:
+    """Set a solver up for this matrix. Inner solvers read their options late, so all of it happens here."""
+    with default_options(ksp.getOptionsPrefix(), defaults):
+        ksp.getPC().setType("none")
+        ksp.setOperators(matrix)
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.setUpOnBlocks()

@@ -1,0 +1,94 @@
+"""The terms ∫ f(x, t, state) v that are not linear in the state: reactions, and fluxes such as radiation."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.sparse as sparse
+
+from tao_ocp.errors import input_error
+from tao_ocp.fem import forms
+from tao_ocp.fem.matrix import Matrix
+from tao_ocp.fem.patch import Patch
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler, Values
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array, anywhere
+from tao_ocp.problem import Formula, NotDifferentiable, derivative
+
+
+class NonlinearTerms:
+    """N(Y), and its derivatives applied without a matrix."""
+
+    def __init__(self, where: SpaceTime, terms: Sequence[tuple[Region, Formula]]) -> None:
+        self._where = where
+        self.patches: list[Patch] = []
+        self._samplers: list[list[Sampler]] = []
+        for region, formula in terms:
+            orders = _with_derivatives(formula)
+            for patch in region.patches(PRODUCT_DEGREE):
+                self.patches.append(patch)
+                self._samplers.append([Sampler(where, order, patch.points) for order in orders])
+
+    def value(self, step: int, state: Array) -> Array:
+        return self.integrate(self.sample(0, step, self.interpolate(state)))
+
+    def interpolate(self, owned: Array) -> list[Array]:
+        local = self._where.mesh.nodes.expand(owned)
+        return [patch.interpolate(local) for patch in self.patches]
+
+    def sample(self, order: int, step: int, states: list[Array]) -> list[Values]:
+        """The derivative of f of this order, at the quadrature points."""
+        return [f[order].mean(step, state) for f, state in zip(self._samplers, states, strict=True)]
+
+    def integrate(self, values: Iterable[Values]) -> Array:
+        nodes = self._where.mesh.nodes
+        local = np.zeros(nodes.local)
+        for patch, patch_values in zip(self.patches, values, strict=True):
+            patch.add_load(patch_values, local)
+        return nodes.reduce(local)
+
+    def linearised(self, step: int, state: Array) -> "Linearisation":
+        return Linearisation(self._where, self, step, state)
+
+
+class Linearisation:
+    """N'(Y) and N''(Y) at one stage Y. N' is symmetric, so it serves the adjoint too."""
+
+    def __init__(self, where: SpaceTime, terms: NonlinearTerms, step: int, state: Array) -> None:
+        self._where, self._terms, self._step = where, terms, step
+        self._states = terms.interpolate(state)
+        self._slopes = terms.sample(1, step, self._states)
+
+    def apply(self, direction: Array) -> Array:
+        values = self._terms.interpolate(direction)
+        return self._terms.integrate(slope * value for slope, value in zip(self._slopes, values, strict=True))
+
+    def curvature(self, adjoint: Array, direction: Array) -> Array:
+        """∫ f''(Y) p δY v."""
+        terms = self._terms
+        factors = (
+            terms.sample(2, self._step, self._states),
+            terms.interpolate(adjoint),
+            terms.interpolate(direction),
+        )
+        return terms.integrate(a * b * c for a, b, c in zip(*factors, strict=True))
+
+    def local_matrix(self) -> sparse.csr_matrix:
+        pairs = zip(self._terms.patches, self._slopes, strict=True)
+        parts = ((patch, forms.mass(patch, slope)) for patch, slope in pairs)
+        return forms.local_matrix(self._where.mesh.nodes.local, parts)
+
+    def matrix(self) -> Matrix:
+        return Matrix(self._where.mesh, self.local_matrix())
+
+    def monotone(self) -> bool:
+        return not anywhere(self._where.comm, any(np.any(slope < 0) for slope in self._slopes))
+
+
+def _with_derivatives(formula: Formula) -> list[Formula]:
+    try:
+        slope = derivative(formula.expr, "state")
+        return [formula, Formula(formula.key, slope), Formula(formula.key, derivative(slope, "state"))]
+    except NotDifferentiable as error:
+        raise input_error(formula.key, f"cannot be differentiated by state: {error}") from None

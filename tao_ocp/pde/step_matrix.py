@@ -1,0 +1,97 @@
+"""The matrix M/(θk) + A + N'(Y) of one step, with its solver."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from tao_ocp.fem import forms
+from tao_ocp.fem.matrix import Matrix, add_local
+from tao_ocp.fem.operator import Operator
+from tao_ocp.parallel import Array, total
+from tao_ocp.pde import linear_solver
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.linear_solver import SystemKind
+from tao_ocp.pde.nonlinear import Linearisation
+
+
+class StepMatrix:
+    """Dirichlet nodes keep only a diagonal entry, so corrections vanish there and symmetry survives."""
+
+    def __init__(self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False) -> None:
+        self._equation, self._transposed, self._solves = equation, transposed, solves
+        self._mesh = mesh = equation.where.mesh
+        pattern = Matrix(mesh, forms.pattern(mesh))
+        self._pattern, self.apply = pattern.petsc, pattern.apply
+        self.petsc = self._pattern.duplicate() if transposed else self._pattern
+        self.ksp = PETSc.KSP().create(mesh.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.diagonal = np.zeros(mesh.nodes.owned)
+        self.setups = 0
+        self._definite = equation.dissipative
+        self._solvers: list[dict[str, str]] = []
+
+    @property
+    def direct(self) -> bool:
+        return bool(self.ksp.getType() == "preonly")
+
+    def assemble(self, step: int, shift: float, linearisation: Linearisation | None = None) -> None:
+        """shift M + A + N'."""
+        equation = self._equation
+        self._pattern.zeroEntries()
+        self._add(equation.mass, step, shift)
+        mass_diagonal = self._pattern.getDiagonal().sum()
+        self._add(equation.stiffness, step, 1.0)
+        if linearisation is not None:
+            add_local(self._pattern, linearisation.local_matrix())
+            if self._definite and not linearisation.monotone():
+                self._definite, self._solvers = False, []
+        self._finish(mass_diagonal, equation.symmetric)
+
+    def assemble_from(self, operator: Operator, step: int = 0, *, mass_like: bool, symmetric: bool) -> None:
+        """Another operator on the same nodes, for projections."""
+        self._pattern.zeroEntries()
+        self._add(operator, step, 1.0)
+        self._definite = True
+        self._finish(self._pattern.getDiagonal().sum() if mass_like else 0.0, symmetric)
+
+    def escalate(self) -> bool:
+        """After a failed solve, move on to a sturdier solver if there is one."""
+        if len(self._solvers) < 2:
+            return False
+        self._solvers.pop(0)
+        linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+        return True
+
+    def solve(self, load: Array, tolerance: float) -> Array:
+        """The solution that vanishes at the Dirichlet nodes; NaN if every solver fails."""
+        solution, given = self.petsc.createVecs()
+        given.array[:] = load
+        given.array[self._equation.dirichlet.nodes] = 0
+        while True:
+            self.ksp.setTolerances(rtol=tolerance, atol=0)
+            self.ksp.solve(given, solution)
+            if self.ksp.getConvergedReason() > 0 and np.isfinite(solution.norm()):
+                return np.array(solution.array_r)
+            if not self.escalate():
+                return np.full(len(load), np.nan)
+
+    def _add(self, operator: Operator, step: int, scale: float) -> None:
+        for factor, matrix in operator.terms(step):
+            self._pattern.axpy(scale * factor, matrix.petsc, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+
+    def _finish(self, mass_diagonal: float, symmetric: bool) -> None:
+        mesh, dirichlet = self._mesh, self._equation.dirichlet
+        self.diagonal = np.abs(self._pattern.getDiagonal().array_r)
+        trace = total(mesh.comm, self.diagonal.sum())
+        if not np.isfinite(trace):
+            raise FloatingPointError
+        if dirichlet.present:
+            fixed = dirichlet.nodes.astype(PETSc.IntType) + mesh.nodes.start
+            self._pattern.zeroRowsColumns(fixed, diag=trace / mesh.nodes.total)
+        if self._transposed:
+            flipped = self._pattern.duplicate(copy=True).transpose()
+            flipped.copy(self.petsc, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        self.setups += 1
+        if not self._solvers:
+            ratio = min(trace / mass_diagonal if mass_diagonal else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
+            self._solvers = linear_solver.candidates(mesh, SystemKind(symmetric, self._definite, ratio, self._solves))
+            linear_solver.configure(self.ksp, self.petsc, self._solvers[0])

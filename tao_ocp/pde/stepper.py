@@ -1,0 +1,208 @@
+"""One θ-step by PETSc TS: M (yₙ - yₙ₋₁)/k + A Y + N(Y) = load, for the stage Y.
+
+The same step serves the state, the tangent and, transposed, the adjoint. If the matrix is the same for all
+steps, a step is one linear solve. Otherwise SNES runs Newton's method with a matrix that is renewed only
+when the iteration slows down, and a step that fails is repeated with full Newton and a line search.
+"""
+
+import math
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from tao_ocp.errors import StateError
+from tao_ocp.fem.matrix import wrap
+from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.linear_solver import default_options
+from tao_ocp.pde.nonlinear import Linearisation
+from tao_ocp.pde.step_matrix import StepMatrix
+
+_ROUNDING = 4 * np.finfo(float).eps
+_SLOW_CONTRACTION = 0.3
+# A new factorisation costs about this many solves, so it is made once as many have been lost to an old one.
+_RENEWAL_COST = 40
+_USUAL_ITERATIONS = 4
+_Reason = PETSc.SNES.ConvergedReason
+
+
+@dataclass
+class Step:
+    index: int
+    load: Array
+    accuracy: float
+    nonlinear: bool = False
+    """Whether N itself is part of the step, rather than `linearisation`."""
+    linearisation: Linearisation | None = None
+    guess: Array | None = None
+    """A first guess for the stage. Its values at the Dirichlet nodes are kept."""
+
+
+class Stepper:
+    def __init__(self, equation: DiscreteEquation, prefix: str, *, sweeps: int, transposed: bool = False) -> None:
+        self._equation, self._prefix, self._transposed = equation, prefix, transposed
+        self._where = where = equation.where
+        self.matrix = StepMatrix(equation, prefix, solves=sweeps * where.grid.steps, transposed=transposed)
+        self.level = np.zeros(where.owned)
+        """The solution at the current time level, which `advance` moves on."""
+        self.linear_iterations = self.linear_solves = 0
+        self._level_vec = wrap(where.mesh, self.level)
+        self._quick = self._create(careful=False)
+        self._careful: PETSc.TS | None = None
+        self._held_shift = self._target = self._previous_norm = 0.0
+        self._renew, self._always_renew, self._lost_solves = True, False, 0
+
+    @property
+    def iterates(self) -> bool:
+        """Whether a good first guess saves work."""
+        return not (self._equation.constant and (self.matrix.setups == 0 or self.matrix.direct))
+
+    def advance(self, step: Step) -> None:
+        self._step = step
+        start = self.level.copy()
+        failure = self._attempt(self._quick)
+        if failure and not self._equation.constant:
+            if step.guess is not None:
+                fixed = self._equation.dirichlet.nodes
+                prescribed, step.guess = step.guess[fixed], start.copy()
+                step.guess[fixed] = prescribed
+            self._careful = self._careful or self._create(careful=True)
+            failure = self._attempt(self._careful, start)
+        while failure == _Reason.DIVERGED_LINEAR_SOLVE and self.matrix.escalate():
+            failure = self._attempt(self._careful or self._quick, start)
+        if failure:
+            self._renew = True
+            raise StateError(f"{self._where.grid.describe(step.index)} failed: {_explain(failure)}")
+
+    def _attempt(self, ts: PETSc.TS, restart: Array | None = None) -> int:
+        """Returns zero, or SNES's reason for failing."""
+        grid, index = self._where.grid, self._step.index
+        if restart is not None:
+            self.level[:] = restart
+        self._always_renew, self._overflow = ts is not self._quick, False
+        ts.setTime(grid.times[index])
+        ts.setTimeStep(grid.sizes[index])
+        ts.setStepNumber(index)
+        ts.setConvergedReason(0)
+        with np.errstate(all="ignore"):
+            ts.step()
+        snes = ts.getSNES()
+        self.linear_iterations += snes.getLinearSolveIterations()
+        self.linear_solves += snes.getIterationNumber()
+        if self._overflow:
+            return int(_OVERFLOW)
+        if ts.getConvergedReason() < 0:
+            return min(int(snes.getConvergedReason()), -1)
+        ts.monitor(index + 1, grid.times[index + 1], self._level_vec)
+        return 0
+
+    def _create(self, *, careful: bool) -> PETSc.TS:
+        # PETSc holds the callbacks, so a strong reference here would keep every stepper alive for good.
+        this = weakref.proxy(self)
+        ts = PETSc.TS().create(self._where.comm)
+        ts.setOptionsPrefix(self._prefix)
+        ts.setType("theta")
+        ts.setIFunction(lambda _, __, *vectors: this._residual(*vectors), self._level_vec.duplicate())
+        ts.setIJacobian(lambda _, __, y, ___, shift, *____: this._jacobian(y, shift), self.matrix.petsc)
+        ts.setSolution(self._level_vec)
+        ts.setMaxSteps(self._where.grid.steps + 1)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setErrorIfStepFails(False)
+        ts.setMaxStepRejections(0)
+        snes = ts.getSNES()
+        snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
+        defaults = {"snes_type": "ksponly"}
+        if not self._equation.constant:
+            search = "bt" if careful else "basic"
+            defaults = {
+                "snes_type": "newtonls",
+                "snes_linesearch_type": search,
+                "snes_max_it": "200",
+                "snes_stol": "0",
+            }
+            if careful:
+                defaults |= {"snes_linesearch_order": "2", "snes_linesearch_maxstep": "1e300"}
+            snes.setConvergenceTest(lambda _, iteration, norms: this._judge(iteration, norms[2]))
+        with default_options(self._prefix, defaults):
+            ts.setFromOptions()
+        # The adjoint is exact for this scheme alone, so options do not change it.
+        ts.setType("theta")
+        ts.setTheta(self._where.grid.theta)
+        ts.setThetaEndpoint(False)
+        ts.setUp()
+        snes.setKSP(self.matrix.ksp)
+        return ts
+
+    def _first_guess(self, stage: PETSc.Vec) -> None:
+        if self._step.guess is not None:
+            stage.array[:] = self._step.guess
+
+    def _residual(self, stage: PETSc.Vec, rate: PETSc.Vec, result: PETSc.Vec) -> None:
+        equation, step, values = self._equation, self._step, stage.array_r
+        one_solve = equation.constant
+        terms = [equation.stiffness.apply(step.index, values, self._transposed)]
+        # A step without a guess starts at the old level, where the rate is zero.
+        if not one_solve or step.guess is not None:
+            terms.append(equation.mass.apply(step.index, rate.array_r))
+        if step.linearisation is not None:
+            terms.append(step.linearisation.apply(values))
+        elif step.nonlinear and equation.nonlinear:
+            terms.append(equation.nonlinear.value(step.index, values))
+        residual = np.subtract(terms[0], step.load, out=result.array)
+        for term in terms[1:]:
+            residual += term
+        residual[equation.dirichlet.nodes] = 0
+        if one_solve and self.matrix.setups and self.matrix.direct:
+            return
+        # The residual is judged beside the terms that cancel in it, which makes the test free of units.
+        rounded = self.matrix.diagonal * values
+        squares = np.array([sum(term @ term for term in (step.load, *terms)), rounded @ rounded])
+        size, rounding = np.sqrt(summed(self._where.comm, squares))
+        self._target = max(step.accuracy * size, _ROUNDING * rounding)
+
+    def _jacobian(self, stage: PETSc.Vec, shift: float) -> None:
+        step, nonlinear = self._step, self._equation.nonlinear
+        if self._renew or self._always_renew or not 0.8 < self._held_shift / shift < 1.25:
+            linearisation = step.linearisation
+            if step.nonlinear and nonlinear:
+                linearisation = nonlinear.linearised(step.index, stage.array_r)
+            try:
+                self.matrix.assemble(step.index, shift, linearisation)
+            except FloatingPointError:
+                self._overflow = True
+                self.matrix.assemble(step.index, shift)
+            self._held_shift, self._renew, self._lost_solves = shift, False, 0
+        if not self.matrix.direct and math.isfinite(self._target):
+            reduction = 0 if self._equation.constant else 1e-4
+            self.matrix.ksp.setTolerances(rtol=reduction, atol=max(self._target / 2, 1e-300))
+
+    def _judge(self, iteration: int, norm: float) -> int:
+        if not math.isfinite(norm + self._target) or self._overflow:
+            return int(_OVERFLOW)
+        if norm <= self._target:
+            return int(_Reason.CONVERGED_FNORM_ABS)
+        if iteration > 0:
+            contraction = norm / self._previous_norm
+            if contraction > _SLOW_CONTRACTION and norm <= 100 * self._target:
+                # Rounding inside the user's formulas can keep the residual a little above the target.
+                return int(_Reason.CONVERGED_SNORM_RELATIVE)
+            if not self._always_renew and (iteration > 40 or (contraction > 1 and self._step.nonlinear)):
+                return int(_Reason.DIVERGED_DTOL)
+            self._lost_solves += iteration >= _USUAL_ITERATIONS
+            self._renew = contraction > _SLOW_CONTRACTION or self._lost_solves > _RENEWAL_COST
+        self._previous_norm = norm
+        return int(_Reason.DIVERGED_MAX_IT) if iteration >= 100 else 0
+
+
+_OVERFLOW: Any = -4  # SNES's reason for a residual that is not finite; its name differs between PETSc versions.
+
+
+def _explain(reason: int) -> str:
+    if reason == _OVERFLOW:
+        return "the state overflowed or left the domain of a formula"
+    if reason == _Reason.DIVERGED_LINEAR_SOLVE:
+        return "its linear system is singular or could not be solved"
+    return "Newton's method found no solution; the state may blow up, or the step may be too long"

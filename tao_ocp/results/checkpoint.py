@@ -1,0 +1,86 @@
+"""An optimisation's iterate on disk. Values are stored with their locations, so any number of ranks can go on."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tao_ocp.control.coordinates import SiteCoordinates
+from tao_ocp.errors import OutputError
+from tao_ocp.optimize.driver import Iteration, Search
+from tao_ocp.optimize.penalty_path import Stage
+from tao_ocp.parallel import Array, on_root, together
+from tao_ocp.results import layout
+from tao_ocp.results.shared_file import SharedFile, my_start
+
+_LOCATIONS_AT_ONCE = 65_536
+
+
+def write_search(path: Path, search: Search, coordinates: SiteCoordinates, fingerprint: dict[str, str]) -> None:
+    comm, locations = coordinates.space.where.comm, coordinates.locations
+    first, count = my_start(comm, len(locations))
+    record = {
+        "fingerprint": fingerprint,
+        "weight": search.weight,
+        "scale": search.scale,
+        "first_terms": search.first_terms,
+        "stages": [asdict(stage) for stage in search.stages],
+        "history": [asdict(iteration) for iteration in search.history],
+    }
+
+    def header(file: Any) -> None:
+        file.attrs["format"] = layout.FORMAT
+        file["record"] = json.dumps(record)
+
+    shapes = {"locations": (count, locations.shape[1]), "point": (len(search.point), count)}
+    file = SharedFile(comm, path, {name: (shape, np.float64) for name, shape in shapes.items()}, header)
+    file.write("locations", first * locations.shape[1], locations)
+    for row, values in enumerate(search.point):
+        file.write("point", row * count + first, values)
+    file.close()
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Everything but the iterate. Raises OSError if the file is damaged."""
+    with h5py.File(path, "r", locking=False) as file:
+        try:
+            layout.require_known_format(file.attrs["format"], path)
+            return json.loads(file["record"][()])
+        except (KeyError, ValueError) as error:
+            raise OSError(f"{path} is incomplete") from error
+
+
+def read_search(path: Path, coordinates: SiteCoordinates) -> Search:
+    comm, point = coordinates.space.where.comm, coordinates.zeros()
+    record = on_root(comm, lambda: read_record(path))
+    extent = float(np.ptp(coordinates.space.where.mesh.bounds, axis=0).max())
+    together(comm, lambda: _read_point(path, coordinates.locations, point, min(1e-9 * extent, 0.1)))
+    stages = [Stage(**stage) for stage in record["stages"]]
+    history = [Iteration(**iteration) for iteration in record["history"]]
+    return Search(point, record["weight"], record["scale"], record["first_terms"], stages, history)
+
+
+def _read_point(path: Path, locations: Array, point: Array, tolerance: float) -> None:
+    from scipy.spatial import KDTree
+
+    if not len(locations):
+        return
+    lowest, highest = locations.min(axis=0) - tolerance, locations.max(axis=0) + tolerance
+    tree, found = KDTree(locations), np.zeros(len(locations), dtype=bool)
+    with h5py.File(path, "r", locking=False) as file:
+        for first in range(0, len(file["locations"]), _LOCATIONS_AT_ONCE):
+            part = slice(first, first + _LOCATIONS_AT_ONCE)
+            stored = file["locations"][part]
+            near = np.flatnonzero(((stored >= lowest) & (stored <= highest)).all(axis=1))
+            # Nodes on both sides of a crack coincide; they all take the value of one of them.
+            distances, mine = tree.query(stored[near], k=4, distance_upper_bound=tolerance)
+            matched = np.isfinite(distances)
+            theirs, mine = near[np.nonzero(matched)[0]], mine[matched]
+            found[mine] = True
+            for row in range(len(point)) if len(mine) else ():
+                point[row, mine] = file["point"][row, part][theirs]
+    if not found.all():
+        raise OutputError(f"{path} was written for another mesh: it has no value at {locations[found.argmin()]}")

@@ -1,0 +1,87 @@
+"""The fields as one VTKHDF time series: a single unstructured grid, with all levels of a field in one dataset."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.mesh import Block, Mesh
+from tao_ocp.parallel import Array
+from tao_ocp.results import layout
+from tao_ocp.results.shared_file import SharedFile, my_start
+from tao_ocp.results.vtk_cells import VTK_CELLS
+
+
+@dataclass(frozen=True)
+class Field:
+    at: Callable[[int], Any]
+    """This rank's values at a time level: at its owned nodes, or on its cells in the order of the blocks."""
+    on_cells: bool = False
+    stepwise: bool = False
+    """Whether level n shows the constant value of the step that ends there."""
+    dtype: Any = np.float64
+
+
+def write_fields(
+    path: Path, mesh: Mesh, times: Array, fields: Mapping[str, Field], series: Mapping[str, Array]
+) -> None:
+    """`series` are small arrays, the same on all ranks, that are stored beside the grid."""
+    comm, nodes = mesh.comm, mesh.nodes
+    first_cell, cells = my_start(comm, sum(len(block.nodes) for block in mesh.cells))
+    first_corner, corners = my_start(comm, sum(block.nodes.size for block in mesh.cells))
+    places = {
+        name: ("CellData", first_cell, cells) if field.on_cells else ("PointData", nodes.start, nodes.total)
+        for name, field in fields.items()
+    }
+    datasets: dict[str, tuple[tuple[int, ...], Any]] = {
+        "VTKHDF/Points": ((nodes.total, 3), np.float64),
+        "VTKHDF/Types": ((cells,), np.uint8),
+        "VTKHDF/Offsets": ((cells + 1,), np.int64),
+        "VTKHDF/Connectivity": ((corners,), np.int64),
+    }
+    for name, (group, _, count) in places.items():
+        datasets[f"VTKHDF/{group}/{name}"] = ((len(times) * count,), fields[name].dtype)
+
+    def header(file: Any) -> None:
+        root = file.create_group("VTKHDF")
+        root.attrs["Version"] = (2, 0)
+        root.attrs["Type"] = np.bytes_("UnstructuredGrid")
+        for name, count in (("Points", nodes.total), ("Cells", cells), ("ConnectivityIds", corners)):
+            root[f"NumberOf{name}"] = np.array([count], np.int64)
+        steps, zeros = root.create_group("Steps"), np.zeros(len(times), np.int64)
+        steps.attrs["NSteps"] = len(times)
+        steps["Values"], steps["NumberOfParts"] = times, zeros + 1
+        steps["PartOffsets"] = steps["PointOffsets"] = zeros
+        steps["CellOffsets"] = steps["ConnectivityIdOffsets"] = zeros[:, None]
+        for name, (group, _, count) in places.items():
+            steps[f"{group}Offsets/{name}"] = count * np.arange(len(times), dtype=np.int64)
+        own = file.create_group("tao_ocp")
+        own.attrs.update(format=layout.FORMAT, dimension=mesh.dim, h=mesh.h)
+        own.attrs["stepwise"] = " ".join(name for name, field in fields.items() if field.stepwise)
+        own.update(series)
+
+    file = SharedFile(comm, path, datasets, header)
+    file.write("VTKHDF/Points", 3 * nodes.start, np.pad(mesh.points[: nodes.owned], ((0, 0), (0, 3 - mesh.dim))))
+    if comm.rank == 0:
+        file.write("VTKHDF/Offsets", 0, [0])
+    for block in mesh.cells:
+        count, width = block.nodes.shape
+        file.write("VTKHDF/Types", first_cell, np.full(count, VTK_CELLS[block.shape].code))
+        file.write("VTKHDF/Offsets", first_cell + 1, first_corner + width * np.arange(1, count + 1))
+        file.write("VTKHDF/Connectivity", first_corner, nodes.global_ids[_vtk_corners(mesh, block)])
+        first_cell, first_corner = first_cell + count, first_corner + block.nodes.size
+    for level in range(len(times)):
+        for name, (group, first, count) in places.items():
+            file.write(f"VTKHDF/{group}/{name}", level * count + first, fields[name].at(level))
+    file.close()
+
+
+def _vtk_corners(mesh: Mesh, block: Block) -> Any:
+    """All cells get a positive orientation, or ParaView's integrals would cancel."""
+    cell = VTK_CELLS[block.shape]
+    edges = [mesh.points[block.nodes[:, corner]] - mesh.points[block.nodes[:, 0]] for corner in cell.axes]
+    normal = edges[1][:, ::-1] * (1, -1) if mesh.dim == 2 else np.cross(edges[1], edges[2])
+    inverted = np.einsum("ij,ij->i", edges[0], normal) < 0
+    return np.where(inverted[:, None], block.nodes[:, cell.mirror], block.nodes)[:, cell.order]

@@ -1,0 +1,105 @@
+"""Replacing a result as a whole, and keeping other runs out meanwhile.
+
+A run writes into `.writing/`. Renaming that to `.ready/` commits it; from then on, whoever opens the folder
+next completes the move, so a kill at any moment leaves either the old result or the new one.
+"""
+
+import errno
+import fcntl
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import TextIO
+
+from tao_ocp.errors import input_error
+from tao_ocp.results import layout
+
+_WRITING, _READY, _MOVING, _LOCK = ".writing", ".ready", ".moving", ".lock"
+
+
+class ResultFolder:
+    """For one process; under MPI, rank 0."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.staging = path, path / _WRITING
+        self._lock: TextIO | None = None
+
+    def claim(self) -> None:
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / _LOCK).open("a")
+        except OSError as error:
+            cause = f"cannot write into {self.path}: {error.strerror}"
+            raise input_error("output folder", cause, "choose another with -o FOLDER") from None
+        if not _try_lock(self._lock):
+            self.release()
+            cause = f"another run is writing into {self.path}"
+            raise input_error("output folder", cause, "wait for it, or choose another with -o FOLDER")
+        _finish_commit(self.path)
+        self.discard()
+        # Files of these names without our mark are the user's own, such as the problem file itself.
+        if not (self.path / layout.FIELDS).exists():
+            for name in layout.RESULT_FILES:
+                if (self.path / name).exists():
+                    self.release()
+                    cause = f"{self.path} holds no earlier result, but has a file {name} that a result would replace"
+                    raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
+
+    def begin(self) -> None:
+        self.discard()
+        self.staging.mkdir()
+
+    def commit(self) -> None:
+        for file in self.staging.iterdir():
+            flush(file)
+        self.staging.rename(self.path / _READY)
+        flush(self.path)
+        _finish_commit(self.path)
+
+    def discard(self) -> None:
+        shutil.rmtree(self.staging, ignore_errors=True)
+
+    def release(self) -> None:
+        if self._lock is not None:
+            self._lock.close()
+            self._lock = None
+
+
+def settle_folder(path: Path) -> None:
+    """Before reading: complete a commit that a killed run left unfinished."""
+    if (path / _READY).exists() or (path / _MOVING).exists():
+        with (path / _LOCK).open("a") as lock:
+            if _try_lock(lock):
+                _finish_commit(path)
+
+
+def flush(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _try_lock(file: TextIO) -> bool:
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some cluster file systems have no locks; there the run goes ahead unguarded.
+        return error.errno not in (errno.EWOULDBLOCK, errno.EACCES)
+    return True
+
+
+def _finish_commit(path: Path) -> None:
+    ready, moving = path / _READY, path / _MOVING
+    if ready.exists():
+        for name in (*reversed(layout.RESULT_FILES), layout.CHECKPOINT):
+            with suppress(FileNotFoundError):
+                (path / name).unlink()
+        ready.rename(moving)
+    if moving.exists():
+        for name in layout.RESULT_FILES:
+            with suppress(FileNotFoundError):
+                (moving / name).replace(path / name)
+        shutil.rmtree(moving)

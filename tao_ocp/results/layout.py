@@ -1,0 +1,26 @@
+"""The names in a result folder, and the version of their format."""
+
+from pathlib import Path
+
+from tao_ocp.errors import OutputError
+
+FORMAT = 1
+
+SUMMARY = "summary.json"
+HISTORY = "history.csv"
+CONTROLS = "controls.csv"
+FIELDS = "fields.vtkhdf"
+PROBLEM = "problem.toml"
+ITERATE = "iterate.h5"
+REPORT = "report.html"
+CHECKPOINT = "checkpoint.h5"
+
+RESULT_FILES = (HISTORY, CONTROLS, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
+"""Everything that one run replaces. The summary is last: where it is present, the rest belongs to it."""
+
+
+def require_known_format(version: object, path: Path) -> None:
+    if version != FORMAT:
+        raise OutputError(
+            f"{path} has format {version}, and this version of tao_ocp reads format {FORMAT}; upgrade tao_ocp"
+        )

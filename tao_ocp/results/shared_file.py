@@ -1,0 +1,76 @@
+"""One HDF5 file written by all ranks at once, with an h5py that need not know of MPI.
+
+Rank 0 lays contiguous datasets out and closes the file; then each rank writes its slices at their byte offsets.
+"""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tao_ocp.parallel import Comm, on_root, together
+
+
+class SharedFile:
+    def __init__(
+        self,
+        comm: Comm,
+        path: Path,
+        datasets: dict[str, tuple[tuple[int, ...], Any]],
+        header: Callable[[Any], None],
+    ) -> None:
+        """`datasets` gives shapes and types; `header` runs on rank 0 and adds whatever is small."""
+        self._comm, self._datasets = comm, datasets
+        self._offsets = on_root(comm, lambda: _lay_out(path, datasets, header))
+        self._descriptor = together(comm, lambda: os.open(path, os.O_WRONLY))
+        self._failure: OSError | None = None
+
+    def write(self, name: str, first: int, values: Any) -> None:
+        """Write from the flat index `first` on. A failure waits for `close`, so that the ranks stay in step."""
+        data = np.ascontiguousarray(values, dtype=self._datasets[name][1])
+        if self._failure or not data.size:
+            return
+        rest, offset = data.data.cast("B"), self._offsets[name] + int(first) * data.itemsize
+        try:
+            while rest:
+                written = os.pwrite(self._descriptor, rest, offset)
+                rest, offset = rest[written:], offset + written
+        except OSError as error:
+            self._failure = error
+
+    def close(self) -> None:
+        def finish() -> None:
+            try:
+                if self._failure:
+                    raise self._failure
+                os.fsync(self._descriptor)
+            finally:
+                os.close(self._descriptor)
+
+        together(self._comm, finish)
+
+
+def my_start(comm: Comm, count: int) -> tuple[int, int]:
+    """Where this rank's items begin when all ranks' are put in order, and how many there are in all."""
+    counts = comm.allgather(int(count))
+    return sum(counts[: comm.rank]), sum(counts)
+
+
+def _lay_out(
+    path: Path, datasets: dict[str, tuple[tuple[int, ...], Any]], header: Callable[[Any], None]
+) -> dict[str, int]:
+    try:
+        with h5py.File(path, "w", locking=False) as file:
+            header(file)
+            offsets = {}
+            for name, (shape, dtype) in datasets.items():
+                settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+                settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+                settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                offsets[name] = file.create_dataset(name, shape, dtype, dcpl=settings).id.get_offset()
+            return offsets
+    except RuntimeError as error:  # h5py's word for a disk that fills up while the file is closed
+        raise OSError(str(error)) from error

@@ -1,0 +1,25 @@
+"""What a run has computed, still distributed over the ranks."""
+
+from dataclasses import dataclass
+
+from tao_ocp.control.space import ControlRows, ControlSpace
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Problem
+
+
+@dataclass(frozen=True)
+class Solution:
+    problem: Problem
+    where: SpaceTime
+    domain: Region
+    state: Array
+    """At the time levels, like `adjoint`."""
+    space: ControlSpace | None = None
+    control: ControlRows | None = None
+    penalty: StateBoundPenalty | None = None
+    adjoint: Array | None = None
+    potential: Array | None = None
+    """-p/alpha on each step, from which the projection formula gives the control at any point."""
