@@ -70,7 +70,7 @@ def _interpret(
     control = read_control(scope, file.control or ControlTable.model_construct()) if has_control else None
     objective = read_objective(scope, file.objective) if file.objective else None
     return Problem(
-        title=name if file.title is None else file.title,
+        title=file.title or name,
         name=name,
         directory=directory,
         document=document,

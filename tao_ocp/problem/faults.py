@@ -22,6 +22,8 @@ class FaultLog(Findings):
 
     def is_sound(self, *keys: str) -> bool:
         """Whether nothing is wrong at, inside or around these keys, so that their values can be trusted."""
+        if self.is_full:
+            return False
         return not any(_within(f.key, key) or _within(key, f.key) for f in self.faults for key in keys)
 
     @contextmanager

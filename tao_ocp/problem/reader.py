@@ -26,9 +26,7 @@ _SYNTAX_HINTS = (
 )
 
 
-def read_problem(
-    source: str | Path, settings: Settings = (), *, open_result: OpenResult | None = None
-) -> Problem:
+def read_problem(source: str | Path, settings: Settings = (), *, open_result: OpenResult | None = None) -> Problem:
     """Read a problem file or a bundled example, and apply `settings` to it. Raises InputError."""
     path = _locate(source)
     document = _parse(read_text(path, limits.PROBLEM_FILE_BYTES), path.name)

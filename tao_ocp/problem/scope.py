@@ -48,9 +48,7 @@ class Scope:
                 return sampled(function_data(key, value))
         elif isinstance(value, bool) or not isinstance(value, int | float):
             found = "an empty table" if value == {} else shown(value)
-            self.log.fault(
-                key, f"must be a number or a formula, not {found}", 'write it like 2.5 or "2 * pi"'
-            )
+            self.log.fault(key, f"must be a number or a formula, not {found}", 'write it like 2.5 or "2 * pi"')
         elif value != value or (isinstance(value, int) and abs(value) > 1e308):
             self.log.fault(key, f"{shown(value)} cannot be computed with", "give a number below 1e308")
         else:

@@ -31,9 +31,7 @@ def read_text(path: Path, limit: int, *, code_page: str | None = None) -> str:
     except UnicodeDecodeError as error:
         if code_page is None or encoding != "utf-8":
             line = content.count(b"\n", 0, error.start) + 1
-            cause = (
-                f"{path.name} is not {encoding.upper()}: line {line} has the byte {content[error.start]:#x}"
-            )
+            cause = f"{path.name} is not {encoding.upper()}: line {line} has the byte {content[error.start]:#x}"
             raise input_error(path.name, cause, _SAVE_AS_UTF8) from None
         text = content.removeprefix(codecs.BOM_UTF8).decode(code_page, errors="replace")
     if "\0" in text:

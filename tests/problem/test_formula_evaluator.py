@@ -22,9 +22,7 @@ def points():
 
 def test_repeated_calls_leave_inputs_and_earlier_results_alone(points):
     x, y = points
-    evaluator = Evaluator(
-        parse("sin(t) * x * state^5 / y - exp(x * t) * (state + y)^-2 + (x * y)^0.5"), points
-    )
+    evaluator = Evaluator(parse("sin(t) * x * state^5 / y - exp(x * t) * (state + y)^-2 + (x * y)^0.5"), points)
     cases = [(0.3, x), (0.7, y[:, :1]), (1.1, 2.0), (1.3, points)]
     results = [evaluator(t, state) for t, state in cases]
     for (t, state), result in zip(cases, results, strict=True):

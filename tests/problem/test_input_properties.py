@@ -147,9 +147,7 @@ MORE_KEYS = ["data.a", "data.a.file", "mesh.file", "mesh.vertices", "time.points
 SCALARS = [0, 1, -1, 0.5, 1e308, 10**400, np.inf, np.nan, True, None, "", "x", "t", "state", "\0", "\ud800"]
 VALUES = st.recursive(
     st.sampled_from(SCALARS),
-    lambda inner: (
-        st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["on", "file", "a.b"]), inner)
-    ),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["on", "file", "a.b"]), inner),
     max_leaves=5,
 )
 

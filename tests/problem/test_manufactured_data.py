@@ -36,9 +36,7 @@ def test_every_term_is_derived():
         return vector[0].diff(x) + vector[1].diff(y)
 
     def at_points(field, time=0.3):
-        return sympy.lambdify((x, y, t), field, [{"sin": np.sin, "cos": np.cos, "exp": np.exp}])(
-            *POINTS, time
-        )
+        return sympy.lambdify((x, y, t), field, [{"sin": np.sin, "cos": np.cos, "exp": np.exp}])(*POINTS, time)
 
     forward = capacity * state.diff(t) - div(diffusion * grad(state)) + velocity.dot(grad(state))
     backward = -(capacity * adjoint).diff(t) - div(diffusion.T * grad(adjoint) + velocity * adjoint)

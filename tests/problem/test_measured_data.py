@@ -1,6 +1,7 @@
 """[data]: CSV files in the forms that people have, and earlier results."""
 
 import itertools
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -62,6 +63,7 @@ def test_every_form_gives_the_same_series(load, form):
         ("t,v\n0,1,5\n2,3,5", "line 2: there are 3 values"),
         ("t,v\n0,1\n1,\n2,3", "line 3: column 'v' has no value"),
         ("t,v\nn/a,7\n0,1\n2,3", "line 2: 'n/a' in column 't' is not a number"),
+        ("t,v\n0,1\n#DIV/0!,5\n2,3", "line 3: '#DIV/0!'"),
         ("t,v\n0,1\n2,nan", "line 3: 'nan'"),
         ("t;v\n0;1.5\n2;2,5", "line 3: '2,5' has a decimal comma"),
         ("t;v\n0;1.250\n2;3", "line 2: 1.250 may mean 1.250 or 1250"),
@@ -102,14 +104,23 @@ def test_linear_data_in_space_and_time_are_reproduced(load, dimension, scattered
     sites = random.permutation(np.vstack([grid, random.random((scattered, dimension))]))
     slopes = np.array([1.0, -2.0, 5.0])[:dimension]
     times, sites = np.repeat([2.0, 0.0], len(sites)), np.vstack([sites, sites])
-    expr = load(
-        as_csv(",".join(["t", *"xyz"[:dimension], "v"]), times, sites, (1 + times) * (sites @ slopes))
-    )
+    expr = load(as_csv(",".join(["t", *"xyz"[:dimension], "v"]), times, sites, (1 + times) * (sites @ slopes)))
     points = random.random((dimension, 20, 4))
     points[0, :5] = 1 + 1e-9
     np.testing.assert_allclose(Evaluator(expr, points)(0.5), 1.5 * np.tensordot(slopes, points, 1), atol=1e-7)
     assert Evaluator(expr, points[:, :0])(0.5).shape == (0, 4)
     assert not has_gradient(expr) and not step_values(expr)
+
+
+def test_part_of_a_grid_is_searched_quickly(load):
+    sites = np.array(list(itertools.product(np.linspace(0, 1, 11), repeat=3)))[1:]
+    expr = load(as_csv("x,y,z,v", sites, sites.sum(axis=1)))
+    Evaluator(expr, np.zeros((3, 1)))
+    points = np.random.default_rng(5).uniform(0.1, 1, (3, 50_000))
+    points[0, ::2] = 1
+    start = time.process_time()
+    np.testing.assert_allclose(Evaluator(expr, points)(), points.sum(axis=0))
+    assert time.process_time() - start < 1
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,7 @@ def documented_keys():
     for heading, text in SECTIONS.items():
         table = re.fullmatch(r"`\[+([a-z_.]+)\]+`", heading)
         if table or heading == "Top level":
-            for name, default, meaning in re.findall(
-                r"^\| `([a-z_.]+)` \|(.*?)\|(.*)\|$", text, re.MULTILINE
-            ):
+            for name, default, meaning in re.findall(r"^\| `([a-z_.]+)` \|(.*?)\|(.*)\|$", text, re.MULTILINE):
                 keys[f"{table[1]}.{name}" if table else name] = default.strip(), meaning
     return keys
 

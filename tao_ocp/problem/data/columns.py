@@ -71,9 +71,7 @@ def _value_column(file: str, header: list[str], arguments: dict[str, int], wante
     if wanted is None:
         if len(candidates) == 1:
             return candidates[0]
-        raise input_error(
-            file, f"{file} has several columns: {shown(', '.join(names))}", 'add column = "..."'
-        )
+        raise input_error(file, f"{file} has several columns: {shown(', '.join(names))}", 'add column = "..."')
     word = _whole(wanted)
     tests: tuple[Callable[[str], bool], ...] = (
         lambda name: name == word,

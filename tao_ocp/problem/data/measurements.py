@@ -54,9 +54,7 @@ def _numbers(sheet: Sheet, column: int, mark: str) -> np.ndarray:
         place = f"column {shown(sheet.header[column])}"
         if not cells[row]:
             raise sheet.error(row, f"{place} has no value", "fill it in, or remove the row")
-        cause = (
-            f"{shown(cells[row])} in {place} is {'not a number' if np.isnan(numbers[row]) else 'too large'}"
-        )
+        cause = f"{shown(cells[row])} in {place} is {'not a number' if np.isnan(numbers[row]) else 'too large'}"
         raise sheet.error(row, cause, f"write a plain number such as 12{mark}5, or remove the row")
     return numbers + 0.0  # so that -0 and 0 are one coordinate
 

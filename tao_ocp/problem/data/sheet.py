@@ -18,6 +18,8 @@ from tao_ocp.problem.text_files import read_text
 # Commas and blanks come last, since they also occur inside the cells of files that use the others.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _UNIT = re.compile(r"\[.*\]|\(.*\)")
+# A spreadsheet's #N/A or #DIV/0! is a faulty value, and must not hide its row.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")
 
 Row = tuple[int, list[str]]
 
@@ -55,7 +57,7 @@ def read_sheet(path: Path) -> Sheet:
     separator, (_, header), first_line = _layout(path.name, lines)
     rows, numbers = [], []
     for line, cells in _rows(path.name, lines, separator):
-        if line < first_line or cells[0].startswith("#") or cells == header:
+        if line < first_line or _COMMENT.match(cells[0]) or cells == header:
             continue
         if len(cells) > len(header):
             hint = "decimal commas need quotes, or semicolons between the columns"
@@ -99,7 +101,7 @@ def _layout(name: str, lines: list[str]) -> tuple[str, Row, int]:
             names = _as_header(cells, separator)
             if len(names) > 1 and (found := [i for i, cell in enumerate(names) if is_argument(cell)]):
                 header, arguments = (line, names), found
-            elif header is None or cells[0].startswith("#"):
+            elif header is None or _COMMENT.match(cells[0]):
                 continue
             elif any(looks_numeric(cells[i]) for i in arguments if i < len(cells)):
                 return separator, header, _first_value_line(rows, header[0])
@@ -124,6 +126,8 @@ def _no_header(name: str, top: list[str]) -> tuple[str, str]:
     filled = list(islice(filter(None, map(str.strip, top)), 2))
     if not filled:
         return f"{name} is empty", "it needs a header such as t,value and rows of numbers"
+    if len(filled) == 1:
+        return f"{name} has only one line", "it needs a header such as t,value and rows of numbers"
     start = shown(" / ".join(filled))
     cause = f"{name} has no header with a column t, x, y or z above numbers; it begins {start}"
     return cause, "name the columns, as in t,value or x,y,value, and give times as numbers, not as dates"

@@ -14,6 +14,9 @@ Weights = tuple[np.ndarray, np.ndarray]
 _FLAT = 1e-3
 # And this far outside a simplex, relative to its size, a point still counts as inside.
 _MARGIN = 1e-5
+# Part of a grid has rectangles, which give flat tetrahedra that make every search slow. Sheared, it has
+# none; and a linear map leaves linear interpolation as it is.
+_SHEAR = np.eye(3) + 1e-3 * np.array([[0, 0.61, 0.37], [0, 0, 0.83], [0, 0, 0]])
 
 
 def bracket(knots: np.ndarray, places: np.ndarray) -> Weights:
@@ -57,9 +60,10 @@ class Sites:
             indices, weights = bracket(knots, places[:, 0])
             return order[indices], weights
         mesh, tree = self._triangulation
-        simplex = mesh.find_simplex(places, tol=_MARGIN)
+        sheared = places @ _SHEAR[:dimension, :dimension]
+        simplex = mesh.find_simplex(sheared, tol=_MARGIN)
         transform = mesh.transform[simplex]
-        shares = np.einsum("pij,pj->pi", transform[:, :dimension], places - transform[:, dimension])
+        shares = np.einsum("pij,pj->pi", transform[:, :dimension], sheared - transform[:, dimension])
         indices, weights = mesh.simplices[simplex], np.column_stack([shares, 1 - shares.sum(axis=1)])
         if (outside := simplex < 0).any():
             indices[outside] = tree.query(places[outside])[1][:, None]
@@ -85,8 +89,9 @@ class Sites:
         from scipy.spatial import Delaunay, KDTree, QhullError  # slow to import, and seldom needed
 
         sites = self._flattened(self._points)
+        sheared = sites @ _SHEAR[: sites.shape[1], : sites.shape[1]]
         try:
-            return Delaunay(sites), KDTree(sites)
+            return Delaunay(sheared), KDTree(sites)
         except QhullError:
             # Nearly degenerate sites triangulate once they are moved by a rounding error.
-            return Delaunay(sites, qhull_options="QJ"), KDTree(sites)
+            return Delaunay(sheared, qhull_options="QJ"), KDTree(sites)

@@ -110,9 +110,7 @@ def _table_kernel(masks: list[np.ndarray]) -> Kernel:
     return select
 
 
-def _compile(
-    nodes: list[Expr], kernels: list[Kernel], slots: dict[Expr, int], kept: set[int]
-) -> list[_Instruction]:
+def _compile(nodes: list[Expr], kernels: list[Kernel], slots: dict[Expr, int], kept: set[int]) -> list[_Instruction]:
     # The arrays that data return are not ours to overwrite, and a Python function may return its argument.
     temporaries = {slots[node] for node in nodes if node.op != "data"} - kept
     temporaries -= {slots[arg] for node in nodes if node.op == "data" for arg in node.args}

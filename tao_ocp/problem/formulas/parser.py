@@ -102,9 +102,7 @@ def _atom(atom: str | float, names: Mapping[str, Expr]) -> Expr:
     raise UnknownName(atom, suggest(atom, names, "known names"))
 
 
-def _apply(
-    node: ast.expr, args: list[Expr], atoms: Mapping[str, str | float], names: Mapping[str, Expr]
-) -> Expr:
+def _apply(node: ast.expr, args: list[Expr], atoms: Mapping[str, str | float], names: Mapping[str, Expr]) -> Expr:
     match node:
         case ast.UnaryOp(op=ast.Not()):
             return call("not", *args)

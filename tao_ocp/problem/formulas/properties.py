@@ -23,6 +23,4 @@ def tables(expr: Expr) -> list[tuple[str, ...]]:
 
 def step_values(expr: Expr) -> bool:
     """True if the expression uses data that are constant on time steps, and so jump at their ends."""
-    return any(
-        node.op == "data" and node.payload.source.stepwise and "t" in node.variables for node in walk(expr)
-    )
+    return any(node.op == "data" and node.payload.source.stepwise and "t" in node.variables for node in walk(expr))

@@ -47,9 +47,7 @@ def python_source(text: str) -> tuple[str, dict[str, str | float]]:
     for match in _TOKEN.finditer(unicodedata.normalize("NFC", text)):
         token = match.group()
         if match.lastgroup == "other":
-            hint = look_alike_hint(token) or _INSTEAD.get(
-                token, "the operators are + - * / ^ and comparisons"
-            )
+            hint = look_alike_hint(token) or _INSTEAD.get(token, "the operators are + - * / ^ and comparisons")
             raise FormulaError(f"{token!r} cannot stand in a formula (character {match.start() + 1})", hint)
         is_atom = match.lastgroup != "sign" and token not in KEYWORDS
         if is_atom and after_value:

@@ -19,9 +19,7 @@ from tao_ocp.problem.schema import DataTable
 from tao_ocp.problem.scope import FAULTY, Scope, canonical
 
 
-def define_data(
-    scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None
-) -> None:
+def define_data(scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None) -> None:
     open_sheet = cache(read_sheet)  # a schedule is one file for all actuators
     for word, table in tables.items():
         key, name = f"data.{word}", canonical(word)
