@@ -1,0 +1,84 @@
+"""A result folder, opened for reading in one process."""
+
+import csv
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tao_ocp.errors import OutputError, input_error
+from tao_ocp.results import layout
+from tao_ocp.results.folder import settle_folder
+from tao_ocp.results.vtk_cells import VTK_CELLS
+
+
+class StoredResult:
+    """The fields' file stays open, so a later run into the same folder does not change what this one reads."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        settle_folder(folder)
+        if not (folder / layout.SUMMARY).is_file():
+            raise input_error(
+                str(folder), f"holds no result: it has no {layout.SUMMARY}", "give a folder that solve wrote"
+            )
+        try:
+            self.summary: dict[str, Any] = json.loads((folder / layout.SUMMARY).read_text(encoding="utf-8"))
+            layout.require_known_format(self.summary["format"], folder)
+            self.problem_text = (folder / layout.PROBLEM).read_text(encoding="utf-8")
+            self.history = _read_history(folder / layout.HISTORY)
+            self._file = h5py.File(folder / layout.FIELDS, "r", locking=False)
+            self.grid, self._own = self._file["VTKHDF"], self._file["tao_ocp"]
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            raise OutputError(f"the result in {folder} is damaged: {error}") from error
+        self.dim = int(self._own.attrs["dimension"])
+        self.times: np.ndarray = self.grid["Steps/Values"][:]
+        self.field_names = [name for group in ("PointData", "CellData") for name in self.grid.get(group, ())]
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        return self.grid["Points"][:, : self.dim]
+
+    @cached_property
+    def cells(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each shape: the cells' numbers, and their corners in VTK's order."""
+        types, offsets, corners = (self.grid[name][:] for name in ("Types", "Offsets", "Connectivity"))
+        numbers = {shape: np.flatnonzero(types == cell.code) for shape, cell in VTK_CELLS.items()}
+        return {
+            shape: (chosen, corners[offsets[chosen, None] + np.arange(len(VTK_CELLS[shape].order))])
+            for shape, chosen in numbers.items()
+            if len(chosen)
+        }
+
+    @cached_property
+    def curves(self) -> dict[str, np.ndarray]:
+        return {name: dataset[:] for name, dataset in self._own.items()}
+
+    def on_cells(self, name: str) -> bool:
+        return f"CellData/{name}" in self.grid
+
+    def stepwise(self, name: str) -> bool:
+        """Whether level n holds the constant value of the step that ends there."""
+        return name in self._own.attrs["stepwise"].split()
+
+    def field(self, name: str, level: int, part: slice = slice(None)) -> np.ndarray:
+        """One level, at all nodes or cells or at a contiguous part of them."""
+        dataset = self.grid[f"{'CellData' if self.on_cells(name) else 'PointData'}/{name}"]
+        count = len(dataset) // len(self.times)
+        first, last, _ = part.indices(count)
+        start = range(len(self.times))[level] * count
+        return dataset[start + first : start + last]
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _read_history(path: Path) -> dict[str, np.ndarray]:
+    if not path.exists():
+        return {}
+    with path.open(newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    return dict(zip(header, np.array(rows, dtype=float).T, strict=True))
