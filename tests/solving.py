@@ -1,0 +1,58 @@
+"""Shared by the tests: solving in this process, and running the program."""
+
+import os
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+from mpi4py import MPI
+
+from tao_ocp._api.loading import load_problem
+from tao_ocp._api.run import RunOptions, run
+from tao_ocp.problem import build_problem
+
+
+def problem_of(source, settings=None):
+    """From an example's name, a file or a dict."""
+    if isinstance(source, dict):
+        return build_problem(source).with_settings(settings or {})
+    return load_problem(source, settings or {})
+
+
+def solve(source, settings=None, *, comm=MPI.COMM_WORLD, folder=None, converges=True):
+    summary = run(problem_of(source, settings), comm, RunOptions(folder), optimise=True)
+    assert summary["converged"] == converges, summary["reason"]
+    return summary
+
+
+def simulate(source, settings=None, *, comm=MPI.COMM_WORLD, folder=None):
+    return run(problem_of(source, settings), comm, RunOptions(folder), optimise=False)
+
+
+def sized(cells, steps=None):
+    return {"mesh.cells": cells, "time.steps": steps or cells}
+
+
+def order(sizes, errors):
+    """The fitted rate of convergence."""
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def command(*arguments, ranks=1, script=None):
+    """The words that start the program, or a script in its place."""
+    launcher = [*shlex.split(os.environ.get("TAO_OCP_MPIEXEC", "mpiexec")), "-n", str(ranks)]
+    program = [str(script)] if script else ["-m", "tao_ocp"]
+    return [*launcher, sys.executable, *program, *map(str, arguments)]
+
+
+def tao_ocp(*arguments, cwd, ranks=1, script=None, timeout=200):
+    return subprocess.run(
+        command(*arguments, ranks=ranks, script=script),
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        text=True,
+        timeout=timeout,
+        check=False,
+    )
