@@ -2,22 +2,59 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from tao_ocp.problem import Problem, read_problem
+from tao_ocp.errors import OutputError, input_error
+from tao_ocp.problem import OpenResult, Problem, build_problem, read_problem
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
+    from tao_ocp.results.cell_search import CellSearch
+    from tao_ocp.results.field_source import FieldSource
 
 Settings = Sequence[str] | Mapping[str, object]
 
 
-def load_problem(source: str | Path, settings: Settings = ()) -> Problem:
-    return read_problem(source, settings)
+def open_result(folder: Path, field: str) -> "FieldSource":
+    from tao_ocp.results.field_source import FieldSource
+    from tao_ocp.results.stored import StoredResult
+
+    try:
+        return FieldSource(StoredResult(folder), field)
+    except (OutputError, OSError) as error:
+        raise input_error("result", str(error), "compute that result again") from None
+
+
+def load_problem(
+    source: str | Path | Mapping[str, Any], settings: Settings = (), opener: OpenResult = open_result
+) -> Problem:
+    if isinstance(source, str | Path):
+        return read_problem(source, settings, open_result=opener)
+    return build_problem(source, settings, open_result=opener)
 
 
 def load_on_all_ranks(source: str | Path, settings: Settings, comm: "Comm") -> Problem:
     """If one rank cannot read it, all fail alike."""
     from tao_ocp.parallel import together
 
-    return together(comm, lambda: load_problem(source, settings))
+    searches: list[CellSearch] = []
+
+    def opener(folder: Path, field: str) -> "FieldSource":
+        opened = open_result(folder, field)
+        searches.append(opened.search)
+        return opened
+
+    problem = together(comm, lambda: load_problem(source, settings, opener))
+    while searches:
+        _outline_together(searches.pop(), comm)
+    return problem
+
+
+def _outline_together(search: "CellSearch", comm: "Comm") -> None:
+    """Each rank looks through its share of a stored mesh, so that none has to read it all."""
+    import numpy as np
+
+    from tao_ocp.parallel import together
+
+    share = np.array_split(search.pieces, comm.size)[comm.rank].tolist()
+    search.outlines = np.vstack(comm.allgather(together(comm, lambda: search.outline(share))))

@@ -1,0 +1,79 @@
+"""A field of a stored result, as data for formulas and probes."""
+
+from collections.abc import Callable, Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from tao_ocp.errors import input_error
+from tao_ocp.problem.data.sites import bracket
+from tao_ocp.problem.hints import suggest
+from tao_ocp.results.cell_search import CellSearch
+from tao_ocp.results.pages import PAGE, Rows
+from tao_ocp.results.stored import StoredResult
+
+# Patch after patch asks for the same time, which lies between two levels; a step's rule may touch a third.
+_LEVELS_KEPT = 3
+_searches: WeakKeyDictionary[StoredResult, CellSearch] = WeakKeyDictionary()
+
+
+class FieldSource:
+    """The finite element function itself. Just outside the stored mesh the nearest cell holds; further out, NaN.
+
+    As in formulas, a 2D field is the same for all z, and 2D points lie at z = 0.
+    """
+
+    def __init__(self, stored: StoredResult, name: str) -> None:
+        require_field(stored, name)
+        self._stored, self._name, self._on_cells = stored, name, stored.on_cells(name)
+        self.times = stored.times if len(stored.times) > 1 else None
+        self.stepwise = stored.stepwise(name)
+        if stored not in _searches:
+            _searches[stored] = CellSearch(stored.grid, stored.dim)
+        self.search = _searches[stored]
+        self._levels: dict[int, dict[int, np.ndarray]] = {}
+
+    def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], np.ndarray]:
+        shape, dim = np.shape(points[0]), self._stored.dim
+        places = np.zeros((dim, np.size(points[0])))
+        places[: len(points)] = [np.ravel(axis) for axis in points[:dim]]
+        found = self.search.find(places)
+        outside = found.cells < 0
+        if outside.all():
+            return lambda t: np.full(shape, np.nan)
+        numbers, weights = (
+            (found.cells[None], np.ones((1, len(outside)))) if self._on_cells else (found.nodes, found.weights)
+        )
+        numbers[:, outside], weights[:, outside] = numbers.max(), np.nan
+        rows = Rows(numbers)
+
+        def at_time(t: float) -> np.ndarray:
+            first, *others = (share * rows.pages(self._reader(level)) for level, share in self._shares(t))
+            return np.einsum("cp,cp->p", rows.pick(sum(others, first)), weights).reshape(shape)
+
+        return at_time
+
+    def _shares(self, t: float) -> list[tuple[int, float]]:
+        if self.times is None:
+            return [(0, 1.0)]
+        (levels,), (shares,) = bracket(self.times, np.array([t]))
+        if self.stepwise:
+            return [(int(levels[1]), 1.0)]
+        return [(int(level), share) for level, share in zip(levels, shares, strict=True) if share]
+
+    def _reader(self, level: int) -> Callable[[int], np.ndarray]:
+        pages = self._levels[level] = self._levels.pop(level, {})
+        if len(self._levels) > _LEVELS_KEPT:
+            del self._levels[next(iter(self._levels))]
+
+        def read(start: int) -> np.ndarray:
+            if start not in pages:
+                pages[start] = self._stored.field(self._name, level, slice(start, start + PAGE)).astype(float)
+            return pages[start]
+
+        return read
+
+
+def require_field(stored: StoredResult, name: str) -> None:
+    if name not in stored.field_names:
+        raise input_error("field", f"the result has no field {name!r}", suggest(name, stored.field_names, "fields"))
