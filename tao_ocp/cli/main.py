@@ -5,7 +5,7 @@ import sys
 import typer
 
 from tao_ocp import __version__
-from tao_ocp.cli import check, failures, runtime, solve
+from tao_ocp.cli import check, examples, failures, runtime, schema, solve, study
 
 app = typer.Typer(
     name="tao-ocp",
@@ -18,6 +18,9 @@ app = typer.Typer(
 app.command()(solve.solve)
 app.command()(solve.simulate)
 app.command()(check.check)
+app.command()(study.study)
+app.command()(examples.examples)
+app.command()(schema.schema)
 
 
 def _show_version(asked: bool) -> None:

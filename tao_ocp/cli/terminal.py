@@ -2,11 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from tao_ocp._api.listener import Listener
 from tao_ocp._api.model import Model
 from tao_ocp.cli import runtime
+from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
 from tao_ocp.optimize.driver import Iteration
 from tao_ocp.parallel import Comm
@@ -18,28 +19,35 @@ class Terminal(Listener):
     def __init__(self, comm: Comm, problem: Problem) -> None:
         self._speaks, self._problem = comm.rank == 0, problem
         self._headed = False
+        self._progress = SweepProgress(terminal_columns() if self._speaks else None)
 
     def __enter__(self) -> "Terminal":
         return self
 
     def __exit__(self, *_: object) -> None:
-        pass
+        self._progress.clear()
 
     def note(self, text: str) -> None:
-        if self._speaks:
-            print(text, flush=True)
+        self._say(text, sys.stdout)
 
     def warning(self, warning: Fault) -> None:
+        self._say(f"warning: {warning}", sys.stderr)
+
+    def step(self, sweep: str, done: int, steps: int) -> None:
         if self._speaks:
-            print(f"warning: {warning}", file=sys.stderr, flush=True)
+            self._progress.step(sweep, done, steps)
+
+    def _say(self, text: str, stream: TextIO) -> None:
+        if self._speaks:
+            self._progress.clear()
+            print(text, file=stream, flush=True)
 
     def prepared(self, model: Model) -> None:
         mesh, time, ranks = model.where.mesh, self._problem.time, model.comm.size
-        steps = "steady" if time is None else f"{model.where.grid.steps} steps of {time.scheme}"
+        steps = "steady" if time is None else f"{_counted(model.where.grid.steps, 'step')} of {time.scheme}"
         self.note("".join(letter if letter.isprintable() else " " for letter in self._problem.title))
-        self.note(
-            f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells, {steps}, {ranks} rank{'s' * (ranks > 1)}"
-        )
+        size = f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells"
+        self.note(f"{size}, {steps}, {_counted(ranks, 'rank')}")
 
     def iteration(self, record: Iteration) -> bool:
         bounded = self._problem.state_bounds is not None
@@ -56,6 +64,7 @@ class Terminal(Listener):
         return False
 
     def finished(self) -> None:
+        self._progress.clear()
         for name in runtime.unused_petsc_options([*runtime.command_line_option_names(), *self._problem.solver.petsc]):
             hint = "check its spelling and its prefix: tao_, state_, adjoint_, initial_ or coarse_"
             self.warning(Fault(f"-{name}", "no solver read this PETSc option", hint))
@@ -65,13 +74,10 @@ class Terminal(Listener):
         if summary["command"] == "simulate":
             self.note(f"Simulated in {seconds}.")
         elif summary["converged"]:
-            self.note(f"Converged in {summary['iterations']} iterations, {summary['sweeps']} sweeps and {seconds}.")
-        elif self._speaks:
-            print(
-                f"Not converged: {summary['reason']}. The best control found is kept.",
-                file=sys.stderr,
-                flush=True,
-            )
+            effort = f"{_counted(summary['iterations'], 'iteration')}, {_counted(summary['sweeps'], 'sweep')}"
+            self.note(f"Converged in {effort} and {seconds}.")
+        else:
+            self._say(f"Not converged: {summary['reason']}. The best control found is kept.", sys.stderr)
         if summary["objective"] is not None:
             terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
             self.note(f"  objective  {summary['objective']:.8g} = {terms}")
@@ -92,3 +98,7 @@ class Terminal(Listener):
         ):
             if (folder / name).exists():
                 self.note(f"  {folder / name}: {use}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
