@@ -33,7 +33,7 @@ def set_keys(rows: Indices) -> Indices:
 def distinct_sets(rows: Indices) -> tuple[Indices, Indices]:
     """The first row of each distinct set of entries, and for each row the number of its set."""
     # As np.unique, in half the memory: this is rank 0's peak while it matches faces.
-    index_type = np.int32 if len(rows) < 2**31 else np.int64
+    index_type: Any = np.int32 if len(rows) < 2**31 else np.int64
     keys = set_keys(rows)
     order = np.argsort(keys, kind="stable").astype(index_type)
     keys.sort()

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def box_mesh(comm: Comm, low: Array, high: Array, counts: tuple[int, ...], eleme
     on_interface = np.zeros(grid.size, dtype=bool)
     sides = []
     for axis, end in itertools.product(range(dim), (0, -1)):
-        layer = grid.take(end, axis) if grid.size else np.empty((0,) * (dim - 1), dtype=np.int32)
+        layer: Any = grid.take(end, axis) if grid.size else np.empty((0,) * (dim - 1), dtype=np.int32)
         is_outer = grid.size > 0 and lines[axis][end] in (0, counts[axis])
         on_interface[layer] |= not is_outer
         sides.append(_cells(layer if is_outer else layer[:0], element))

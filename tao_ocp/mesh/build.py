@@ -48,9 +48,7 @@ def build_mesh(spec: MeshSpec, comm: Comm, findings: Findings, *, allow_commands
     part = replace(part, points=part.points * spec.scale)
     cells = [Block(block.shape, block.nodes, block.tags) for block in part.cells]
     h = largest(comm, part.longest_edge())
-    return join_parts(
-        comm, part.points, part.labels, cells, part.facets(), table, h, morton_order(part.points)
-    )
+    return join_parts(comm, part.points, part.labels, cells, part.facets(), table, h, morton_order(part.points))
 
 
 def _box(spec: MeshSpec, comm: Comm, capacity: Capacity) -> Mesh:
@@ -60,9 +58,7 @@ def _box(spec: MeshSpec, comm: Comm, capacity: Capacity) -> Mesh:
         raise input_error("mesh.box", "the two corners must be finite, and differ along every axis")
     element, dim = spec.element or "P1", len(low)
     cubes = math.prod(float(count) for count in spec.cells)
-    capacity.check(
-        "mesh.cells", cubes * (math.factorial(dim) if element == "P1" else 1), cubes, dim, spec.refine
-    )
+    capacity.check("mesh.cells", cubes * (math.factorial(dim) if element == "P1" else 1), cubes, dim, spec.refine)
     return box_mesh(comm, low, high, tuple(count << spec.refine for count in spec.cells), element)
 
 
@@ -78,9 +74,7 @@ def _coarse_part(
         _check_shapes(spec, whole)
         dim = whole.points.shape[1]
         # Fine meshes have about 6 tetrahedra, 2 triangles or prisms, or 1 other cell for each node.
-        nodes = sum(
-            len(c.nodes) / {"tetrahedron": 6, "triangle": 2, "prism": 2}.get(c.shape, 1) for c in whole.cells
-        )
+        nodes = sum(len(c.nodes) / {"tetrahedron": 6, "triangle": 2, "prism": 2}.get(c.shape, 1) for c in whole.cells)
         capacity.check(f"mesh.{spec.kind}", whole.cell_count, nodes, dim, spec.refine)
         refinements = spec.refine
         while refinements and whole.cell_count < FEWEST_CELLS_PER_RANK * comm.size:
@@ -105,9 +99,7 @@ def _check_shapes(spec: MeshSpec, whole: Part) -> None:
             cause = f"{spec.element} does not fit the mesh's {cells.shape} cells"
             raise input_error("mesh.element", cause, "leave it out to use the cells that the file holds")
         if spec.refine and cells.shape not in CHILDREN:
-            raise input_error(
-                "mesh.refine", f"{cells.shape} cells cannot be refined", "refine the mesh in Gmsh"
-            )
+            raise input_error("mesh.refine", f"{cells.shape} cells cannot be refined", "refine the mesh in Gmsh")
 
 
 def _kept_on_root(comm: Comm, work: Callable[[], T]) -> T | None:

@@ -28,9 +28,7 @@ def distribute(comm: Comm, whole: Part, ranks: list[Indices]) -> Part:
     )
     numbers, first = np.unique(np.concatenate(node_numbers), return_index=True)
     cells = [
-        Cells(
-            block.shape, np.searchsorted(numbers, block.nodes).astype(np.int32), block.tags, block.face_tags
-        )
+        Cells(block.shape, np.searchsorted(numbers, block.nodes).astype(np.int32), block.tags, block.face_tags)
         for block in blocks
     ]
     return Part(np.concatenate(points)[first], shared_labels(comm, numbers[:, None]), cells)
@@ -42,9 +40,7 @@ def _migrate(comm: Comm, points: Array, cells: Cells, ranks: Indices) -> tuple[C
     is_used[cells.nodes] = True
     used = np.flatnonzero(is_used).astype(np.int32)
     cones = (np.cumsum(is_used) - 1).astype(PETSc.IntType)[cells.nodes]
-    plex = PETSc.DMPlex().createFromCellList(
-        points.shape[1], cones, points[used], interpolate=False, comm=comm
-    )
+    plex = PETSc.DMPlex().createFromCellList(points.shape[1], cones, points[used], interpolate=False, comm=comm)
     sizes = np.bincount(ranks, minlength=comm.size).astype(PETSc.IntType)
     partitioner = plex.getPartitioner()
     partitioner.setType(PETSc.Partitioner.Type.SHELL)

@@ -61,9 +61,7 @@ class Mesh:
             "facets": _class_sizes(comm, facets, len(table.adjacent_class)),
         }
         self.cell_count = int(self._class_sizes["cells"].sum())
-        corners = np.array(
-            comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-        )
+        corners = np.array(comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
         self.bounds: Array = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     def groups(self) -> list[tuple[str, str, int]]:
@@ -88,9 +86,7 @@ class Mesh:
             block if len(some) == len(block.tags) else Block(block.shape, block.nodes[some], block.tags[some])
             for block, some in zip(blocks, rows, strict=True)
         ]
-        return Selection(
-            kind, chosen, rows, kind == "cells" and self._count(kind, classes) == self.cell_count
-        )
+        return Selection(kind, chosen, rows, kind == "cells" and self._count(kind, classes) == self.cell_count)
 
     def has_group(self, name: str, kind: str) -> bool:
         """Whether `in_group` knows this name."""

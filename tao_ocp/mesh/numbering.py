@@ -33,9 +33,7 @@ class Numbering:
         self.local = owned + len(ghosts)
         self.total = int(starts[-1])
         self.start = int(starts[comm.rank])
-        self.global_ids: Indices = np.concatenate([self.start + np.arange(owned), ghosts]).astype(
-            PETSc.IntType
-        )
+        self.global_ids: Indices = np.concatenate([self.start + np.arange(owned), ghosts]).astype(PETSc.IntType)
         self._comm = comm
         self._serial = comm.size == 1
         cuts = np.searchsorted(ghosts, starts)
@@ -64,9 +62,7 @@ class Numbering:
         if self._serial:
             return local_array
         leading = local_array.shape[:-1]
-        outgoing = [
-            (rank, np.ascontiguousarray(local_array[..., span], float)) for rank, span in self._owners
-        ]
+        outgoing = [(rank, np.ascontiguousarray(local_array[..., span], float)) for rank, span in self._owners]
         incoming = [(rank, np.empty((*leading, len(rows)))) for rank, rows in self._borrowers]
         self._exchange(outgoing, incoming)
         owned = np.array(local_array[..., : self.owned], dtype=float, order="C")

@@ -20,11 +20,7 @@ def _children(*words: str) -> Children:
 def _extruded(base: Children) -> Children:
     above = len(base[0])
     return [
-        [
-            tuple(corner + above * end for end in ends for corner in vertex)
-            for ends in half
-            for vertex in child
-        ]
+        [tuple(corner + above * end for end in ends for corner in vertex) for ends in half for vertex in child]
         for half in _INTERVAL
         for child in base
     ]

@@ -65,9 +65,7 @@ def _commands(text: str, folder: Path, reads: list[tuple[Path, bool]]) -> Iterat
         yield from _among(raw, folder, reads)
 
 
-def _among(
-    tokens: list[re.Match[str]], folder: Path, reads: list[tuple[Path, bool]]
-) -> Iterator[tuple[int, str]]:
+def _among(tokens: list[re.Match[str]], folder: Path, reads: list[tuple[Path, bool]]) -> Iterator[tuple[int, str]]:
     words = [token[0] for token in tokens] + ["", ""]
     printf_depth = None
     for index, token in enumerate(tokens):

@@ -32,9 +32,7 @@ def load_elements(spec: MeshSpec, findings: Findings, memory: int, allow_command
     # Findings keeps one note for each key.
     if file.high_order:
         cause = "the mesh has elements of second or higher order; only their corners are used"
-        findings.warn(
-            f"{KEY} (order)", cause, "curved sides become straight; a finer mesh follows them better"
-        )
+        findings.warn(f"{KEY} (order)", cause, "curved sides become straight; a finer mesh follows them better")
     if file.periodic:
         cause = "the mesh has a periodic section, which is not applied"
         findings.warn(f"{KEY} (periodic)", cause, "those sides are ordinary boundary, insulated by default")
@@ -47,9 +45,7 @@ def _mesh_solid(spec: MeshSpec, findings: Findings, memory: int) -> MshFile:
     else:
         solid = solids.convex_hull(np.array(spec.vertices, dtype=float), findings)
     size = float(f"{spec.size / solid.length:.12g}") if spec.size else None
-    file = read_msh(
-        run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory)
-    )
+    file = read_msh(run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory))
     return replace(file, points=solid.origin + solid.length * file.points)
 
 
@@ -64,9 +60,7 @@ def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allo
         if data.startswith(b"$"):
             generate = False
             if spec.size:
-                findings.warn(
-                    "mesh.size", f"{path.name} is a mesh already, so this has no effect", "use mesh.refine"
-                )
+                findings.warn("mesh.size", f"{path.name} is a mesh already, so this has no effect", "use mesh.refine")
             if file := _parsed(data, path.name):
                 return file
     if not allow_commands:

@@ -120,9 +120,7 @@ def _tag_faces(
     carries = is_first.copy()
     carries[pairs[cell_tags[cell_of[pairs[:, 1]]] < cell_tags[cell_of[pairs[:, 0]]]]] ^= True
     rows = np.flatnonzero(carries & ((neighbours == 1) | (groups != 0))[face_of])
-    traits = np.column_stack(
-        [groups[face_of[rows]], neighbours[face_of[rows]] == 1, cell_tags[cell_of[rows]]]
-    )
+    traits = np.column_stack([groups[face_of[rows]], neighbours[face_of[rows]] == 1, cell_tags[cell_of[rows]]])
     kinds, kind_of = np.unique(traits, axis=0, return_inverse=True)
     numbers = [classes.setdefault(tuple(kind), len(classes)) for kind in kinds.tolist()]
     tags = np.full(len(cell_of), NO_FACET, dtype=np.int32)
@@ -145,14 +143,10 @@ def _group_table(
         if group_dim in (dim, dim - 1):
             numbers.setdefault(("facets" if group_dim == dim - 1 else "cells", name), []).append(number)
         else:
-            unusable |= dict.fromkeys(
-                [name, str(number)], ("points", "curves", "surfaces", "volumes")[group_dim]
-            )
+            unusable |= dict.fromkeys([name, str(number)], ("points", "curves", "surfaces", "volumes")[group_dim])
     groups = []
     for (kind, name), listed in numbers.items():
-        classes = (
-            cell_sets.containing(listed) if kind == "cells" else facet_sets.containing(listed)[facet_set]
-        )
+        classes = cell_sets.containing(listed) if kind == "cells" else facet_sets.containing(listed)[facet_set]
         groups.append(Group(name, kind, classes, tuple(listed)))
     cell_classes = len(cell_sets.numbers)
     defaults = default_groups(groups, cell_classes, is_outer.astype(bool))

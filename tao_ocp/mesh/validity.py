@@ -53,9 +53,7 @@ def check_opposite_sides(points: Array, faces: Indices, centres: Array, pairs: I
         middle = corners.mean(axis=0)
         # The diagonals of a quadrilateral face span its mean plane.
         tangents = corners[[3, 2]] - corners[[0, 1]] if len(corners) == 4 else corners[1:] - corners[0]
-        one, other = (
-            np.sign(_determinant(np.array([*tangents, centres[cells] - middle]))) for cells in pairs[rows].T
-        )
+        one, other = (np.sign(_determinant(np.array([*tangents, centres[cells] - middle]))) for cells in pairs[rows].T)
         if (one == other).any():
             where = place(middle[np.argmax(one == other)])
             raise input_error(key, f"the mesh is tangled: two cells overlap at {where}", REMESH)

@@ -98,8 +98,6 @@ def test_the_mesh_may_define_boundary_itself(tmp_path):
 
 def test_a_facet_off_the_cells_is_noted(tmp_path):
     findings = Findings()
-    mesh = build(
-        file=write(tmp_path, "stray.msh", msh2(POINTS, [*ELEMENTS, (1, 1, 10, 7)])), findings=findings
-    )
+    mesh = build(file=write(tmp_path, "stray.msh", msh2(POINTS, [*ELEMENTS, (1, 1, 10, 7)])), findings=findings)
     assert measure(mesh, "1", "facets") == pytest.approx(2)
     assert ["not on any cell" in warning.cause for warning in findings.warnings] == [True]
