@@ -1,6 +1,7 @@
 """Reading a problem, with earlier results available as [data]."""
 
 from collections.abc import Mapping, Sequence
+from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from tao_ocp.results.field_source import FieldSource
 
 Settings = Sequence[str] | Mapping[str, object]
+Statement = str | PathLike[str] | Mapping[str, Any]
 
 
 def open_result(folder: Path, field: str) -> "FieldSource":
@@ -25,15 +27,13 @@ def open_result(folder: Path, field: str) -> "FieldSource":
         raise input_error("result", str(error), "compute that result again") from None
 
 
-def load_problem(
-    source: str | Path | Mapping[str, Any], settings: Settings = (), opener: OpenResult = open_result
-) -> Problem:
-    if isinstance(source, str | Path):
-        return read_problem(source, settings, open_result=opener)
+def load_problem(source: Statement, settings: Settings = (), opener: OpenResult = open_result) -> Problem:
+    if isinstance(source, str | PathLike):
+        return read_problem(fspath(source), settings, open_result=opener)
     return build_problem(source, settings, open_result=opener)
 
 
-def load_on_all_ranks(source: str | Path, settings: Settings, comm: "Comm") -> Problem:
+def load_on_all_ranks(source: Statement, settings: Settings, comm: "Comm") -> Problem:
     """If one rank cannot read it, all fail alike."""
     from tao_ocp.parallel import together
 

@@ -15,8 +15,8 @@ _GMSH_REFERENCE = re.compile(r'\b(?:Include|Merge|ShapeFromFile)\s*\(?\s*"([^"]+
 
 
 def examples(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The example to copy.")] = None,
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where the copy goes.")] = Path(),
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="The example to copy.")] = None,
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where the copy goes.")] = Path(),
 ) -> None:
     """List the bundled examples, or copy one as a start.
 

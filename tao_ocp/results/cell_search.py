@@ -84,15 +84,15 @@ class CellSearch:
             rows.append([*low.min(axis=1), *high.max(axis=1), sizes.max(), max(len(b.corners) for b in blocks)])
         return np.reshape(rows, (-1, 2 * self._dim + 2))
 
-    def find(self, places: np.ndarray) -> Found:
-        """`places` is `[axis, point]`."""
+    def find(self, places: np.ndarray, *, exact: bool = False) -> Found:
+        """`places` is `[axis, point]`. Unless `exact`, a point just outside the mesh gets the nearest cell."""
         if self.outlines is None:
             self.outlines = self.outline(self.pieces)
         count, width = places.shape[1], int(self.outlines[:, -1].max())
         found = Found(
             np.full(count, -1), np.zeros((width, count), np.int64), np.zeros((width, count)), np.full(count, np.inf)
         )
-        for reach in (_INSIDE, _NEARBY):
+        for reach in (_INSIDE,) if exact else (_INSIDE, _NEARBY):
             missing = np.flatnonzero((found.cells < 0) & np.isfinite(places).all(axis=0))
             margins = reach * self.outlines[:, -2:-1]
             low, high = self.outlines[:, : self._dim] - margins, self.outlines[:, self._dim : -2] + margins

@@ -24,7 +24,8 @@ class FieldSource:
     """
 
     def __init__(self, stored: StoredResult, name: str) -> None:
-        require_field(stored, name)
+        if name not in stored.field_names:
+            raise input_error("field", f"the result has no field {name!r}", suggest(name, stored.field_names, "fields"))
         self._stored, self._name, self._on_cells = stored, name, stored.on_cells(name)
         self.times = stored.times if len(stored.times) > 1 else None
         self.stepwise = stored.stepwise(name)
@@ -33,11 +34,12 @@ class FieldSource:
         self.search = _searches[stored]
         self._levels: dict[int, dict[int, np.ndarray]] = {}
 
-    def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], np.ndarray]:
+    def bind(self, points: Sequence[np.ndarray], *, exact: bool = False) -> Callable[[float], np.ndarray]:
+        """With `exact`, NaN begins right at the stored mesh's boundary."""
         shape, dim = np.shape(points[0]), self._stored.dim
         places = np.zeros((dim, np.size(points[0])))
         places[: len(points)] = [np.ravel(axis) for axis in points[:dim]]
-        found = self.search.find(places)
+        found = self.search.find(places, exact=exact)
         outside = found.cells < 0
         if outside.all():
             return lambda t: np.full(shape, np.nan)
@@ -52,6 +54,13 @@ class FieldSource:
             return np.einsum("cp,cp->p", rows.pick(sum(others, first)), weights).reshape(shape)
 
         return at_time
+
+    def everywhere(self, t: float) -> np.ndarray:
+        """At all of the stored nodes or cells."""
+        first, *others = (
+            share * self._stored.field(self._name, level).astype(float) for level, share in self._shares(t)
+        )
+        return sum(others, first)
 
     def _shares(self, t: float) -> list[tuple[int, float]]:
         if self.times is None:
@@ -72,8 +81,3 @@ class FieldSource:
             return pages[start]
 
         return read
-
-
-def require_field(stored: StoredResult, name: str) -> None:
-    if name not in stored.field_names:
-        raise input_error("field", f"the result has no field {name!r}", suggest(name, stored.field_names, "fields"))
