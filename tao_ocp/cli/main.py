@@ -5,7 +5,7 @@ import sys
 import typer
 
 from tao_ocp import __version__
-from tao_ocp.cli import check, examples, failures, runtime, schema, solve, study
+from tao_ocp.cli import check, examples, failures, report, runtime, schema, solve, study
 
 app = typer.Typer(
     name="tao-ocp",
@@ -19,6 +19,7 @@ app.command()(solve.solve)
 app.command()(solve.simulate)
 app.command()(check.check)
 app.command()(study.study)
+app.command()(report.report)
 app.command()(examples.examples)
 app.command()(schema.schema)
 

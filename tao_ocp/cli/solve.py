@@ -8,6 +8,7 @@ import typer
 from tao_ocp.cli import runtime
 from tao_ocp.cli.failures import Status
 from tao_ocp.cli.options import AllowCommands, Folder, NoReport, ProblemName, Settings, duration
+from tao_ocp.cli.report import report_on_root
 
 # The share of a wall limit, and the most seconds, kept back for writing the checkpoint.
 _RESERVE = (0.1, 120.0)
@@ -86,6 +87,8 @@ def _run(
         with Terminal(comm, problem) as terminal:
             options = RunOptions(folder, resume, allow_commands, interval, terminal, interrupts, runtime.STARTED)
             summary = run(problem, comm, options, optimise=optimise)
+            if not no_report:
+                report_on_root(folder, comm, terminal)
             terminal.closing(summary, folder)
     if not summary["converged"]:
         raise typer.Exit(Status.NOT_CONVERGED)

@@ -1,0 +1,120 @@
+"""The fields on the scene at a choice of time levels, quantised and compressed for the page's script."""
+
+import base64
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.report.colours import Scale, scale
+from tao_ocp.report.numerals import finite_range, number
+from tao_ocp.report.scene import scene
+from tao_ocp.report.sheets import Sheet
+from tao_ocp.results.stored import StoredResult
+
+_TITLES = {
+    "state": "State",
+    "target": "Target",
+    "final_target": "Final target",
+    "control": "Control",
+    "control_active": "Control at its bounds",
+    "state_active": "State at its bounds",
+    "adjoint": "Adjoint",
+}
+# Together these hold the page under 15 MB and 15 s.
+_MOST_LEVELS = 129
+_MOST_SAMPLES = 24e6
+_MOST_VALUES_READ = 300e6
+_MOST_CHARACTERS = 8e6
+_MOST_CELLS = {2: 8e6, 3: 8e6}
+
+
+@dataclass(frozen=True)
+class Panel:
+    name: str
+    title: str
+    scale: Scale
+    remark: str
+    missing: str
+    """What grey stands for, if there is any."""
+
+
+@dataclass(frozen=True)
+class Viewer:
+    notes: list[str]
+    panels: list[Panel] = field(default_factory=list)
+    data: dict[str, Any] = field(default_factory=dict)
+
+
+def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
+    mesh = result.summary["mesh"]
+    if mesh["cells"] > _MOST_CELLS[result.dim]:
+        return Viewer([f"With {mesh['cells']:,} cells the mesh is too large to draw here."])
+    drawn, names = scene(result), [name for name in _TITLES if name in result.field_names]
+    sheet, on_cells = drawn.sheet, sum(map(result.on_cells, names))
+    samples = on_cells * len(sheet.cells) + (len(names) - on_cells) * len(sheet.ends)
+    read = on_cells * mesh["cells"] + (len(names) - on_cells) * mesh["nodes"]
+    affordable = max(2, int(min(_MOST_LEVELS, _MOST_SAMPLES / samples, _MOST_VALUES_READ / read)))
+    last = len(result.times) - 1
+    levels = np.unique([*range(0, last, -(-last // (affordable - 1)) or 1), last])
+    panels, codes = _quantised(result, sheet, names, levels, problem)
+    while True:
+        packed = [_packed(rows[:1] if (rows == rows[0]).all() else rows) for rows in codes]
+        if sum(map(len, packed)) <= _MOST_CHARACTERS or len(levels) <= 2:
+            break
+        kept = np.unique([*range(0, len(levels), 2), len(levels) - 1])
+        levels, codes = levels[kept], [rows[kept] for rows in codes]
+    thinned = [f"The slider shows {len(levels)} of the {last + 1:,} time levels."] * (len(levels) <= last)
+    data = {
+        "box": drawn.box,
+        "views": drawn.views,
+        "places": _packed(np.rint(drawn.places.T * 65535).astype("<u2")),
+        "triangles": _packed(sheet.triangles.T.astype("<u4")),
+        "times": [number(time, 6) for time in result.times[levels]],
+        "fields": [
+            {"onCells": result.on_cells(panel.name), "codes": text, **vars(panel.scale)}
+            for panel, text in zip(panels, packed, strict=True)
+        ],
+    }
+    return Viewer(drawn.notes + thinned, panels, data)
+
+
+def _quantised(
+    result: StoredResult, sheet: Sheet, names: list[str], levels: np.ndarray, problem: dict[str, Any]
+) -> tuple[list[Panel], list[np.ndarray]]:
+    state_range = finite_range(result.curves["state_range"]) or (0.0, 0.0)
+    values = {name: _sampled(result, sheet, name, levels) for name in names if name.endswith("target")}
+    ranges = {name: finite_range(rows) or state_range for name, rows in values.items()} | {"state": state_range}
+    # The state and its targets share a scale, unless that would leave the state without contrast.
+    low, high = min(ends[0] for ends in ranges.values()), max(ends[1] for ends in ranges.values())
+    if 4 * (state_range[1] - state_range[0]) >= high - low:
+        ranges = dict.fromkeys(ranges, (low, high))
+    panels, codes = [], []
+    for name in names:
+        rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels), ""
+        confined = name == "control" and problem.get("control", {}).get("on", "domain") != "domain"
+        if confined or name.endswith("_active"):
+            rows[:, ~rows.any(axis=0)] = np.nan
+        if name == "control":
+            ranges[name] = finite_range(rows, result.curves.get("control_range", rows[:0])) or (0.0, 0.0)
+        if not np.isfinite(rows).all():
+            missing = "no control" if confined else "not defined"
+        colours = scale(name, *(ranges.get(name) or finite_range(rows) or (0.0, 0.0)))
+        remark = "on the step up to this time" if result.stepwise(name) and len(levels) > 1 else ""
+        panels.append(Panel(name, _TITLES[name], colours, remark, missing))
+        codes.append(colours.codes(rows))
+    return panels, codes
+
+
+def _sampled(result: StoredResult, sheet: Sheet, name: str, levels: np.ndarray) -> np.ndarray:
+    if result.on_cells(name):
+        return np.array([result.field(name, level)[sheet.cells] for level in levels], dtype=float)
+    return np.array([sheet.at_vertices(result.field(name, level)) for level in levels])
+
+
+def _packed(array: np.ndarray) -> str:
+    """Unsigned integers as their differences, which wrap around; deflated, in base 64."""
+    flat = array.ravel()
+    differences = np.diff(flat, prepend=flat.dtype.type(0)).astype(array.dtype)
+    return base64.b64encode(zlib.compress(differences.tobytes(), 4)).decode()

@@ -1,0 +1,86 @@
+"""Putting the page together, and into its folder."""
+
+import base64
+import hashlib
+import os
+import tomllib
+from contextlib import closing
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+
+from tao_ocp.errors import OutputError
+from tao_ocp.report import details, plots, verdict
+from tao_ocp.report.frames import viewer
+from tao_ocp.report.numerals import number, shortened
+from tao_ocp.report.statement import statement
+from tao_ocp.results import layout
+from tao_ocp.results.folder import flush
+from tao_ocp.results.stored import StoredResult
+
+_ASSETS = Path(__file__).with_name("assets")
+_PROBLEM_CHARACTERS = 400_000
+
+
+def write_report(folder: Path) -> Path:
+    """Write `folder`/report.html from the result in that folder, and return its path."""
+    with closing(StoredResult(folder)) as result:
+        read_from = _identity(folder)
+        try:
+            text = _page(result)
+        except (OSError, LookupError, TypeError, ValueError) as error:
+            raise OutputError(f"the result in {folder} is damaged: {type(error).__name__}: {error}") from error
+    path = folder / layout.REPORT
+    partial = folder / f".{layout.REPORT}.{os.getpid()}.partial"
+    try:
+        partial.write_text(text, encoding="utf-8", errors="replace")
+        flush(partial)
+        if _identity(folder) != read_from:
+            raise OutputError(f"another run replaced the result in {folder} meanwhile; make the report again")
+        partial.replace(path)
+    except OSError as error:
+        raise OutputError(f"could not write {path}: {error.strerror}") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+    return path
+
+
+def _identity(folder: Path) -> tuple[int, int]:
+    status = (folder / layout.FIELDS).stat()
+    return status.st_ino, status.st_mtime_ns
+
+
+def _page(result: StoredResult) -> str:
+    summary, problem = result.summary, tomllib.loads(result.problem_text)
+    script = "".join((_ASSETS / name).read_text(encoding="utf-8") for name in ("raster.js", "panel.js", "viewer.js"))
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_ASSETS),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters.update(number=number, shortened=shortened)
+    return templates.get_template("result.html").render(
+        summary=summary,
+        size=details.size(summary),
+        verdict=verdict.headline(summary),
+        terms=verdict.terms(summary),
+        bounds=verdict.bounds(result, problem),
+        statement=statement(problem, summary),
+        control=plots.control(result),
+        actuators=details.actuators(result),
+        state=plots.state(result),
+        viewer=viewer(result, problem),
+        convergence=plots.convergence(result),
+        history=details.history(result),
+        errors=details.errors(summary),
+        phases=details.phases(summary),
+        run=details.run(summary),
+        problem_text=result.problem_text[:_PROBLEM_CHARACTERS],
+        problem_is_cut=len(result.problem_text) > _PROBLEM_CHARACTERS,
+        script=Markup(script),
+        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+    )

@@ -1,0 +1,100 @@
+"""The charts of a result: control and state over time, and the optimiser's progress."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tao_ocp.report.chart import Chart, Series, chart, stepped
+from tao_ocp.report.numerals import shortened
+from tao_ocp.results.stored import StoredResult
+
+_SINGLE_ACTUATORS = 8
+_OVERLAID_ACTUATORS = 200
+_SIDES = ("lower", "upper")
+
+
+@dataclass(frozen=True)
+class Plots:
+    charts: list[Chart] = field(default_factory=list)
+    note: str = ""
+
+
+def control(result: StoredResult) -> Plots:
+    curves, times = result.curves, result.times
+    if result.summary["time"] is None:
+        return Plots()
+    if "actuators" in curves:
+        return _actuators(result)
+    if "control_range" not in curves:
+        return Plots()
+    series = [
+        stepped("least to greatest", times, curves["control_range"]),
+        stepped("mean", times, curves["control_mean"], "second"),
+        *(stepped(f"{side} bound", times, curves[f"control_{side}_range"], "limit") for side in _SIDES),
+    ]
+    shares = [
+        stepped(label, times, 100 * curves[name], style)
+        for name, label, style in (("control_at_bounds", "at a bound", "first"), ("control_zero", "zero", "second"))
+        if curves[name].any()
+    ]
+    charts = [chart("The control over its region", "time", series)]
+    return Plots(charts + ([chart("Share of the control's region, in %", "time", shares)] if shares else []))
+
+
+def _actuators(result: StoredResult) -> Plots:
+    curves, times, names = result.curves, result.times, result.summary["actuators"]
+    schedule = curves["actuators"]
+    by_effort = np.argsort(-(np.diff(times) @ schedule**2), kind="stable")
+    charts = [
+        chart(
+            shortened(names[index]),
+            "time",
+            [
+                stepped("amplitude", times, schedule[:, index]),
+                *(stepped(f"{side} bound", times, curves[f"actuators_{side}"][:, index], "limit") for side in _SIDES),
+            ],
+        )
+        for index in sorted(by_effort[:_SINGLE_ACTUATORS])
+    ]
+    if len(names) <= _SINGLE_ACTUATORS:
+        return Plots(charts)
+    overlaid = [stepped("", times, schedule[:, index], "faint", bins=100) for index in by_effort[:_OVERLAID_ACTUATORS]]
+    title = f"All {len(names)} actuators" if len(overlaid) == len(names) else f"The {len(overlaid)} strongest actuators"
+    note = f"The {_SINGLE_ACTUATORS} actuators with the largest norm have a chart each; controls.csv holds them all."
+    return Plots([chart(title, "time", overlaid), *charts], note)
+
+
+def state(result: StoredResult) -> Plots:
+    curves, times = result.curves, result.times
+    if result.summary["time"] is None:
+        return Plots()
+    whole = Series("least to greatest", times, curves["state_range"])
+    if "bounded_state_range" not in curves:
+        return Plots([chart("The state over the domain", "time", [whole])])
+    limits = [Series(f"{side} bound", times, curves[f"state_{side}_range"], "limit") for side in _SIDES]
+    varies = any((limit.y[:, 0] != limit.y[:, 1]).any() for limit in limits)
+    note = "A bound that varies in space is drawn as a band, from its least to its greatest value." if varies else ""
+    if np.array_equal(whole.y, curves["bounded_state_range"]):
+        return Plots([chart("The state in its corridor", "time", [whole, *limits])], note)
+    bounded = Series(whole.label, times, curves["bounded_state_range"])
+    corridor = chart("The state where its bounds hold", "time", [bounded, *limits])
+    return Plots([corridor, chart("The state over the domain", "time", [whole])], note)
+
+
+def convergence(result: StoredResult) -> Plots:
+    if not (history := result.history):
+        return Plots()
+    steps = history["iteration"]
+    residuals = [
+        Series("optimality", steps, history["optimality"], dots=True),
+        Series("violation of the state's bounds", steps, history["violation"], "second", dots=True),
+        Series("tolerance on optimality", steps, np.full(len(steps), result.summary["tolerance"]), "limit"),
+    ]
+    objective = history["objective"]
+    spans_decades = bool(0 < 100 * objective.min() < objective.max())
+    return Plots(
+        [
+            chart("Residuals", "iteration", residuals, log=True, counts=True),
+            chart("Objective", "iteration", [Series("", steps, objective, dots=True)], log=spans_decades, counts=True),
+        ]
+    )

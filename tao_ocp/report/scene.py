@@ -1,0 +1,79 @@
+"""The geometry that the page draws: a mesh's sheets, small enough to send, and the views of them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.report import sheets
+from tao_ocp.report.coarsening import coarsened
+from tao_ocp.report.numerals import number
+from tao_ocp.report.sheets import Sheet
+from tao_ocp.results.stored import StoredResult
+
+_MOST_VERTICES = {"whole": 70_000, "surface": 30_000, "slice": 12_000}
+# An axis shorter than this share of the longest is stretched to it.
+_THINNEST = 0.1
+
+
+@dataclass(frozen=True)
+class Scene:
+    sheet: Sheet
+    """All sheets in one."""
+    places: np.ndarray
+    """Of the vertices, in three coordinates from 0 to at most 1."""
+    views: list[dict[str, Any]]
+    """Each has a `name`, a range of `triangles`, and the two `axes` of a flat picture, or None."""
+    box: dict[str, Any]
+    notes: list[str]
+
+
+def scene(result: StoredResult) -> Scene:
+    points, cells = result.points, result.cells
+    low, high = points.min(axis=0), points.max(axis=0)
+    extent = high - low
+    shown = np.maximum(extent / extent.max(), _THINNEST)
+    places = (points - low) * (shown / extent)
+    notes = [
+        f"The {axis} axis is stretched {number(factor, 3)} times."
+        for axis, factor in zip("xyz", shown * extent.max() / extent, strict=False)
+        if factor > 1.01
+    ]
+    parts: list[tuple[str, str, list[int] | None, Sheet]] = []
+    if result.dim == 2:
+        parts.append(("whole", "Domain", [0, 1], sheets.whole(cells, len(points))))
+    else:
+        for axis, middle in enumerate((low + high) / 2):
+            name = f"{'xyz'[axis]} = {number(0 if abs(middle) < 1e-9 * extent[axis] else middle)}"
+            others = [other for other in range(3) if other != axis]
+            parts.append(("slice", name, others, sheets.section(cells, points[:, axis] - middle)))
+        parts.append(("surface", "Surface", None, sheets.surface(cells, len(points))))
+    views, drawn, first, resampled = [], [], 0, False
+    for kind, name, axes, sheet in parts:
+        if len(sheet.ends) > _MOST_VERTICES[kind]:
+            sheet, resampled = coarsened(sheet, sheet.at_vertices(places), _MOST_VERTICES[kind]), True
+        if len(sheet.triangles):
+            views.append({"name": name, "axes": axes, "triangles": [first, first + len(sheet.triangles)]})
+            drawn.append(sheet)
+            first += len(sheet.triangles)
+    if result.dim == 3 and len(views) > 1:
+        views.insert(0, {"name": "Slices", "axes": None, "triangles": [0, views[-1]["triangles"][0]]})
+    joined = _joined(drawn)
+    if resampled:
+        notes.append(f"The mesh is finer than the pictures, which sample it at {len(joined.ends):,} points.")
+    labels = [
+        [number(0 if abs(end) < 1e-9 * size else end) for end in ends]
+        for *ends, size in zip(low, high, extent, strict=True)
+    ]
+    box = {"low": low.tolist(), "high": high.tolist(), "shown": [*shown.tolist(), 0][:3], "labels": labels}
+    return Scene(joined, np.pad(joined.at_vertices(places), ((0, 0), (0, 3 - result.dim))), views, box, notes)
+
+
+def _joined(parts: list[Sheet]) -> Sheet:
+    starts = np.cumsum([0, *(len(part.ends) for part in parts)])
+    return Sheet(
+        np.concatenate([part.ends for part in parts]),
+        np.concatenate([part.shares for part in parts]),
+        np.concatenate([part.triangles + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.cells for part in parts]),
+    )

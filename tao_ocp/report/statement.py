@@ -1,0 +1,169 @@
+"""The problem in mathematical form, from the stored problem file without the files that it names."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import PurePath
+from typing import Any
+
+from markupsafe import Markup, escape
+
+from tao_ocp.report.numerals import number, shortened
+from tao_ocp.report.typeset import symbol, typeset
+
+Table = dict[str, Any]
+
+_STATE, _U = symbol("state"), symbol("u")
+_INLINE_CHARACTERS = 16
+_MOST_LINES = 24
+_SPACES = {"P0": "constant on each cell", "P1": "continuous", "variational": "not discretised in space"}
+
+
+@dataclass
+class Statement:
+    """Lines are (lead-in, mathematics, where it holds)."""
+
+    lines: list[tuple[str, Markup, str]] = field(default_factory=list)
+    definitions: list[tuple[str, Markup, str]] = field(default_factory=list)
+
+    def add(self, lead: str, text: Markup, place: str = "") -> None:
+        self.lines.append((lead if all(lead != line[0] for line in self.lines) else "", text, place))
+
+    def define(self, name: Markup, value: Any, place: str = "") -> None:
+        self.definitions.append(("", Markup("{} = {}").format(name, typeset(value)), place))
+
+    def factor(self, table: Table, key: str, name: str = "") -> Markup:
+        """A short value stands in the formula itself; a long one is named there, and defined below."""
+        value = table[key]
+        if re.fullmatch(rf"[\w.]{{1,{_INLINE_CHARACTERS}}}|[\d.]+e[-+]\d+", str(value)):
+            return typeset(value)
+        self.define(symbol(name or key), value)
+        return symbol(name or key)
+
+    def times(self, table: Table, key: str) -> Markup:
+        """A factor that is 1 by default."""
+        return Markup() if table.get(key, 1) == 1 else self.factor(table, key) + "\u2009·\u2009"
+
+
+def statement(problem: Table, summary: Table) -> list[tuple[str, Markup, str]]:
+    stated, end = Statement(), summary["time"] and summary["time"]["end"]
+    derived = bool(problem.get("exact", {}).get("manufacture"))
+    if "objective" in problem:
+        lead = "Minimise" if summary["command"] == "solve" else "Evaluate"
+        stated.add(lead, _objective(stated, problem["objective"], end, derived))
+    _equation(stated, problem, end, derived)
+    _bounds(stated, problem, summary["command"] == "simulate")
+    if derived:
+        names = "source, target and initial state" if end else "source and target"
+        stated.definitions.append(("", Markup(), f"The {names} are derived from the exact solution."))
+        for name in ("state", "adjoint"):
+            stated.define(Markup("exact ") + symbol(name), problem["exact"].get(name, 0))
+    _names(stated, problem)
+    return stated.lines + [("" if row else "where", *line[1:]) for row, line in enumerate(stated.definitions)]
+
+
+def _groups(table: Table) -> str:
+    on = table.get("on", "domain")
+    return shortened(", ".join(map(str, on)) if isinstance(on, list) else str(on))
+
+
+def _on(table: Table) -> str:
+    return {"domain": "in the domain", "boundary": "on the boundary"}.get(_groups(table), f"on {_groups(table)}")
+
+
+def _objective(stated: Statement, objective: Table, end: float | None, derived: bool) -> Markup:
+    integral = Markup('<span class="integral">∫</span>')
+    in_space = Markup("{}<sub>{}</sub>").format(integral, _groups(objective))
+    in_time = Markup('{}<span class="limits"><span>{}</span>0</span>').format(integral, number(end)) if end else ""
+    terms = []
+    if "target" in objective or derived:
+        weight = stated.times(objective, "weight")
+        target = stated.factor(objective, "target") if "target" in objective else symbol("target")
+        terms.append(Markup("½ {}{} {}({} − {})²").format(in_time, in_space, weight, _STATE, target))
+    if "final_target" in objective:
+        weight, target = stated.times(objective, "final_weight"), stated.factor(objective, "final_target")
+        state = Markup("{}({})").format(_STATE, number(end)) if end else _STATE
+        terms.append(Markup("½ {} {}({} − {})²").format(in_space, weight, state, target))
+    terms.append(Markup("½ · {} ‖{}‖²").format(stated.factor(objective, "alpha"), _U))
+    if objective.get("sparsity", 0) != 0:
+        terms.append(Markup("{} ‖{}‖<sub>1</sub>").format(stated.factor(objective, "sparsity"), _U))
+    return symbol("J") + " = " + Markup(" + ").join(terms)
+
+
+def _equation(stated: Statement, problem: Table, end: float | None, derived: bool) -> None:
+    equation, control = problem.get("equation", {}), problem.get("control")
+    left = Markup("{}∂{}/∂<i>t</i> ").format(stated.times(equation, "capacity"), _STATE) if end else Markup()
+    diffusion = stated.times(equation, "diffusion")
+    left += Markup("− div({}∇{})").format(diffusion, _STATE) if diffusion else "− Δ" + _STATE
+    if equation.get("convection", 0) != 0:
+        left += Markup(" + {}\u2009·\u2009∇{}").format(stated.factor(equation, "convection"), _STATE)
+    if equation.get("reaction", 0) != 0:
+        left += " + " + stated.factor(equation, "reaction")
+    right = [symbol("source")] if derived else []
+    if equation.get("source", 0) != 0 and not derived:
+        right.append(stated.factor(equation, "source"))
+    # Without the mesh, a group's name does not tell cells from boundary; the words hold for both.
+    acting, places = Markup(), set()
+    if control is not None or "objective" in problem:
+        control = control or {}
+        actuators = control.get("actuators", [])
+        acting = stated.times(control, "gain") + (Markup("Σ <i>uᵢ shapeᵢ</i>") if actuators else _U)
+        places = {_groups(table) for table in actuators or [control]}
+    if places == {"domain"}:
+        right.append(acting)
+    lead = "subject to" if stated.lines else "Solve"
+    span = f", 0 < t ≤ {number(end)}" if end else ""
+    stated.add(lead, left + " = " + (Markup(" + ").join(right) or "0"), f"in the domain{span}")
+    if places - {"domain"}:
+        place = f"on {shortened(', '.join(sorted(places)))}: to the source in cells, to the flux on a boundary"
+        stated.add(lead, "the control adds " + acting, place)
+    boundaries, flux = problem.get("boundary", []), Markup("{}∂{}/∂<i>n</i>").format(diffusion, _STATE)
+    for boundary in boundaries[:_MOST_LINES]:
+        side, key = (_STATE, "value") if "value" in boundary else (flux, "flux")
+        stated.add(lead, side + " = " + typeset(boundary[key]), _on(boundary))
+    _omitted(stated.lines, len(boundaries), "boundary conditions")
+    if all(_groups(boundary) != "boundary" for boundary in boundaries):
+        stated.add(lead, flux + " = 0", "on any other boundary" if boundaries else "on the boundary")
+    if end:
+        initial = symbol("initial") if derived else typeset(equation.get("initial", 0))
+        stated.add(lead, _STATE + " = " + initial, "at t = 0")
+
+
+def _between(table: Table, middle: Markup) -> Markup:
+    lower, upper = (typeset(table.get(side, "inf")) for side in ("lower", "upper"))
+    chain = [lower] * ("∞" not in lower[:2]) + [middle] + [upper] * (upper != "∞")
+    return Markup(" ≤ ").join(chain) if len(chain) > 1 else Markup()
+
+
+def _bounds(stated: Statement, problem: Table, simulated: bool) -> None:
+    control, lead = problem.get("control", {}), "with"
+    actuators = control.get("actuators", [])
+    constant = ", constant in time" * bool(control.get("constant_in_time"))
+    for index, actuator in enumerate(actuators[:_MOST_LINES], 1):
+        amplitude, shape = (Markup("{}<sub>{}</sub>").format(name, index) for name in (_U, symbol("shape")))
+        parts = [_between(actuator, amplitude), shape + " = " + typeset(actuator.get("shape", 1))]
+        if simulated:
+            parts[0] = amplitude + " = " + typeset(actuator.get("initial", 0))
+        place = f"“{shortened(actuator['name'])}”, {_on(actuator)}{constant}"
+        stated.add(lead, Markup(",\u2003").join(part for part in parts if part), place)
+    _omitted(stated.lines, len(actuators), "actuators")
+    if not actuators and ("control" in problem or "objective" in problem):
+        text = _U + " = " + typeset(control.get("initial", 0)) if simulated else _between(control, _U)
+        stated.add(lead, text or _U + " unbounded", f"{_on(control)}, {_SPACES[control.get('space', 'P0')]}{constant}")
+    if corridor := _between(problem.get("state_bounds", {}), _STATE):
+        stated.add(lead, corridor, _on(problem["state_bounds"]))
+
+
+def _names(stated: Statement, problem: Table) -> None:
+    parameters, data = list(problem.get("parameters", {}).items()), list(problem.get("data", {}).items())
+    for name, value in parameters[:_MOST_LINES]:
+        stated.define(symbol(name), value)
+    _omitted(stated.definitions, len(parameters), "parameters")
+    for name, source in data[:_MOST_LINES]:
+        origin = PurePath(source.get("file") or source.get("result", "")).name
+        stated.definitions.append(("", symbol(name) + escape(" is data"), f"from {shortened(origin)}"))
+    _omitted(stated.definitions, len(data), "data")
+
+
+def _omitted(lines: list[tuple[str, Markup, str]], count: int, things: str) -> None:
+    if count > _MOST_LINES:
+        lines.append(("", Markup("…"), f"{count - _MOST_LINES:,} more {things} in the problem file below"))
