@@ -1,0 +1,69 @@
+"""The log-log plot of a study."""
+
+import io
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from tao_ocp.studies.convergence import Record, is_positive
+from tao_ocp.studies.markup import printable
+from tao_ocp.studies.tabulation import distinct_axes, errors_by_field
+
+# Users' keys and values are never read as TeX, whatever their matplotlibrc says.
+_STYLE = {"text.usetex": False, "font.size": 9, "svg.hashsalt": "study", "pdf.fonttype": 42}
+_MARKERS = "os^"
+_MOST_TICKS = 8
+
+
+def draw(record: Record, formats: tuple[str, ...]) -> dict[str, bytes]:
+    """A panel for each field, and a row of them for each size that varies."""
+    groups = errors_by_field(record)
+    rows: list[str | None] = [*distinct_axes(record)] or [None]
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=(3.6 * max(len(groups), 1), 3.7 * len(rows)), layout="constrained")
+        for panels, axis in zip(figure.subplots(len(rows), max(len(groups), 1), squeeze=False), rows, strict=True):
+            for panel, (field, names) in zip(panels, groups.items() or [("no errors to show", [])], strict=True):
+                panel.set_title(field)
+                panel.grid(color="0.9")
+                _draw_panel(panel, record, axis, names)
+            panels[0].set_ylabel("error")
+        pictures = {}
+        for form in formats:
+            figure.savefig(buffer := io.BytesIO(), format=form)
+            pictures[form] = buffer.getvalue()
+    return pictures
+
+
+def _draw_panel(panel: Axes, record: Record, axis: str | None, names: list[str]) -> None:
+    runs = record["runs"]
+    places = {run["index"]: run["sizes"][axis] if axis else run["index"] for run in runs}
+    shown = set()
+    for name, marker in zip(names, _MARKERS * len(names), strict=False):
+        having = [run for run in runs if places[run["index"]] is not None and is_positive(run["errors"].get(name))]
+        shown |= {run["index"] for run in having}
+        sound, failed = (
+            sorted((places[run["index"]], run["errors"][name]) for run in having if run["converged"] == wanted)
+            for wanted in (True, False)
+        )
+        order = record["fitted_orders"][axis][name] if axis else None
+        label = name if order is None else f"{name}: order {order:.2f}"
+        if sound:
+            panel.plot(*zip(*sound, strict=True), marker=marker, linestyle="-" if axis else "", label=label)
+        if failed:
+            panel.plot(*zip(*failed, strict=True), "kx", label="not converged" if name == names[-1] else None)
+    if not shown:
+        return
+    panel.set_yscale("log")
+    if axis:
+        panel.set_xscale("log")
+        ticks = {places[index]: f"{places[index]:.3g}" for index in shown}
+    else:
+        ticks = {index: printable(next(iter(runs[index]["values"].values())))[:16] for index in shown}
+    if not axis or len(ticks) <= _MOST_TICKS:
+        panel.set_xticks(list(ticks), list(ticks.values()), parse_math=False)
+        panel.xaxis.set_minor_locator(NullLocator())
+    panel.set_xlabel(printable(axis or next(iter(runs[0]["values"]))), parse_math=False)
+    if panel.get_legend_handles_labels()[0]:
+        panel.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
