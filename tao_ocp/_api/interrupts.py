@@ -2,6 +2,7 @@
 
 import signal
 import time
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+_CAUSES = (*(f"by {number.name}" for number in _SIGNALS), "before the wall limit")
 _STEPS_BETWEEN_POLLS = 4
 
 
@@ -42,8 +44,9 @@ class Interrupts:
         if self._calls % _STEPS_BETWEEN_POLLS:
             return
         late = self._deadline is not None and time.perf_counter() > self._deadline
-        causes = [self._signal or -late] if comm.size == 1 else comm.allgather(self._signal or -late)
-        if max(causes) > 0:
-            raise Interrupted(f"stopped by {signal.Signals(max(causes)).name}")
-        if min(causes) < 0:
-            raise Interrupted("stopped before the wall limit")
+        causes = array("i", [*(self._signal == number for number in _SIGNALS), late])
+        if comm.size > 1:
+            comm.Allreduce(causes[:], causes)
+        for count, cause in zip(causes, _CAUSES, strict=True):
+            if count:
+                raise Interrupted(f"stopped {cause}")

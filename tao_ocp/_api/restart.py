@@ -12,8 +12,9 @@ from tao_ocp.errors import Fault, InputError
 from tao_ocp.optimize.driver import Search
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.problem import Problem
+from tao_ocp.problem.document import absolute
 from tao_ocp.results import checkpoint, layout
-from tao_ocp.results.folder import flush
+from tao_ocp.results.folder import PARTIAL_CHECKPOINT, flush, in_plain_words
 
 # Keys that say how hard to try or how to show the result, not what the problem is.
 _FREE_KEYS = (
@@ -24,6 +25,7 @@ _FREE_KEYS = (
     "solver.coarse",
     "solver.memory",
 )
+_WORTH_KEEPING_SECONDS = 5.0
 
 
 class Checkpoints:
@@ -35,33 +37,42 @@ class Checkpoints:
     def find(self) -> Path | None:
         """The newest sound iterate in the folder. One of another problem is refused."""
         for path in (self._folder / layout.CHECKPOINT, self._folder / layout.ITERATE):
+            if not on_root(self._comm, path.exists):
+                continue
             try:
-                record = on_root(self._comm, lambda: checkpoint.read_record(path) if path.exists() else None)  # noqa: B023
+                record = checkpoint.read_verified_record(path, self._comm)
             except OSError:
                 self._listener.warning(Fault("--resume", f"{path} is damaged, and is passed over"))
                 continue
-            if record is not None:
-                _require_same(record["fingerprint"], self.fingerprint, path)
-                return path
+            _require_same(record["fingerprint"], self.fingerprint, path)
+            return path
         return None
 
-    def save_if_due(self, search: Search, coordinates: SiteCoordinates) -> None:
-        if self._comm.bcast(time.perf_counter() - self._saved_at >= self._interval):
+    def warn_of_replacing(self) -> None:
+        path = self._folder / layout.CHECKPOINT
+        if on_root(self._comm, path.exists):
+            cause = f"this run starts afresh, and will replace {path}"
+            self._listener.warning(Fault("checkpoint", cause, "to go on from it, stop this run and add --resume"))
+
+    def save_if_due(self, search: Search, coordinates: SiteCoordinates, *, finished: bool = False) -> None:
+        interval = min(self._interval, _WORTH_KEEPING_SECONDS) if finished else self._interval
+        if self._comm.bcast(time.perf_counter() - self._saved_at >= interval):
             try:
                 self.save(search, coordinates)
             except OSError as error:
-                self._listener.warning(Fault("checkpoint", f"could not be written ({error}); the run goes on"))
+                self._listener.warning(Fault("checkpoint", f"could not be written ({in_plain_words(error)}); the run goes on"))
 
     def save(self, search: Search, coordinates: SiteCoordinates) -> None:
         path = self._folder / layout.CHECKPOINT
-        partial = path.with_name(f".{path.name}.partial")
-        self._saved_at = time.perf_counter()
+        partial = self._folder / PARTIAL_CHECKPOINT
         try:
             checkpoint.write_search(partial, search, coordinates, self.fingerprint)
             on_root(self._comm, lambda: flush(partial.replace(path).parent))
         except OSError:
             on_root(self._comm, lambda: partial.unlink(missing_ok=True))
             raise
+        finally:
+            self._saved_at = time.perf_counter()
 
 
 def fingerprint(problem: Problem) -> dict[str, str]:
@@ -71,7 +82,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
         if key.startswith(_FREE_KEYS):
             continue
         if key.startswith(("mesh.", "data.")) and key.endswith((".file", ".result")):
-            path = problem.directory / value
+            path = absolute(value, problem.directory)
             entries[key] = _digest(path / layout.FIELDS if key.endswith(".result") else path)
         elif callable(value):
             entries[key] = "a Python function"
@@ -92,8 +103,12 @@ def _flatten(value: Any, key: str) -> Iterator[tuple[str, Any]]:
 
 
 def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return f"a file with the checksum {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    try:
+        with path.open("rb") as file:
+            return f"a file with the checksum {hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
+    except OSError:
+        # Whatever reads the file has more to say about it.
+        return "a file that cannot be read"
 
 
 def _require_same(stored: dict[str, str], current: dict[str, str], path: Path) -> None:

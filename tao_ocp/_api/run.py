@@ -15,15 +15,16 @@ from tao_ocp._api.phases import Phases
 from tao_ocp._api.restart import Checkpoints
 from tao_ocp._api.summary import resources, summarise
 from tao_ocp.errors import Interrupted, OutputError, StateError
+from tao_ocp.mesh.numbering import check_index_range
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.optimize.driver import Driver, Iteration, Search, Verdict
-from tao_ocp.parallel import Comm, anywhere, on_root, summed
+from tao_ocp.parallel import Comm, anywhere, on_root, summed, total
 from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.problem import Problem
 from tao_ocp.results import checkpoint, layout, pictures, tables
 from tao_ocp.results.error_norms import error_norms
 from tao_ocp.results.field_writer import write_fields
-from tao_ocp.results.folder import ResultFolder
+from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.solution import Solution
 
 _SIMULATION_ACCURACY = 1e-11
@@ -56,10 +57,16 @@ def _claimed(path: Path | None, comm: Comm) -> Iterator[ResultFolder | None]:
     on_root(comm, folder.claim)
     try:
         yield folder
+    except BrokenPipeError:
+        # Of the terminal, not of the folder.
+        raise
     except OSError as error:
         if comm.rank == 0:
             folder.discard()
-        raise OutputError(f"could not write into {path}: {error}. An earlier result there is untouched.") from error
+        advice = " Make room, then go on with --resume." * (path / layout.CHECKPOINT).exists()
+        raise OutputError(
+            f"could not write into {path}: {in_plain_words(error)}. An earlier result there is untouched.{advice}"
+        ) from error
     finally:
         folder.release()
 
@@ -79,6 +86,8 @@ class _Run:
                     options.folder, self._problem, self._comm, listener, options.checkpoint_interval
                 )
             stored = self._checkpoints.find() if self._checkpoints and options.resume else None
+            if self._checkpoints and not options.resume:
+                self._checkpoints.warn_of_replacing()
             model = Model(self._problem, self._comm, optimise=optimise, allow_commands=options.allow_commands)
             model.sweeps.on_step = self._on_step
             for warning in model.findings.warnings:
@@ -87,6 +96,7 @@ class _Run:
         with self._phase("solve"):
             solution, summary = self._optimise(model, stored) if optimise else self._simulate(model)
             listener.finished()
+            self._save_before_output()
         with self._phase("output"):
             if self._problem.exact is not None:
                 summary["errors"] = error_norms(solution, self._problem.exact)
@@ -99,6 +109,12 @@ class _Run:
             on_root(self._comm, folder.commit)
         return summary
 
+    def _save_before_output(self) -> None:
+        """The fields are many times larger than the iterate; a full disk or a kill there must not cost the solve."""
+        if self._checkpoints is not None and self._optimum is not None:
+            driver, search = self._optimum
+            self._checkpoints.save_if_due(search, driver.cost.coordinates, finished=True)
+
     def _on_step(self, sweep: str, done: int, steps: int) -> None:
         self._options.listener.step(sweep, done, steps)
         self._options.interrupts.poll(self._comm)
@@ -106,6 +122,9 @@ class _Run:
     def _optimise(self, model: Model, stored: Path | None) -> tuple[Solution, dict[str, Any]]:
         settings, listener, checkpoints = self._problem.solver, self._options.listener, self._checkpoints
         cost = model.cost(compact=settings.method == "newton")
+        # TAO holds all steps of the control in one vector.
+        values = total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations))
+        check_index_range(values, "values of the control, over all steps,", "time.steps")
 
         def observe(search: Search) -> bool:
             stop = anywhere(model.comm, listener.iteration(search.history[-1]))

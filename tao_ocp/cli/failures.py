@@ -7,13 +7,17 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from tao_ocp.cli import runtime
+from tao_ocp.cli import health, runtime
 from tao_ocp.errors import InputError, Interrupted, StateError, TaoOcpError
+
+if TYPE_CHECKING:
+    from tao_ocp.parallel import Comm
 
 # How long a failed rank waits to learn whether the others have failed too.
 _GRACE_SECONDS = 2.0
-_FAILURE_TAG = 7541
+_BARRIER_TAG, _CLAIM_TAG = 7541, 7542
 
 
 class Status(IntEnum):
@@ -29,39 +33,63 @@ class Status(IntEnum):
 def reported() -> Iterator[None]:
     try:
         yield
+    except SystemExit as request:
+        # Typer's word for Ctrl-C, which ranks that wait for this one do not notice.
+        if request.code == Status.INTERRUPTED:
+            _end(KeyboardInterrupt())
+        raise
     except (Exception, KeyboardInterrupt) as error:
-        status, message = _describe(error)
-        comm = runtime.world()
-        if comm is None or comm.size == 1:
-            print(message, file=sys.stderr)
-            sys.exit(status)
-        failed = _fellow_failures()
-        if comm.rank == min(failed):
-            alone = "" if len(failed) == comm.size else f"rank {comm.rank} of {comm.size}: "
-            print(alone + message, file=sys.stderr, flush=True)
-        if len(failed) == comm.size and isinstance(error, TaoOcpError):
-            sys.exit(status)
-        # The speaker's message must get out before any rank's abort ends it.
-        time.sleep(0.2 if comm.rank == min(failed) else _GRACE_SECONDS)
-        comm.Abort(status)
+        _end(error)
 
 
-def _fellow_failures() -> set[int]:
-    """The ranks that fail within a moment of this one. Point-to-point, as the rest may be in any collective."""
+def _end(error: BaseException) -> NoReturn:
+    status, message = _describe(error)
     comm = runtime.world()
-    assert comm is not None
-    others = [rank for rank in range(comm.size) if rank != comm.rank]
-    sends = [comm.isend(None, rank, _FAILURE_TAG) for rank in others]
-    failed, deadline = {comm.rank}, time.perf_counter() + _GRACE_SECONDS
-    while len(failed) < comm.size and time.perf_counter() < deadline:
-        for rank in others:
-            if rank not in failed and comm.iprobe(rank, _FAILURE_TAG):
-                comm.recv(source=rank, tag=_FAILURE_TAG)
-                failed.add(rank)
-        time.sleep(0.005)
-    for send in sends:
-        send.Test()
-    return failed
+    if comm is None or comm.size == 1:
+        started = health.launch()
+        if isinstance(error, health.UnfitError) and started and started.rank > 0:
+            # The first copy speaks for all, and must not be ended before it has.
+            time.sleep(_GRACE_SECONDS)
+        else:
+            print(message, file=sys.stderr)
+        sys.exit(status)
+    everywhere = _all_have_failed(comm)
+    speaks = comm.rank == 0 if everywhere else _is_first_of_the_failed(comm)
+    if speaks:
+        place = "" if everywhere or status == Status.INTERRUPTED else f"rank {comm.rank} of {comm.size}: "
+        print(place + message, file=sys.stderr, flush=True)
+    if everywhere and isinstance(error, TaoOcpError):
+        sys.exit(status)
+    # The speaker's message must get out before any rank's abort ends it.
+    time.sleep(0.2 if speaks else _GRACE_SECONDS)
+    # MPI's account of the abort would only bury it.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    comm.Abort(status)
+    sys.exit(status)
+
+
+def _all_have_failed(comm: "Comm") -> bool:
+    """A barrier with a time limit, in log(ranks) rounds. Point-to-point, as the rest may be in any collective."""
+    deadline = time.perf_counter() + _GRACE_SECONDS
+    for distance in (1 << power for power in range((comm.size - 1).bit_length())):
+        comm.Isend(b"", (comm.rank + distance) % comm.size, _BARRIER_TAG).Free()
+        if not _arrives(comm.Irecv(bytearray(), (comm.rank - distance) % comm.size, _BARRIER_TAG), deadline):
+            return False
+    return True
+
+
+def _is_first_of_the_failed(comm: "Comm") -> bool:
+    for rank in range(comm.rank + 1, comm.size):
+        comm.Isend(b"", rank, _CLAIM_TAG).Free()
+    return not _arrives(comm.Irecv(bytearray(), tag=_CLAIM_TAG), time.perf_counter() + _GRACE_SECONDS / 4)
+
+
+def _arrives(request: Any, deadline: float) -> bool:
+    while not request.Test():
+        if time.perf_counter() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 def _describe(error: BaseException) -> tuple[Status, str]:

@@ -3,10 +3,14 @@
 import ctypes
 import os
 import re
+import shlex
 import sys
 import time
 from collections.abc import Iterable
+from types import ModuleType
 from typing import TYPE_CHECKING
+
+from tao_ocp.cli import health
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
@@ -33,13 +37,51 @@ def take_petsc_options(arguments: list[str]) -> list[str]:
 
 
 def start() -> "Comm":
-    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    """Raises UnfitError if the libraries or the launcher cannot carry a run."""
+    _one_thread_by_default()
     import petsc4py
     from mpi4py import MPI
 
-    petsc4py.init(["tao-ocp", *petsc_arguments], comm=MPI.COMM_WORLD)
+    if fault := health.unfit_petsc(_petsc_module(), MPI) or health.independent_copies(MPI):
+        raise health.UnfitError(str(fault))
+    # PETSc's handler would take SIGTERM for a crash, where it is a request for a checkpoint.
+    petsc4py.init(["tao-ocp", "-no_signal_handler", *petsc_arguments], comm=MPI.COMM_WORLD)
+    if (warning := health.too_many_threads(MPI.COMM_WORLD)) and MPI.COMM_WORLD.rank == 0:
+        print(f"warning: {warning}", file=sys.stderr, flush=True)
     return MPI.COMM_WORLD
+
+
+def load_without_starting() -> tuple[ModuleType, ModuleType]:
+    """PETSc and MPI, for commands that only prepare runs: login nodes often forbid starting MPI."""
+    _one_thread_by_default()
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    from mpi4py import MPI
+
+    return _petsc_module(), MPI
+
+
+def _petsc_module() -> ModuleType:
+    """A plain import would initialise it."""
+    import petsc4py.lib
+
+    return petsc4py.lib.ImportPETSc()
+
+
+def _one_thread_by_default() -> None:
+    for variable in health.THREAD_VARIABLES:
+        os.environ.setdefault(variable, "1")
+
+
+def program() -> list[str]:
+    """The words that start this installation of tao-ocp."""
+    return [sys.executable, "-P", "-m", "tao_ocp"]
+
+
+def launcher() -> list[str]:
+    """The words before `-n RANKS`."""
+    return shlex.split(os.environ.get("TAO_OCP_MPIEXEC") or "mpiexec")
 
 
 def world() -> "Comm | None":

@@ -1,6 +1,8 @@
 """An optimisation's iterate on disk. Values are stored with their locations, so any number of ranks can go on."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,14 +11,17 @@ import h5py
 import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates
-from tao_ocp.errors import OutputError
+from tao_ocp.errors import input_error
 from tao_ocp.optimize.driver import Iteration, Search
 from tao_ocp.optimize.penalty_path import Stage
-from tao_ocp.parallel import Array, on_root, together
+from tao_ocp.parallel import Array, Comm, on_root, together
 from tao_ocp.results import layout
 from tao_ocp.results.shared_file import SharedFile, my_start
 
 _LOCATIONS_AT_ONCE = 65_536
+_MODULUS = 2**64
+# What h5py raises depends on where a file is damaged.
+_DAMAGE = (KeyError, ValueError, TypeError, RuntimeError)
 
 
 def write_search(path: Path, search: Search, coordinates: SiteCoordinates, fingerprint: dict[str, str]) -> None:
@@ -24,6 +29,7 @@ def write_search(path: Path, search: Search, coordinates: SiteCoordinates, finge
     first, count = my_start(comm, len(locations))
     record = {
         "fingerprint": fingerprint,
+        "checksum": comm.allreduce(sum(map(_checksum, (locations, *search.point)))) % _MODULUS,
         "weight": search.weight,
         "scale": search.scale,
         "first_terms": search.first_terms,
@@ -45,12 +51,38 @@ def write_search(path: Path, search: Search, coordinates: SiteCoordinates, finge
 
 def read_record(path: Path) -> dict[str, Any]:
     """Everything but the iterate. Raises OSError if the file is damaged."""
-    with h5py.File(path, "r", locking=False) as file:
-        try:
-            layout.require_known_format(file.attrs["format"], path)
-            return json.loads(file["record"][()])
-        except (KeyError, ValueError) as error:
-            raise OSError(f"{path} is incomplete") from error
+    with _opened(path) as file:
+        layout.require_known_format(file.attrs["format"], path)
+        return json.loads(file["record"][()])
+
+
+def read_verified_record(path: Path, comm: Comm) -> dict[str, Any]:
+    """Collective. As `read_record`, after each rank has checked its share of the values."""
+
+    def share() -> int:
+        with _opened(path) as file:
+            locations, point = file["locations"], file["point"]
+            part = slice(*(len(locations) * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
+            return _checksum(locations[part]) + sum(_checksum(point[row, part]) for row in range(len(point)))
+
+    record = on_root(comm, lambda: read_record(path))
+    if comm.allreduce(together(comm, share)) % _MODULUS != record.get("checksum"):
+        raise OSError(f"the values in {path} are not those that were written")
+    return record
+
+
+def _checksum(values: Array) -> int:
+    """The sum of the bit patterns, which does not depend on how the values are shared out."""
+    return int(np.ascontiguousarray(values, dtype=np.float64).view(np.uint64).sum())
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except _DAMAGE as error:
+        raise OSError(f"{path} is incomplete") from error
 
 
 def read_search(path: Path, coordinates: SiteCoordinates) -> Search:
@@ -70,7 +102,7 @@ def _read_point(path: Path, locations: Array, point: Array, tolerance: float) ->
         return
     lowest, highest = locations.min(axis=0) - tolerance, locations.max(axis=0) + tolerance
     tree, found = KDTree(locations), np.zeros(len(locations), dtype=bool)
-    with h5py.File(path, "r", locking=False) as file:
+    with _opened(path) as file:
         for first in range(0, len(file["locations"]), _LOCATIONS_AT_ONCE):
             part = slice(first, first + _LOCATIONS_AT_ONCE)
             stored = file["locations"][part]
@@ -83,4 +115,5 @@ def _read_point(path: Path, locations: Array, point: Array, tolerance: float) ->
             for row in range(len(point)) if len(mine) else ():
                 point[row, mine] = file["point"][row, part][theirs]
     if not found.all():
-        raise OutputError(f"{path} was written for another mesh: it has no value at {locations[found.argmin()]}")
+        cause = f"is not the one that {path} was written for, which has no value at {locations[found.argmin()]}"
+        raise input_error("mesh", cause, "restore the files that it is made from, or start afresh")

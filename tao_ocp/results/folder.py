@@ -12,10 +12,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
+import h5py
+
 from tao_ocp.errors import input_error
 from tao_ocp.results import layout
 
 _WRITING, _READY, _MOVING, _LOCK = ".writing", ".ready", ".moving", ".lock"
+PARTIAL_CHECKPOINT = ".checkpoint.partial"
 
 
 class ResultFolder:
@@ -38,13 +41,10 @@ class ResultFolder:
             raise input_error("output folder", cause, "wait for it, or choose another with -o FOLDER")
         _finish_commit(self.path)
         self.discard()
-        # Files of these names without our mark are the user's own, such as the problem file itself.
-        if not (self.path / layout.FIELDS).exists():
-            for name in layout.RESULT_FILES:
-                if (self.path / name).exists():
-                    self.release()
-                    cause = f"{self.path} holds no earlier result, but has a file {name} that a result would replace"
-                    raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
+        if names := _foreign_files(self.path):
+            self.release()
+            cause = f"{self.path} has a file {names[0]} that is not from an earlier run, and a result would replace it"
+            raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
 
     def begin(self) -> None:
         self.discard()
@@ -53,12 +53,15 @@ class ResultFolder:
     def commit(self) -> None:
         for file in self.staging.iterdir():
             flush(file)
+        flush(self.staging)
         self.staging.rename(self.path / _READY)
         flush(self.path)
         _finish_commit(self.path)
 
     def discard(self) -> None:
         shutil.rmtree(self.staging, ignore_errors=True)
+        with suppress(OSError):
+            (self.path / PARTIAL_CHECKPOINT).unlink()
 
     def release(self) -> None:
         if self._lock is not None:
@@ -78,8 +81,26 @@ def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        # Some file systems cannot flush a folder.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
     finally:
         os.close(descriptor)
+
+
+def in_plain_words(error: OSError) -> str:
+    """HDF5 wraps the system's reason in lines of detail."""
+    return os.strerror(error.errno) if error.errno else str(error)
+
+
+def _foreign_files(path: Path) -> list[str]:
+    """The user's own files with a result's names, such as the problem file itself."""
+    ours = any((path / name).exists() for name in (layout.FIELDS, layout.ITERATE))
+    names = [name for name in layout.RESULT_FILES if not ours and (path / name).exists()]
+    with suppress(OSError, RuntimeError), h5py.File(path / layout.CHECKPOINT, "r", locking=False) as file:
+        names += [] if "record" in file else [layout.CHECKPOINT]
+    return names
 
 
 def _try_lock(file: TextIO) -> bool:
