@@ -8,10 +8,11 @@ from mpi4py import MPI
 
 from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
 
-_BYTES_A_RANK = 150e6
+BYTES_A_RANK = 150e6
 # Matrices, factors or multigrid levels, and the temporaries of assembly, by dimension.
 _BYTES_A_NODE = {2: 2500, 3: 3500}
 _QUADRATURE_POINTS = 6
@@ -33,7 +34,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
     trajectories = 8 * (steps + 1) * values
     if problem.solver.memory is not None and problem.solver.method == "newton":
         trajectories = min(trajectories, problem.solver.memory * ranks)
-    return int(_BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes + fixed + trajectories)
+    return int(BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes + fixed + trajectories)
 
 
 def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:
@@ -51,6 +52,11 @@ def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:
             f"and a machine has {comm.allreduce(available, op=MPI.MIN) / 1e9:.1f} GB",
             "use fewer cells or steps, more machines, or solver.memory to keep trajectories on disk",
         )
+    if here > (allowed := machine_memory()):
+        cause = (
+            f"about {here / 1e9:.2g} GB are needed on a machine, and this job or container has {allowed / 1e9:.2g} GB"
+        )
+        where.findings.warn("memory", cause, "ask for more, or the run may be killed without a word")
     return needed
 
 

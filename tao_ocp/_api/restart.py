@@ -60,7 +60,9 @@ class Checkpoints:
             try:
                 self.save(search, coordinates)
             except OSError as error:
-                self._listener.warning(Fault("checkpoint", f"could not be written ({in_plain_words(error)}); the run goes on"))
+                self._listener.warning(
+                    Fault("checkpoint", f"could not be written ({in_plain_words(error)}); the run goes on")
+                )
 
     def save(self, search: Search, coordinates: SiteCoordinates) -> None:
         path = self._folder / layout.CHECKPOINT

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp._api.cores import cores_of
 from tao_ocp._api.interrupts import Interrupts
 from tao_ocp._api.listener import Listener
 from tao_ocp._api.model import Model, petsc_scope
@@ -103,7 +104,7 @@ class _Run:
             if self._folder is not None:
                 on_root(self._comm, self._folder.begin)
                 self._write(self._folder.staging, solution, summary)
-        summary |= resources(model) | {"seconds": self._phase.seconds()}
+        summary |= resources(model) | {"cores": cores_of(self._comm), "seconds": self._phase.seconds()}
         if (folder := self._folder) is not None:
             on_root(self._comm, lambda: tables.write_json(folder.staging / layout.SUMMARY, summary))
             on_root(self._comm, folder.commit)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
+from tao_ocp._api.cores import cores_of
 from tao_ocp.errors import Fault, TaoOcpError
 
 if TYPE_CHECKING:
@@ -22,6 +23,10 @@ _LAUNCH_VARIABLES = (
 
 class UnfitError(TaoOcpError):
     """The libraries or the launcher cannot carry a run."""
+
+    def __init__(self, fault: Fault) -> None:
+        super().__init__(fault)
+        self.fault = fault
 
 
 class Launch(NamedTuple):
@@ -70,10 +75,6 @@ def _address(module: ModuleType, function: str) -> int | None:
     return ctypes.cast(found, ctypes.c_void_p).value if found else None
 
 
-def usable_cores() -> set[int]:
-    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-
-
 def threads_asked() -> tuple[int, str]:
     """The most threads that a variable asks for, and that variable."""
     counts = {name: os.environ.get(name, "").partition(",")[0].strip() for name in THREAD_VARIABLES}
@@ -88,7 +89,7 @@ def too_many_threads(comm: "Comm") -> Fault | None:
     if comm.allreduce(threads, op=MPI.MAX) <= 1:
         return None
     neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    ranks, cores = neighbours.size, len(set().union(*neighbours.allgather(usable_cores())))
+    ranks, cores = neighbours.size, cores_of(neighbours)
     neighbours.Free()
     if threads <= 1 or ranks * threads <= cores:
         return None

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from tao_ocp import __version__
-from tao_ocp.cli import check, examples, failures, report, runtime, schema, solve, study
+from tao_ocp.cli import check, doctor, examples, failures, job, report, runtime, scale, schema, solve, study
 
 app = typer.Typer(
     name="tao-ocp",
@@ -19,9 +19,12 @@ app.command()(solve.solve)
 app.command()(solve.simulate)
 app.command()(check.check)
 app.command()(study.study)
+app.command()(scale.scale)
+app.command()(job.job)
 app.command()(report.report)
 app.command()(examples.examples)
 app.command()(schema.schema)
+app.command()(doctor.doctor)
 
 
 def _show_version(asked: bool) -> None:

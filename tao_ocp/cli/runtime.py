@@ -43,7 +43,7 @@ def start() -> "Comm":
     from mpi4py import MPI
 
     if fault := health.unfit_petsc(_petsc_module(), MPI) or health.independent_copies(MPI):
-        raise health.UnfitError(str(fault))
+        raise health.UnfitError(fault)
     # PETSc's handler would take SIGTERM for a crash, where it is a request for a checkpoint.
     petsc4py.init(["tao-ocp", "-no_signal_handler", *petsc_arguments], comm=MPI.COMM_WORLD)
     if (warning := health.too_many_threads(MPI.COMM_WORLD)) and MPI.COMM_WORLD.rank == 0:
