@@ -3,6 +3,7 @@
 Rank 0 lays contiguous datasets out and closes the file; then each rank writes its slices at their byte offsets.
 """
 
+import io
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -62,15 +63,53 @@ def my_start(comm: Comm, count: int) -> tuple[int, int]:
 def _lay_out(
     path: Path, datasets: dict[str, tuple[tuple[int, ...], Any]], header: Callable[[Any], None]
 ) -> dict[str, int]:
-    try:
-        with h5py.File(path, "w", locking=False) as file:
-            header(file)
-            offsets = {}
-            for name, (shape, dtype) in datasets.items():
-                settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-                settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-                offsets[name] = file.create_dataset(name, shape, dtype, dcpl=settings).id.get_offset()
-            return offsets
-    except RuntimeError as error:  # h5py's word for a disk that fills up while the file is closed
-        raise OSError(str(error)) from error
+    draft, offsets = _Draft(), {}
+    with h5py.File(draft, "w") as file:
+        header(file)
+        for name, (shape, dtype) in datasets.items():
+            settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            offsets[name] = file.create_dataset(name, shape, dtype, dcpl=settings).id.get_offset()
+    draft.save(path)
+    return offsets
+
+
+class _Draft(io.RawIOBase):
+    """A file in memory whose gaps take no room. HDF5 is kept from the disk, since it crashes when that is full."""
+
+    def __init__(self) -> None:
+        self._pieces: list[tuple[int, bytes]] = []
+        self._position = self._size = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self._pieces.append((self._position, piece := bytes(data)))
+        self._position += len(piece)
+        self._size = max(self._size, self._position)
+        return len(piece)
+
+    def readinto(self, buffer: Any) -> int:
+        content = bytearray(len(buffer))
+        for offset, piece in self._pieces:
+            shift = offset - self._position
+            first, last = max(shift, 0), min(shift + len(piece), len(content))
+            if first < last:
+                content[first:last] = piece[first - shift : last - shift]
+        memoryview(buffer).cast("B")[:] = content
+        self._position += len(content)
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        self._size = self._position if size is None else size
+        return self._size
+
+    def save(self, path: Path) -> None:
+        with path.open("wb") as file:
+            for offset, piece in self._pieces:
+                file.seek(offset)
+                file.write(piece)
+            file.truncate(self._size)
