@@ -9,6 +9,7 @@ from markupsafe import Markup
 
 from tao_ocp.report.numerals import finite_range, marks, number, widened
 
+BINS = 400
 _WIDTH, _HEIGHT, _TOP, _RIGHT, _BOTTOM = 520, 250, 8, 18, 40
 _LETTER_WIDTH = 7
 _MOST_DOTS = 60
@@ -25,7 +26,7 @@ class Series:
     style: str = "first"
     """A class of the style sheet. A "limit" may lie off the scale."""
     dots: bool = False
-    bins: int = 400
+    bins: int = BINS
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def chart(title: str, x_label: str, series: Sequence[Series], *, log: bool = Fal
     return Chart(title, svg, [entry for entry in legend if entry[1]])
 
 
-def stepped(label: str, times: np.ndarray, values: np.ndarray, style: str = "first", bins: int = 400) -> Series:
+def stepped(label: str, times: np.ndarray, values: np.ndarray, style: str = "first", bins: int = BINS) -> Series:
     """A series with one value on each step between `times`."""
     return Series(label, np.repeat(times, 2)[1:-1], np.repeat(values, 2, axis=0), style, bins=bins)
 

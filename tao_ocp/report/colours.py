@@ -36,8 +36,8 @@ def scale(name: str, low: float, high: float) -> Scale:
     colours: tuple[str, ...] = _HEAT
     if name in ("control", "adjoint"):
         colours = _ONE_SIGN if high > -low else _ONE_SIGN[::-1]
-        if min(-low, high) > 0.05 * (high - low) or low == high == 0:
-            low, high, colours = min(low, -high), max(high, -low), _SIGNED
+    if min(-low, high) > 0.15 * (high - low) or low == high == 0:
+        low, high, colours = min(low, -high), max(high, -low), _SIGNED
     if is_flat(low, high):
         return Scale(*widened(low, high), colours, [(50.0, number(low, 6))])
     labels = marks(low, high, 6)

@@ -12,7 +12,7 @@ Table = list[list[str]]
 _MOST_ROWS = 300
 _SCHEMES = {"dg0": "dG(0)", "crank-nicolson": "Crank-Nicolson"}
 _PHASES = {"setup": "Start-up, mesh and assembly", "solve": "Solving", "output": "Errors and output"}
-_LIBRARIES = {"petsc": "PETSc", "mpi": "MPI", "python": "Python", "numpy": "NumPy"}
+_LIBRARIES = {"petsc": "PETSc", "mpi": "", "python": "Python", "numpy": "NumPy"}
 
 
 def size(summary: dict[str, Any]) -> str:
@@ -78,11 +78,12 @@ def phases(summary: dict[str, Any]) -> list[tuple[str, float, float]]:
 def run(summary: dict[str, Any]) -> list[tuple[str, str]]:
     mesh, linear = summary["mesh"], summary["linear_solver"]
     measure = f"{'area' if mesh['dimension'] == 2 else 'volume'} {number(mesh['measure'], 6)}"
+    versions = [f"{_LIBRARIES.get(name, name)} {text}".strip() for name, text in summary["versions"].items()]
     facts = [
         ("Mesh", f"longest edge {number(mesh['h'])}, {measure}"),
         ("Linear solver", f"{linear['method']}; {linear['solves']:,} solves, {linear['iterations']:,} iterations"),
         ("Ranks", f"{summary['ranks']}, with a peak memory of {number(summary['peak_memory'] / 1e9, 3)} GB in all"),
-        ("Versions", ", ".join(f"{_LIBRARIES.get(name, name)} {text}" for name, text in summary["versions"].items())),
+        ("Versions", ", ".join(versions)),
     ]
     if "method" in summary:
         facts.insert(0, ("Method", f"{summary['method']}; coarse level: {summary['coarse_level']}"))

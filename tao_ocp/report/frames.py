@@ -27,7 +27,7 @@ _MOST_LEVELS = 129
 _MOST_SAMPLES = 24e6
 _MOST_VALUES_READ = 300e6
 _MOST_CHARACTERS = 8e6
-_MOST_CELLS = {2: 8e6, 3: 8e6}
+_MOST_CORNERS = {2: 15e6, 3: 25e6}
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Viewer:
 
 def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
     mesh = result.summary["mesh"]
-    if mesh["cells"] > _MOST_CELLS[result.dim]:
+    if len(result.grid["Connectivity"]) > _MOST_CORNERS[result.dim]:
         return Viewer([f"With {mesh['cells']:,} cells the mesh is too large to draw here."])
     drawn, names = scene(result), [name for name in _TITLES if name in result.field_names]
     sheet, on_cells = drawn.sheet, sum(map(result.on_cells, names))
@@ -90,18 +90,19 @@ def _quantised(
     low, high = min(ends[0] for ends in ranges.values()), max(ends[1] for ends in ranges.values())
     if 4 * (state_range[1] - state_range[0]) >= high - low:
         ranges = dict.fromkeys(ranges, (low, high))
-    panels, codes = [], []
+    control = problem.get("control", {})
+    panels, codes, acting = [], [], control.get("actuators") or [control]
     for name in names:
         rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels), ""
-        confined = name == "control" and problem.get("control", {}).get("on", "domain") != "domain"
+        confined = name == "control" and all(part.get("on", "domain") != "domain" for part in acting)
         if confined or name.endswith("_active"):
             rows[:, ~rows.any(axis=0)] = np.nan
         if name == "control":
             ranges[name] = finite_range(rows, result.curves.get("control_range", rows[:0])) or (0.0, 0.0)
         if not np.isfinite(rows).all():
-            missing = "no control" if confined else "not defined"
+            missing = "no control acts" if confined else "not defined"
         colours = scale(name, *(ranges.get(name) or finite_range(rows) or (0.0, 0.0)))
-        remark = "on the step up to this time" if result.stepwise(name) and len(levels) > 1 else ""
+        remark = "on the step up to t" if result.stepwise(name) and len(levels) > 1 else ""
         panels.append(Panel(name, _TITLES[name], colours, remark, missing))
         codes.append(colours.codes(rows))
     return panels, codes

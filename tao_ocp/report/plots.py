@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tao_ocp.report.chart import Chart, Series, chart, stepped
+from tao_ocp.report.chart import BINS, Chart, Series, chart, stepped
 from tao_ocp.report.numerals import shortened
 from tao_ocp.results.stored import StoredResult
 
@@ -19,10 +19,16 @@ class Plots:
     note: str = ""
 
 
-def control(result: StoredResult) -> Plots:
-    curves, times = result.curves, result.times
+def over_time(result: StoredResult) -> Plots:
     if result.summary["time"] is None:
         return Plots()
+    control, state = _control(result), _state(result)
+    thinned = "Long curves are thinned in a way that keeps their peaks." * (len(result.times) > BINS)
+    return Plots(control.charts + state.charts, f"{control.note} {state.note} {thinned}".strip())
+
+
+def _control(result: StoredResult) -> Plots:
+    curves, times = result.curves, result.times
     if "actuators" in curves:
         return _actuators(result)
     if "control_range" not in curves:
@@ -47,7 +53,7 @@ def _actuators(result: StoredResult) -> Plots:
     by_effort = np.argsort(-(np.diff(times) @ schedule**2), kind="stable")
     charts = [
         chart(
-            shortened(names[index]),
+            f"Actuator “{shortened(names[index])}”",
             "time",
             [
                 stepped("amplitude", times, schedule[:, index]),
@@ -64,10 +70,8 @@ def _actuators(result: StoredResult) -> Plots:
     return Plots([chart(title, "time", overlaid), *charts], note)
 
 
-def state(result: StoredResult) -> Plots:
+def _state(result: StoredResult) -> Plots:
     curves, times = result.curves, result.times
-    if result.summary["time"] is None:
-        return Plots()
     whole = Series("least to greatest", times, curves["state_range"])
     if "bounded_state_range" not in curves:
         return Plots([chart("The state over the domain", "time", [whole])])

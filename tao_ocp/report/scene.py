@@ -43,10 +43,12 @@ def scene(result: StoredResult) -> Scene:
     if result.dim == 2:
         parts.append(("whole", "Domain", [0, 1], sheets.whole(cells, len(points))))
     else:
-        for axis, middle in enumerate((low + high) / 2):
-            name = f"{'xyz'[axis]} = {number(0 if abs(middle) < 1e-9 * extent[axis] else middle)}"
+        state = result.field("state", len(result.times) // 2)
+        for axis in range(3):
+            plane = low[axis] + extent[axis] * _telling_share((points[:, axis] - low[axis]) / extent[axis], state)
+            name = f"{'xyz'[axis]} = {_coordinate(plane, extent[axis])}"
             others = [other for other in range(3) if other != axis]
-            parts.append(("slice", name, others, sheets.section(cells, points[:, axis] - middle)))
+            parts.append(("slice", name, others, sheets.section(cells, points[:, axis] - plane)))
         parts.append(("surface", "Surface", None, sheets.surface(cells, len(points))))
     views, drawn, first, resampled = [], [], 0, False
     for kind, name, axes, sheet in parts:
@@ -61,12 +63,26 @@ def scene(result: StoredResult) -> Scene:
     joined = _joined(drawn)
     if resampled:
         notes.append(f"The mesh is finer than the pictures, which sample it at {len(joined.ends):,} points.")
-    labels = [
-        [number(0 if abs(end) < 1e-9 * size else end) for end in ends]
-        for *ends, size in zip(low, high, extent, strict=True)
-    ]
+    labels = [[_coordinate(end, size) for end in ends] for *ends, size in zip(low, high, extent, strict=True)]
     box = {"low": low.tolist(), "high": high.tolist(), "shown": [*shown.tolist(), 0][:3], "labels": labels}
     return Scene(joined, np.pad(joined.at_vertices(places), ((0, 0), (0, 3 - result.dim))), views, box, notes)
+
+
+def _telling_share(shares: np.ndarray, state: np.ndarray) -> float:
+    """How far along an axis to cut: halfway, unless the state hardly varies there, as on a plane of symmetry."""
+
+    def variation(share: float) -> float:
+        distances = np.abs(shares - share)
+        return float(np.ptp(state[distances <= distances.min() + 0.02]))
+
+    return max((0.5, 0.25, 0.75), key=lambda share: variation(share) * (3 if share == 0.5 else 1))
+
+
+def _coordinate(value: float, extent: float) -> str:
+    """With enough digits for a small body far from the origin."""
+    if abs(value) < 1e-9 * extent:
+        return "0"
+    return number(value, 4 + max(0, int(np.log10(abs(value) / extent))))
 
 
 def _joined(parts: list[Sheet]) -> Sheet:

@@ -28,16 +28,16 @@ class Statement:
     def add(self, lead: str, text: Markup, place: str = "") -> None:
         self.lines.append((lead if all(lead != line[0] for line in self.lines) else "", text, place))
 
-    def define(self, name: Markup, value: Any, place: str = "") -> None:
-        self.definitions.append(("", Markup("{} = {}").format(name, typeset(value)), place))
+    def define(self, name: Markup, value: Any) -> None:
+        self.definitions.append(("", Markup("{} = {}").format(name, typeset(value)), ""))
 
-    def factor(self, table: Table, key: str, name: str = "") -> Markup:
+    def factor(self, table: Table, key: str) -> Markup:
         """A short value stands in the formula itself; a long one is named there, and defined below."""
         value = table[key]
         if re.fullmatch(rf"[\w.]{{1,{_INLINE_CHARACTERS}}}|[\d.]+e[-+]\d+", str(value)):
             return typeset(value)
-        self.define(symbol(name or key), value)
-        return symbol(name or key)
+        self.define(symbol(key), value)
+        return symbol(key)
 
     def times(self, table: Table, key: str) -> Markup:
         """A factor that is 1 by default."""
@@ -53,10 +53,11 @@ def statement(problem: Table, summary: Table) -> list[tuple[str, Markup, str]]:
     _equation(stated, problem, end, derived)
     _bounds(stated, problem, summary["command"] == "simulate")
     if derived:
-        names = "source, target and initial state" if end else "source and target"
-        stated.definitions.append(("", Markup(), f"The {names} are derived from the exact solution."))
+        names = ["source"] + ["target"] * ("objective" in problem) + ["initial"] * bool(end)
+        stated.definitions.append(("", Markup(", ").join(map(symbol, names)), "derived from the exact solution"))
         for name in ("state", "adjoint"):
-            stated.define(Markup("exact ") + symbol(name), problem["exact"].get(name, 0))
+            if name in problem["exact"]:
+                stated.define("exact " + symbol(name), problem["exact"][name])
     _names(stated, problem)
     return stated.lines + [("" if row else "where", *line[1:]) for row, line in enumerate(stated.definitions)]
 
@@ -101,7 +102,6 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     right = [symbol("source")] if derived else []
     if equation.get("source", 0) != 0 and not derived:
         right.append(stated.factor(equation, "source"))
-    # Without the mesh, a group's name does not tell cells from boundary; the words hold for both.
     acting, places = Markup(), set()
     if control is not None or "objective" in problem:
         control = control or {}
@@ -114,8 +114,7 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     span = f", 0 < t ≤ {number(end)}" if end else ""
     stated.add(lead, left + " = " + (Markup(" + ").join(right) or "0"), f"in the domain{span}")
     if places - {"domain"}:
-        place = f"on {shortened(', '.join(sorted(places)))}: to the source in cells, to the flux on a boundary"
-        stated.add(lead, "the control adds " + acting, place)
+        stated.add(lead, "the control adds " + acting, _entry(problem, places))
     boundaries, flux = problem.get("boundary", []), Markup("{}∂{}/∂<i>n</i>").format(diffusion, _STATE)
     for boundary in boundaries[:_MOST_LINES]:
         side, key = (_STATE, "value") if "value" in boundary else (flux, "flux")
@@ -128,9 +127,18 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
         stated.add(lead, _STATE + " = " + initial, "at t = 0")
 
 
+def _entry(problem: Table, places: set[str]) -> str:
+    """Where the control enters the equation. Without the mesh, not every name tells cells from boundary."""
+    names = sorted({name for place in places for name in place.split(", ")})
+    sides = {"boundary"} | {axis + end for axis in "xyz" for end in ("min", "max") if "box" in problem["mesh"]}
+    if sides.issuperset(names):
+        return f"to the flux on {', '.join(names)}"
+    return f"on {shortened(', '.join(names))}: to the source in cells, to the flux on a boundary"
+
+
 def _between(table: Table, middle: Markup) -> Markup:
-    lower, upper = (typeset(table.get(side, "inf")) for side in ("lower", "upper"))
-    chain = [lower] * ("∞" not in lower[:2]) + [middle] + [upper] * (upper != "∞")
+    lower, upper = typeset(table.get("lower", "-inf")), typeset(table.get("upper", "inf"))
+    chain = [lower] * (lower != "−∞") + [middle] + [upper] * (upper != "∞")
     return Markup(" ≤ ").join(chain) if len(chain) > 1 else Markup()
 
 

@@ -46,14 +46,14 @@ def terms(summary: dict[str, Any]) -> list[list[str]]:
     final, first = summary["terms"], summary.get("first_guess_terms")
     if not final:
         return []
-    rows = [[_TERMS.get(name, name), number(value, 5)] for name, value in final.items()]
+    rows = [[_TERMS.get(name, name), number(value, 7)] for name, value in final.items()]
     rows.append(["Objective J", number(summary["objective"], 7)])
     if not first:
         return [["Term", "Value"], *rows]
     before = [first.get(name) for name in final]
     total = None if None in before else sum(before)
     for row, value in zip(rows, before, strict=False):
-        row.insert(1, number(value, 5))
+        row.insert(1, number(value, 7))
     rows[-1].insert(1, number(total, 7))
     if total and summary["objective"] is not None:
         change = summary["objective"] / total - 1

@@ -58,14 +58,18 @@ class Panel {
     if (!view.axes || this.field.onCells) return false;
     const rim = new Uint8Array(this.count);
     for (const [a, b] of view.rim) rim[a] = rim[b] = 1;
-    let inner = false;
-    for (const corners of this.mesh.corners) {
-      for (const vertex of corners.subarray(...view.triangles)) {
-        if (!rim[vertex] && this.frame[vertex] !== MISSING) return false;
-        inner ||= !rim[vertex];
+    let covered = 0;
+    for (let t = view.triangles[0]; t < view.triangles[1]; t++) {
+      let known = 0;
+      for (const corners of this.mesh.corners) {
+        if (this.frame[corners[t]] === MISSING) continue;
+        if (!rim[corners[t]]) return false;
+        known++;
       }
+      covered += known === 3;
     }
-    return inner;
+    // In a strip one cell thick, all vertices are on the rim.
+    return covered < 0.1 * (view.triangles[1] - view.triangles[0]);
   }
 
   outline(context, view, onRim) {
