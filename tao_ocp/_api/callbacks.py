@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tao_ocp._api.listener import Listener
@@ -48,9 +48,11 @@ class Caller(Listener):
     def __enter__(self) -> "Caller":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, carrier: BaseException | None, __: object) -> None:
         failure, self._failure = self._failure, None
-        if failure is not None:
+        if failure is not None and carrier is not None:
+            # TAO holds the carrier, and the carrier's frames hold TAO: a cycle that Python cannot see.
+            carrier.__traceback__ = None
             raise failure from failure.__cause__
 
     def warning(self, warning: Fault) -> None:
@@ -59,7 +61,8 @@ class Caller(Listener):
 
     def iteration(self, record: "driver.Iteration") -> bool:
         callback = self._callback
-        shown = Iteration(**{field.name: field.type(getattr(record, field.name)) for field in fields(Iteration)})  # type: ignore[operator]
+        figures = float(record.objective), float(record.optimality), float(record.violation)
+        shown = Iteration(record.iteration, *figures, record.sweeps, record.seconds)
         self.stopped = self._together(lambda: callback and callback(shown))
         return self.stopped
 

@@ -2,8 +2,10 @@
 
 import os
 import sys
-from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from tao_ocp.errors import input_error
 
@@ -22,18 +24,30 @@ def joined(comm: "Comm | None") -> "Comm":
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise input_error("comm", "is not an MPI communicator that this rank belongs to", "pass one from mpi4py")
-    if "petsc4py.PETSc" not in sys.modules:
-        # Starting PETSc is collective, and the ranks outside `comm` may never get here.
-        petsc4py.init(comm=MPI.COMM_WORLD if comm.size == MPI.COMM_WORLD.size else MPI.COMM_SELF)
+    started = comm.allgather("petsc4py.PETSc" in sys.modules)
+    if not started[comm.rank]:
+        # Starting PETSc on the world is collective, so it needs all the world's ranks here and now.
+        all_here = comm.size == MPI.COMM_WORLD.size and not any(started)
+        petsc4py.init(comm=MPI.COMM_WORLD if all_here else MPI.COMM_SELF)
     return comm
 
 
-def one_thread_a_rank() -> AbstractContextManager[object]:
-    """Under MPI, every rank's BLAS would start a thread for each core."""
+@contextmanager
+def as_guest() -> Iterator[None]:
+    """Around each piece of work. Under MPI, every rank's BLAS would otherwise start a thread for each core."""
     from mpi4py import MPI
+    from petsc4py import PETSc
 
-    if MPI.COMM_WORLD.size == 1 or "OMP_NUM_THREADS" in os.environ:
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
+    with ExitStack() as stack:
+        # petsc4py puts off freeing even a rank's private objects, such as the factors of its part of a matrix.
+        stack.callback(PETSc.garbage_cleanup, PETSc.COMM_SELF)
+        if MPI.COMM_WORLD.size > 1 and "OMP_NUM_THREADS" not in os.environ:
+            stack.enter_context(_thread_pools().limit(limits=1))
+        yield
 
-    return threadpool_limits(1)
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

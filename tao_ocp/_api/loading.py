@@ -5,7 +5,7 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from tao_ocp.errors import OutputError, input_error
+from tao_ocp.errors import InputError, OutputError, input_error
 from tao_ocp.problem import OpenResult, Problem, build_problem, read_problem
 
 if TYPE_CHECKING:
@@ -22,9 +22,13 @@ def open_result(folder: Path, field: str) -> "FieldSource":
     from tao_ocp.results.stored import StoredResult
 
     try:
-        return FieldSource(StoredResult(folder), field)
+        stored = StoredResult(folder)
+    except InputError:
+        hint = "give a folder that solve or simulate wrote; a relative path starts at the problem file"
+        raise input_error("result", f"{folder} holds no result", hint) from None
     except (OutputError, OSError) as error:
         raise input_error("result", str(error), "compute that result again") from None
+    return FieldSource(stored, field)
 
 
 def load_problem(source: Statement, settings: Settings = (), opener: OpenResult = open_result) -> Problem:

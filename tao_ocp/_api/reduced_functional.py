@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tao_ocp._api.callbacks import Caller
-from tao_ocp._api.embedding import joined
+from tao_ocp._api.embedding import as_guest, joined
 from tao_ocp._api.statement import ProblemSource, stated
 from tao_ocp.errors import TaoOcpError, input_error
 
@@ -33,7 +33,7 @@ class ReducedFunctional:
         if (bounds := self._problem.state_bounds) is not None and bounds.penalty is None:
             hint = "give a fixed weight, or remove [state_bounds]"
             raise input_error("state_bounds.penalty", "is missing, so the bounds define no single functional", hint)
-        with petsc_scope(self._problem, self._comm), Caller(self._comm) as caller:
+        with as_guest(), petsc_scope(self._problem, self._comm), Caller(self._comm) as caller:
             model = Model(self._problem, self._comm, optimise=True, allow_commands=allow_geo_commands)
             for warning in model.findings.warnings:
                 caller.warning(warning)
@@ -86,7 +86,7 @@ class ReducedFunctional:
         from tao_ocp._api.model import petsc_scope
 
         if self._functional is not None:
-            with petsc_scope(self._problem, self._comm):
+            with as_guest(), petsc_scope(self._problem, self._comm):
                 self._functional = None
 
     def __enter__(self) -> "ReducedFunctional":
@@ -104,7 +104,7 @@ class ReducedFunctional:
         if self._functional is None:
             raise TaoOcpError("the reduced functional has been closed")
         own = self._part("control", control)
-        with default_options("", self._problem.solver.petsc):
+        with as_guest(), default_options("", self._problem.solver.petsc):
             self._functional.value(lambda row: own[row])
             yield self._functional, own
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from tao_ocp._api.callbacks import Callback, Caller
-from tao_ocp._api.embedding import joined, one_thread_a_rank
+from tao_ocp._api.embedding import as_guest, joined
 from tao_ocp._api.result import Result
 from tao_ocp._api.statement import ProblemSource, stated
 from tao_ocp.errors import Fault, OutputError, input_error
@@ -66,7 +66,7 @@ def _compute(
     from tao_ocp.parallel import together
 
     problem = stated(source, comm)
-    with one_thread_a_rank(), _place(folder, comm) as path, Caller(comm, callback) as caller:
+    with as_guest(), _place(folder, comm) as path, Caller(comm, callback) as caller:
         options = RunOptions(folder=path, resume=resume, allow_commands=allow_commands, listener=caller)
         summary = run(problem, comm, options, optimise=optimise)
         if not (summary["converged"] or caller.stopped):
