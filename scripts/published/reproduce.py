@@ -8,6 +8,7 @@ from pathlib import Path
 from catalogue import SERIES
 
 from tao_ocp.cli import failures, runtime
+from tao_ocp.cli.progress import terminal_columns
 
 
 def reproduce(folder: Path, *, full: bool) -> bool:
@@ -39,7 +40,7 @@ def reproduce(folder: Path, *, full: bool) -> bool:
 
     verdicts: list[bool] = []
     plain, markdown = [], []
-    with StudyProgress(comm) as progress:
+    with StudyProgress(comm, terminal_columns()) as progress:
         for source, names in groupby(SERIES, lambda name: SERIES[name].source):
             authors, _, title = source.partition(": ")
             tables = [table_of(name) for name in names]

@@ -8,6 +8,7 @@ import typer
 from tao_ocp.cli import runtime
 from tao_ocp.cli.failures import Status
 from tao_ocp.cli.options import AllowCommands, NoReport, ProblemName, Settings
+from tao_ocp.cli.progress import terminal_columns
 from tao_ocp.errors import Fault, input_error
 
 
@@ -51,7 +52,7 @@ def study(
     members = plan.members if only is None else [plan.members[only]]
     on_root(comm, lambda: output.prepare_folder(plan.folder))
     options = RunOptions(allow_commands=allow_commands)
-    with StudyProgress(comm) as progress:
+    with StudyProgress(comm, terminal_columns()) as progress:
         progress.note(printable(members[0].problem.title))
         with options.interrupts.listening():
             outcomes = carry_out(members, comm, options, progress)

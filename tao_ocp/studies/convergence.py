@@ -20,7 +20,8 @@ _SAME = 1e-9
 
 def gather(study: Study, outcomes: Sequence[Outcome], comm: Comm, *, allow_commands: bool = False) -> Record:
     """Collective."""
-    runs, reference, notes = [_described(outcome) for outcome in outcomes], None, []
+    runs, reference = [_described(outcome) for outcome in outcomes], None
+    notes: list[str] = []
     if not any(outcome.member.problem.exact for outcome in outcomes):
         from tao_ocp.studies.reference import finest, measure_against
 

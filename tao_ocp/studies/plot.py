@@ -5,7 +5,7 @@ import io
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tao_ocp.studies.convergence import Record, is_positive
 from tao_ocp.studies.markup import printable
@@ -33,6 +33,8 @@ def draw(record: Record, formats: tuple[str, ...]) -> dict[str, bytes]:
         for form in formats:
             figure.savefig(buffer := io.BytesIO(), format=form)
             pictures[form] = buffer.getvalue()
+            # The layout is the slow part, and holds for every format.
+            figure.set_layout_engine("none")
     return pictures
 
 
@@ -55,7 +57,7 @@ def _draw_panel(panel: Axes, record: Record, axis: str | None, names: list[str])
             panel.plot(*zip(*failed, strict=True), "kx", label="not converged" if name == names[-1] else None)
     if not shown:
         return
-    panel.set_yscale("log")
+    _make_logarithmic(panel)
     if axis:
         panel.set_xscale("log")
         ticks = {places[index]: f"{places[index]:.3g}" for index in shown}
@@ -63,7 +65,17 @@ def _draw_panel(panel: Axes, record: Record, axis: str | None, names: list[str])
         ticks = {index: printable(next(iter(runs[index]["values"].values())))[:16] for index in shown}
     if not axis or len(ticks) <= _MOST_TICKS:
         panel.set_xticks(list(ticks), list(ticks.values()), parse_math=False)
-        panel.xaxis.set_minor_locator(NullLocator())
+    panel.xaxis.set_minor_locator(NullLocator())
     panel.set_xlabel(printable(axis or next(iter(runs[0]["values"]))), parse_math=False)
     if panel.get_legend_handles_labels()[0]:
         panel.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
+
+
+def _make_logarithmic(panel: Axes) -> None:
+    """With several labelled ticks however narrow the range of the errors is."""
+    panel.set_yscale("log")
+    low, high = panel.get_ylim()
+    narrow, wide = high < 10 * low, high > 1000 * low
+    panel.yaxis.set_major_locator(MaxNLocator(5) if narrow else LogLocator(subs=(1,) if wide else (1, 2, 5)))
+    panel.yaxis.set_major_formatter("{x:.4g}" if narrow else "{x:.0e}")
+    panel.yaxis.set_minor_locator(NullLocator())

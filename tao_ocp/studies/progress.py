@@ -2,6 +2,7 @@
 
 import sys
 import time
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
@@ -17,22 +18,32 @@ _SECONDS_BETWEEN_LINES = 30.0
 
 
 class StudyProgress(StudyListener):
-    def __init__(self, comm: Comm) -> None:
-        self._speaks = comm.rank == 0
+    def __init__(self, comm: Comm, columns: int | None) -> None:
+        """`columns` is the terminal's width, and None for a log."""
+        self._speaks, self._columns = comm.rank == 0, columns
         self._bar: Any = None
         self._work: dict[int, int] = {}
-        self._index, self._work_done = 0, 0
+        self._index, self._work_done, self._standing = 0, 0, ""
         self._sweeps, self._sweeps_expected = 0.0, _SWEEPS_GUESSED
         self._began = self._spoke = time.perf_counter()
         self._warned: set[Fault] = set()
 
     def __enter__(self) -> "StudyProgress":
-        # Open MPI makes stdout a terminal even when it goes to a log, but not stderr.
-        if self._speaks and sys.stdout.isatty() and sys.stderr.isatty():
+        if self._speaks and self._columns is not None:
+            from rich.console import Console
             from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
             name, left = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[left]}")
-            self._bar = Progress(name, BarColumn(), TaskProgressColumn(), left, transient=True, refresh_per_second=4)
+            self._bar = Progress(
+                name,
+                BarColumn(),
+                TaskProgressColumn(),
+                left,
+                console=Console(force_terminal=True, width=self._columns),
+                transient=True,
+                refresh_per_second=4,
+                redirect_stderr=sys.stderr.isatty(),
+            )
             self._task = self._bar.add_task("", total=1, left="")
             self._bar.start()
         return self
@@ -50,7 +61,9 @@ class StudyProgress(StudyListener):
     def warning(self, warning: Fault) -> None:
         if self._speaks and warning not in self._warned:
             self._warned.add(warning)
-            print(f"warning in run {self._index}: {warning}", file=sys.stderr, flush=True)
+            # A study has no such option: it resumes by itself wherever it can.
+            warning = replace(warning, hint="") if "--resume" in warning.hint else warning
+            print(f"warning: {warning}", file=sys.stderr, flush=True)
 
     def stage(self, text: str) -> None:
         """What is going on now. A log gets it as a line."""
@@ -66,7 +79,7 @@ class StudyProgress(StudyListener):
         self._work, self._work_done, self._began = work, 0, time.perf_counter()
 
     def starting(self, member: Member) -> None:
-        self._index, self._sweeps = member.index, 0.0
+        self._index, self._sweeps, self._standing = member.index, 0.0, ""
         self.stage(f"solving run {member.index}: {member.label}")
 
     def step(self, sweep: str, done: int, steps: int) -> None:
@@ -78,10 +91,11 @@ class StudyProgress(StudyListener):
             seconds = (time.perf_counter() - self._began) * (1 / share - 1)
             left = f"about {timedelta(seconds=round(seconds))} left" if share > 0.02 or seconds > 600 else ""
             self._bar.update(self._task, completed=share, left=left)
+        elif time.perf_counter() - self._spoke > _SECONDS_BETWEEN_LINES:
+            self.note(f"  {self._standing}{sweep} sweep, step {done} of {steps}")
 
     def iteration(self, record: Iteration) -> bool:
-        if self._bar is None and time.perf_counter() - self._spoke > _SECONDS_BETWEEN_LINES:
-            self.note(f"  iteration {record.iteration}, optimality {record.optimality:.2e}")
+        self._standing = f"iteration {record.iteration} reached optimality {record.optimality:.2e}; "
         return False
 
     def ended(self, outcome: Outcome) -> None:

@@ -11,7 +11,7 @@ from tao_ocp._api.listener import Listener
 from tao_ocp._api.model import Model, petsc_scope
 from tao_ocp._api.restart import fingerprint
 from tao_ocp._api.run import RunOptions, run
-from tao_ocp.errors import Interrupted, StateError, TaoOcpError
+from tao_ocp.errors import Interrupted, OutputError, StateError, TaoOcpError
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
@@ -89,6 +89,8 @@ def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:
         summary = run(member.problem, comm, replace(options, folder=member.folder, resume=resume), optimise=True)
     except StateError as error:
         return Outcome(member, None, str(error))
+    except OutputError as error:
+        raise OutputError(str(error).replace("--resume", "the same command")) from error
     except Interrupted as stop:
         cause = str(stop).partition(". ")[0]
         raise Interrupted(f"{cause} in run {member.index}. The same command goes on from here.") from None

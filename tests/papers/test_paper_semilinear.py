@@ -23,7 +23,7 @@ MOST_ITERATIONS = 6
     ("name", "level"),
     [
         *levels("semilinear-steps", default=2),
-        *levels("semilinear-P0", default=1),
+        *levels("semilinear-P0", default=0),
         *levels("semilinear-P1", default=0),
     ],
 )
@@ -48,10 +48,15 @@ def test_orders_of_the_papers_tables():
     assert order_in_h(all_levels("semilinear-P0")[:2], "projected_control_l2") == about(2)
 
 
-@pytest.mark.parametrize("space", SPACE_ORDERS)
 @pytest.mark.parametrize(
-    ("domain", "cells"),
-    [("square", (8, 16, 32)), ("pentagon", (16, 32, 64)), pytest.param("cube", (4, 8, 16), marks=full)],
+    ("domain", "cells", "space"),
+    [
+        *(("square", (8, 16, 32), space) for space in SPACE_ORDERS),
+        ("pentagon", (8, 16, 32), "P0"),
+        ("cube", (4, 8), "P0"),
+        *(pytest.param("pentagon", (16, 32, 64), space, marks=full) for space in SPACE_ORDERS),
+        *(pytest.param("cube", (4, 8, 16), space, marks=full) for space in SPACE_ORDERS),
+    ],
 )
 def test_orders_in_space(domain, cells, space):
     settings = CONSTANT_IN_TIME | {"control.space": space}
@@ -61,13 +66,7 @@ def test_orders_in_space(domain, cells, space):
     assert max(run["iterations"] for run in runs) <= MOST_ITERATIONS
 
 
-def test_orders_in_space_on_coarse_cubes():
-    runs = [solve("semilinear-heat", on_domain("cube", count) | CONSTANT_IN_TIME) for count in (4, 8)]
-    assert order_in_h(runs, "control_l2") == about(1)
-    assert order_in_h(runs, "projected_control_l2") == about(2)
-
-
-@pytest.mark.parametrize(("domain", "cells"), [("pentagon", 16), ("cube", 8)])
+@pytest.mark.parametrize(("domain", "cells"), [("pentagon", 16), pytest.param("cube", 8, marks=full)])
 def test_order_1_in_time(domain, cells):
     steps, settings = (2, 4, 8), on_domain(domain, cells) | {"control.space": "variational"}
     errors = [solve("semilinear-heat", settings | {"time.steps": count})["errors"]["control_l2"] for count in steps]

@@ -1,11 +1,15 @@
 """Deckelnick and Hinze."""
 
-import json
-
 import pytest
+from mpi4py import MPI
 from paper_runs import SERIES, about, all_levels, assert_check_values, levels, order_in_step, solved
 from paper_variants import capped_ball
-from solving import solve, tao_ocp
+from solving import solve
+
+from tao_ocp._api.run import RunOptions
+from tao_ocp.studies.convergence import gather
+from tao_ocp.studies.plan import plan_study
+from tao_ocp.studies.runner import StudyListener, carry_out
 
 full = pytest.mark.full
 
@@ -49,11 +53,12 @@ def test_order_1_in_the_step_in_a_ball_and_with_a_lower_bound(dim, bound, sizes,
 
 def test_a_study_over_the_penalty_shows_the_errors_level_off(tmp_path):
     series = SERIES["capped-disk-penalty"]
-    coarse = [f"--set={key}={value}" for key, value in SERIES["capped-disk"].at(0).items()]
-    penalties = ",".join(map(str, series.vary[series.axis]))
-    done = tao_ocp("study", series.example, f"--vary={series.axis}={penalties}", *coarse, "-o", "out", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    runs = json.loads((tmp_path / "out" / "study.json").read_text())["runs"]
+    coarse = [f"{key}={value}" for key, value in SERIES["capped-disk"].at(0).items()]
+    penalties = {series.axis: tuple(map(str, series.vary[series.axis]))}
+    study = plan_study(series.example, coarse, penalties, tmp_path, MPI.COMM_WORLD)
+    outcomes = carry_out(study.members, MPI.COMM_WORLD, RunOptions(), StudyListener())
+    runs = gather(study, outcomes, MPI.COMM_WORLD)["runs"]
+    assert all(run["converged"] for run in runs)
     violations = [run["violation"] for run in runs]
     assert violations == sorted(violations, reverse=True)
     assert violations[-1] < violations[-2] / 10

@@ -15,6 +15,7 @@ def test_tables_set_the_figures_beside_the_expected_ones(tmp_path, monkeypatch):
 
     chosen = {name: replace(SERIES[name], quick=2) for name in ("heat-smooth", "square-P0-free")}
     monkeypatch.setattr(reproduce, "SERIES", chosen)
+    monkeypatch.setattr("tao_ocp.studies.output.write_study", lambda *_, report: None)
     assert reproduce.reproduce(tmp_path, full=False)
     rows = [line.strip("| ").split(" | ") for line in (tmp_path / "papers.md").read_text().splitlines()]
     state, order, paper, check = map(float, next(row for row in rows if row[:2] == ["8", "8"])[2:6])

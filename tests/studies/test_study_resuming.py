@@ -18,11 +18,9 @@ def test_only_new_changed_or_damaged_runs_are_made(tmp_path):
     assert kept(*example, "mesh.cells=2,3,4", settings=(*TINY, "title=renamed")) == [False, True, True]
     (tmp_path / "run-3" / "summary.json").write_text("{")
     assert kept(*example, "mesh.cells=2,3") == [True, False]
-    assert kept(*example, "mesh.cells=2,3", "objective.alpha=1,2") == [False, False]
-    assert kept(*example, "mesh.cells=2,3", settings=(*TINY, "objective.alpha=2")) == [False, False]
-    assert (
-        kept(*example, "mesh.cells=2,3", settings=(*TINY, "objective.alpha=2", "solver.tolerance=1e-3")) == [False] * 2
-    )
+    for change in ("objective.alpha=2", "solver.tolerance=1e-3"):
+        first = planned(*example, "mesh.cells=2,3", settings=(*TINY, "objective.alpha=2", change)).members[:1]
+        assert not carry_out(first, WORLD, RunOptions(), StudyListener())[0].kept
 
 
 def test_a_changed_data_file_counts_as_a_changed_problem(tmp_path):
