@@ -1,0 +1,104 @@
+"""Run these with `.ci/with-slurm scripts/test tests/cluster/test_real_slurm.py`. They never use another SLURM."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from cluster_tools import MISHAPS, alone, arguments_of, summary_in, uninterrupted
+
+pytestmark = pytest.mark.skipif("TAO_OCP_PRIVATE_SLURM" not in os.environ, reason="needs .ci/with-slurm")
+
+
+@pytest.fixture(autouse=True)
+def site(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TAO_OCP_SITE", str(tmp_path / "site.sh"))
+    Path("site.sh").write_text("#SBATCH --partition=main\nexport OMPI_MCA_mpi_yield_when_idle=1\n")
+    yield
+    slurm("scancel", "--partition=main")
+
+
+def slurm(*words, check=True, **options):
+    """With the environment of a login shell."""
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI_"))}
+    return subprocess.run(words, env=kept, capture_output=True, text=True, check=check, timeout=200, **options)
+
+
+def submit(*arguments):
+    made = alone("job", *arguments, "--ranks", "2", "-o", "out")
+    assert made.returncode == 0, made.stderr
+    return slurm("sbatch", "--parsable", input=made.stdout).stdout.strip()
+
+
+def logs():
+    return "".join(path.read_text() for path in sorted(Path().rglob("*.log")))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline, logs()
+        time.sleep(0.3)
+
+
+def queue_is_empty():
+    jobs = [line.split() for line in slurm("squeue", "--noheader", "--format=%i %r").stdout.splitlines()]
+    for job in (job for job, reason, *_ in jobs if reason == "BeginTime"):
+        # A requeued job would wait two minutes.
+        slurm("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
+    return not jobs
+
+
+def hold_the_first_attempt():
+    """Part-way through the solve, rank 0 waits for a signal, so the problem can be small."""
+    mishap = json.dumps({"kind": "step", "at": 60, "action": "await signal", "once": True})
+    with Path("site.sh").open("a") as file:
+        file.write(f"export MISHAP={shlex.quote(mishap)}\nprogram=({shlex.join([sys.executable, str(MISHAPS)])})\n")
+
+
+def test_a_job_is_warned_by_slurm_saves_is_requeued_and_finishes():
+    hold_the_first_attempt()
+    job = submit(*arguments_of("P1"), "--time", "2m")
+    wait_for(queue_is_empty)
+    state = slurm("scontrol", "show", "job", job).stdout.split()
+    assert {"JobState=COMPLETED", "Restarts=1", "ExitCode=0:0"} <= set(state), logs()
+    assert "stopped by SIGUSR1" in logs() and "resuming from" in logs()
+    summary = summary_in(Path("out"))
+    assert summary["ranks"] == 2
+    assert summary["objective"] == pytest.approx(uninterrupted("P1")["objective"], rel=1e-8, abs=0)
+
+
+def test_a_cancelled_job_saves_and_stays_cancelled():
+    hold_the_first_attempt()
+    job = submit(*arguments_of("P1"))
+    wait_for(Path("moment").exists)
+    slurm("scancel", job)
+    wait_for(queue_is_empty)
+    assert {"JobState=CANCELLED", "Restarts=0"} <= set(slurm("scontrol", "show", "job", job).stdout.split())
+    assert Path("out/checkpoint.h5").exists(), logs()
+
+
+def test_a_study_as_a_job_array_with_one_task_requeued():
+    hold_the_first_attempt()
+    job = submit(*arguments_of("P1"), "--vary", "control.upper=20,30")
+    wait_for(Path("moment").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    wait_for(queue_is_empty)
+    assert "resuming from" in logs()
+    runs = json.loads(Path("out/study.json").read_text())["runs"]
+    assert runs[1]["objective"] == pytest.approx(uninterrupted("P1")["objective"], rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize(("kind", "nodes"), [([], [81, 81]), (["--weak"], [81, 144])])
+def test_scaling_through_the_queue(kind, nodes):
+    submitted = alone("scale", *arguments_of("P1"), "--ranks", "1,2", "--slurm", "-o", "out", *kind)
+    assert submitted.returncode == 0, submitted.stderr
+    wait_for(queue_is_empty)
+    assert Path("out/scaling.json").exists(), logs()
+    runs = json.loads(Path("out/scaling.json").read_text())["runs"]
+    assert [run["ranks"] for run in runs] == [1, 2] and [run["nodes"] for run in runs] == nodes
