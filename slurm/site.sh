@@ -10,7 +10,8 @@
 # module load python petsc py-petsc4py py-mpi4py
 
 # pmix starts Open MPI, and pmi2 starts MPICH and Intel MPI; `srun --mpi=list` shows what there is.
-launcher=(srun --mpi=@MPI@)
+# With --wait, a rank that dies takes the others with it, instead of leaving them to wait for the time limit.
+launcher=(srun --mpi=@MPI@ --wait=60)
 
 # How often a job may go back into the queue. A job too short for one iteration would do so for ever.
 most_requeues=20

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh.capacity import machine_memory
+from tao_ocp.mesh.numbering import check_index_range
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
 
@@ -58,6 +59,11 @@ def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:
         )
         where.findings.warn("memory", cause, "ask for more, or the run may be killed without a word")
     return needed
+
+
+def require_indices(control_values: float) -> None:
+    """TAO holds all steps of the control in one vector."""
+    check_index_range(control_values, "values of the control, over all steps,", "time.steps")
 
 
 def peak() -> int:

@@ -11,12 +11,12 @@ import numpy as np
 from tao_ocp._api.cores import cores_of
 from tao_ocp._api.interrupts import Interrupts
 from tao_ocp._api.listener import Listener
+from tao_ocp._api.memory import require_indices
 from tao_ocp._api.model import Model, petsc_scope
 from tao_ocp._api.phases import Phases
 from tao_ocp._api.restart import Checkpoints
 from tao_ocp._api.summary import resources, summarise
 from tao_ocp.errors import Interrupted, OutputError, StateError
-from tao_ocp.mesh.numbering import check_index_range
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.optimize.driver import Driver, Iteration, Search, Verdict
 from tao_ocp.parallel import Comm, anywhere, on_root, summed, total
@@ -123,9 +123,7 @@ class _Run:
     def _optimise(self, model: Model, stored: Path | None) -> tuple[Solution, dict[str, Any]]:
         settings, listener, checkpoints = self._problem.solver, self._options.listener, self._checkpoints
         cost = model.cost(compact=settings.method == "newton")
-        # TAO holds all steps of the control in one vector.
-        values = total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations))
-        check_index_range(values, "values of the control, over all steps,", "time.steps")
+        require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
 
         def observe(search: Search) -> bool:
             stop = anywhere(model.comm, listener.iteration(search.history[-1]))

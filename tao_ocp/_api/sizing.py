@@ -24,7 +24,10 @@ class MeshSize:
     """Of the unrefined mesh, which rank 0 holds for a while."""
 
     def rank_memory(self, problem: Problem, ranks: int) -> float:
-        """Bytes that the largest rank needs."""
+        """Bytes that the largest rank needs. A control that PETSc cannot number is refused."""
+        control, time = problem.control, problem.time
+        if time and control and control.on == ("domain",) and not (control.actuators or control.constant_in_time):
+            memory.require_indices(self.nodes * (len(time.points) - 1))
         share = memory.estimate(problem, self.dim, self.nodes, self.cells, ranks) / ranks
         return max(share, memory.BYTES_A_RANK + GMSH_BYTES_PER_CELL * self.cells_on_root)
 

@@ -8,7 +8,7 @@ from cluster_tools import alone, program, solve_here
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from tao_ocp._api import memory, run
+from tao_ocp._api import memory
 from tao_ocp._api.cores import cores_of, usable_cores
 from tao_ocp.cli import health
 from tao_ocp.errors import InputError
@@ -62,7 +62,7 @@ def test_a_control_beyond_the_index_range_is_refused(monkeypatch):
         monkeypatch.setattr(numbering, "PETSc", SimpleNamespace(IntType=np.int8))
         numbering.check_index_range(*arguments)
 
-    monkeypatch.setattr(run, "check_index_range", with_8_bits)
+    monkeypatch.setattr(memory, "check_index_range", with_8_bits)
     with pytest.raises(InputError, match=r"time\.steps: 486 values of the control"):
         solve_here("P1")
 
