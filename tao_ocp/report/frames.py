@@ -2,14 +2,14 @@
 
 import base64
 import zlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from tao_ocp.report.colours import Scale, scale
+from tao_ocp.report.colours import MISSING, Scale, scale
 from tao_ocp.report.numerals import finite_range, number
-from tao_ocp.report.scene import scene
+from tao_ocp.report.scene import Scene, scene
 from tao_ocp.report.sheets import Sheet
 from tao_ocp.results.stored import StoredResult
 
@@ -27,13 +27,14 @@ _MOST_LEVELS = 129
 _MOST_SAMPLES = 24e6
 _MOST_VALUES_READ = 300e6
 _MOST_CHARACTERS = 8e6
-_MOST_CORNERS = {2: 15e6, 3: 25e6}
+_MOST_CORNERS = {2: 13.2e6, 3: 25e6}
 
 
 @dataclass(frozen=True)
 class Panel:
     name: str
     title: str
+    on_cells: bool
     scale: Scale
     remark: str
     missing: str
@@ -69,11 +70,12 @@ def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
     data = {
         "box": drawn.box,
         "views": drawn.views,
+        "opening": _opening_view(drawn, panels, codes),
         "places": _packed(np.rint(drawn.places.T * 65535).astype("<u2")),
         "triangles": _packed(sheet.triangles.T.astype("<u4")),
         "times": [number(time, 6) for time in result.times[levels]],
         "fields": [
-            {"onCells": result.on_cells(panel.name), "codes": text, **vars(panel.scale)}
+            {"onCells": panel.on_cells, "codes": text, **vars(panel.scale)}
             for panel, text in zip(panels, packed, strict=True)
         ],
     }
@@ -93,25 +95,46 @@ def _quantised(
     control = problem.get("control", {})
     panels, codes, acting = [], [], control.get("actuators") or [control]
     for name in names:
-        rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels), ""
-        confined = name == "control" and all(part.get("on", "domain") != "domain" for part in acting)
-        if confined or name.endswith("_active"):
+        confined = name.startswith("control") and all(part.get("on", "domain") != "domain" for part in acting)
+        rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels, confined), ""
+        if name.endswith("_active"):
             rows[:, ~rows.any(axis=0)] = np.nan
         if name == "control":
             ranges[name] = finite_range(rows, result.curves.get("control_range", rows[:0])) or (0.0, 0.0)
         if not np.isfinite(rows).all():
-            missing = "no control acts" if confined else "not defined"
+            missing = "outside its region, or zero throughout" if confined else "not defined"
         colours = scale(name, *(ranges.get(name) or finite_range(rows) or (0.0, 0.0)))
         remark = "on the step up to t" if result.stepwise(name) and len(levels) > 1 else ""
-        panels.append(Panel(name, _TITLES[name], colours, remark, missing))
+        panels.append(Panel(name, _TITLES[name], result.on_cells(name), colours, remark, missing))
         codes.append(colours.codes(rows))
     return panels, codes
 
 
-def _sampled(result: StoredResult, sheet: Sheet, name: str, levels: np.ndarray) -> np.ndarray:
-    if result.on_cells(name):
-        return np.array([result.field(name, level)[sheet.cells] for level in levels], dtype=float)
-    return np.array([sheet.at_vertices(result.field(name, level)) for level in levels])
+def _sampled(result: StoredResult, sheet: Sheet, name: str, levels: np.ndarray, confined: bool = False) -> np.ndarray:
+    """A `confined` field is stored as zero outside its region, and is missing where it is zero at all levels."""
+    on_cells = result.on_cells(name)
+    places, ends = (sheet.cells, None) if on_cells else np.unique(sheet.ends, return_inverse=True)
+    rows = np.array([result.field(name, level)[places] for level in levels], dtype=float)
+    if confined:
+        rows[:, ~rows.any(axis=0)] = np.nan
+    if ends is None:
+        return rows
+    on_places = replace(sheet, ends=ends.reshape(-1, 2))
+    return np.array([on_places.at_vertices(row) for row in rows])
+
+
+def _opening_view(drawn: Scene, panels: list[Panel], codes: list[np.ndarray]) -> int:
+    """The first, unless the last, which in 3D is the surface, shows more of the control and the targets."""
+
+    def coverage(index: int) -> float:
+        triangles = np.arange(*drawn.views[index]["triangles"])
+        return sum(
+            np.mean(rows[0, triangles if panel.on_cells else drawn.sheet.triangles[triangles]] != MISSING)
+            for panel, rows in zip(panels, codes, strict=True)
+            if not panel.name.endswith("_active")
+        )
+
+    return max((0, len(drawn.views) - 1), key=coverage)
 
 
 def _packed(array: np.ndarray) -> str:

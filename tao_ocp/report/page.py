@@ -70,7 +70,7 @@ def _page(result: StoredResult) -> str:
         terms=verdict.terms(summary),
         bounds=verdict.bounds(result, problem),
         statement=statement(problem, summary),
-        over_time=plots.over_time(result),
+        schedule=plots.schedule(result),
         actuators=details.actuators(result),
         viewer=viewer(result, problem),
         convergence=plots.convergence(result),

@@ -19,9 +19,9 @@ class Plots:
     note: str = ""
 
 
-def over_time(result: StoredResult) -> Plots:
+def schedule(result: StoredResult) -> Plots:
     if result.summary["time"] is None:
-        return Plots()
+        return _steady_actuators(result)
     control, state = _control(result), _state(result)
     thinned = "Long curves are thinned in a way that keeps their peaks." * (len(result.times) > BINS)
     return Plots(control.charts + state.charts, f"{control.note} {state.note} {thinned}".strip())
@@ -49,14 +49,14 @@ def _control(result: StoredResult) -> Plots:
 
 def _actuators(result: StoredResult) -> Plots:
     curves, times, names = result.curves, result.times, result.summary["actuators"]
-    schedule = curves["actuators"]
-    by_effort = np.argsort(-(np.diff(times) @ schedule**2), kind="stable")
+    amplitudes = curves["actuators"]
+    by_effort = np.argsort(-(np.diff(times) @ amplitudes**2), kind="stable")
     charts = [
         chart(
             f"Actuator “{shortened(names[index])}”",
             "time",
             [
-                stepped("amplitude", times, schedule[:, index]),
+                stepped("amplitude", times, amplitudes[:, index]),
                 *(stepped(f"{side} bound", times, curves[f"actuators_{side}"][:, index], "limit") for side in _SIDES),
             ],
         )
@@ -64,10 +64,22 @@ def _actuators(result: StoredResult) -> Plots:
     ]
     if len(names) <= _SINGLE_ACTUATORS:
         return Plots(charts)
-    overlaid = [stepped("", times, schedule[:, index], "faint", bins=100) for index in by_effort[:_OVERLAID_ACTUATORS]]
+    overlaid = [
+        stepped("", times, amplitudes[:, index], "faint", bins=100) for index in by_effort[:_OVERLAID_ACTUATORS]
+    ]
     title = f"All {len(names)} actuators" if len(overlaid) == len(names) else f"The {len(overlaid)} strongest actuators"
     note = f"The {_SINGLE_ACTUATORS} actuators with the largest norm have a chart each; controls.csv holds them all."
     return Plots([chart(title, "time", overlaid), *charts], note)
+
+
+def _steady_actuators(result: StoredResult) -> Plots:
+    curves, count = result.curves, len(result.summary.get("actuators", ()))
+    if count <= _SINGLE_ACTUATORS:
+        return Plots()
+    numbers = np.arange(1.0, count + 1)
+    limits = [Series(f"{side} bound", numbers, curves[f"actuators_{side}"][0], "limit") for side in _SIDES]
+    amplitudes = Series("amplitude", numbers, curves["actuators"][0], dots=True)
+    return Plots([chart(f"All {count} actuators", "actuator", [amplitudes, *limits], counts=True)])
 
 
 def _state(result: StoredResult) -> Plots:

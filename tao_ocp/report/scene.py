@@ -46,11 +46,13 @@ def scene(result: StoredResult) -> Scene:
         state = result.field("state", len(result.times) // 2)
         for axis in range(3):
             plane = low[axis] + extent[axis] * _telling_share((points[:, axis] - low[axis]) / extent[axis], state)
+            plane = round(plane, -int(np.floor(np.log10(extent[axis] / 20))))
             name = f"{'xyz'[axis]} = {_coordinate(plane, extent[axis])}"
             others = [other for other in range(3) if other != axis]
             parts.append(("slice", name, others, sheets.section(cells, points[:, axis] - plane)))
         parts.append(("surface", "Surface", None, sheets.surface(cells, len(points))))
-    views, drawn, first, resampled = [], [], 0, False
+    views: list[dict[str, Any]] = []
+    drawn, first, resampled = [], 0, False
     for kind, name, axes, sheet in parts:
         if len(sheet.ends) > _MOST_VERTICES[kind]:
             sheet, resampled = coarsened(sheet, sheet.at_vertices(places), _MOST_VERTICES[kind]), True

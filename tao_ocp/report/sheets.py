@@ -7,7 +7,7 @@ import numpy as np
 Cells = dict[str, tuple[np.ndarray, np.ndarray]]
 
 # All tables are in VTK's order of corners.
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "triangle": [(0, 1, 2)],
     "quadrilateral": [(0, 1, 2, 3)],
     "tetrahedron": [(0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)],
@@ -42,8 +42,7 @@ class Sheet:
         first, second = (nodal[end].astype(float) for end in self.ends.T)
         shares = self.shares.reshape(-1, *[1] * (nodal.ndim - 1))
         with np.errstate(invalid="ignore"):
-            between = first + shares * (second - first)
-        return np.where(np.isfinite(between), between, np.where(shares < 0.5, first, second))
+            return first + shares * (second - first)
 
 
 def whole(cells: Cells, nodes: int) -> Sheet:
@@ -53,7 +52,8 @@ def whole(cells: Cells, nodes: int) -> Sheet:
 def surface(cells: Cells, nodes: int) -> Sheet:
     """The faces that only one cell has. A face is known by the sum of its nodes' random 64-bit tags."""
     tags = np.random.default_rng(0).integers(0, 2**64, nodes, dtype=np.uint64)
-    faces, keys = [], []
+    faces: list[tuple[np.ndarray, np.ndarray, tuple[int, ...]]] = []
+    keys = []
     for shape, (numbers, corners) in cells.items():
         tagged = [tags[column] for column in corners.T]
         for face in _FACES[shape]:

@@ -113,8 +113,6 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     lead = "subject to" if stated.lines else "Solve"
     span = f", 0 < t ≤ {number(end)}" if end else ""
     stated.add(lead, left + " = " + (Markup(" + ").join(right) or "0"), f"in the domain{span}")
-    if places - {"domain"}:
-        stated.add(lead, "the control adds " + acting, _entry(problem, places))
     boundaries, flux = problem.get("boundary", []), Markup("{}∂{}/∂<i>n</i>").format(diffusion, _STATE)
     for boundary in boundaries[:_MOST_LINES]:
         side, key = (_STATE, "value") if "value" in boundary else (flux, "flux")
@@ -122,6 +120,8 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     _omitted(stated.lines, len(boundaries), "boundary conditions")
     if all(_groups(boundary) != "boundary" for boundary in boundaries):
         stated.add(lead, flux + " = 0", "on any other boundary" if boundaries else "on the boundary")
+    if places - {"domain"}:
+        stated.add(lead, "the control adds " + acting, _entry(problem, places))
     if end:
         initial = symbol("initial") if derived else typeset(equation.get("initial", 0))
         stated.add(lead, _STATE + " = " + initial, "at t = 0")
@@ -132,7 +132,7 @@ def _entry(problem: Table, places: set[str]) -> str:
     names = sorted({name for place in places for name in place.split(", ")})
     sides = {"boundary"} | {axis + end for axis in "xyz" for end in ("min", "max") if "box" in problem["mesh"]}
     if sides.issuperset(names):
-        return f"to the flux on {', '.join(names)}"
+        return f"to the flux {_on({'on': names})}"
     return f"on {shortened(', '.join(names))}: to the source in cells, to the flux on a boundary"
 
 

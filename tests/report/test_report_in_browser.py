@@ -87,7 +87,7 @@ def colours(browser, field):
         f"""{{ const c = {canvas(field)}, counts = new Map();
         for (const v of new Uint32Array(c.getContext('2d').getImageData(0, 0, c.width, c.height).data.buffer))
             if (v >>> 24 === 255) counts.set(v, (counts.get(v) ?? 0) + 1);
-        [...counts].filter(([v, n]) => n > 100).map(([v]) => [v & 255, v >> 8 & 255, v >> 16 & 255]) }}"""
+        [...counts].filter(([v, n]) => n > 50).map(([v]) => [v & 255, v >> 8 & 255, v >> 16 & 255]) }}"""
     )
 
 
@@ -170,6 +170,32 @@ def test_3d_has_slices_and_a_surface_that_turns(browser, solved):
     assert browser.complaints() == []
 
 
+def test_a_3d_boundary_control_opens_on_the_surface(browser, tmp_path):
+    mesh = {"box": [[0, 0, 0], [1, 1, 1]], "cells": 3}
+    simulate(
+        {"mesh": mesh, "equation": {"reaction": "state"}, "control": {"on": "zmax", "initial": 7}}, folder=tmp_path
+    )
+    show(browser, tmp_path)
+    assert browser.text("#views [aria-pressed=true]") == "Surface"
+    assert point_at(browser, "control", 0.5, 0.25)[0] == 7
+    assert point_at(browser, "control", 0.4, 0.7) is None
+
+
+def test_a_bound_passed_at_one_corner_node_shows(browser, tmp_path):
+    mesh, equation = {"box": [[0, 0], [1, 1]], "cells": 4}, {"initial": "x + y", "diffusion": 1e-9}
+    problem = {"mesh": mesh, "time": {"end": 1, "steps": 1}, "equation": equation, "state_bounds": {"upper": 1.9}}
+    simulate(problem, folder=tmp_path)
+    show(browser, tmp_path)
+    assert browser.text("#verdict dd.bad") == "Exceeded by 0.1 at (1, 1), t = 1."
+    assert RED in colours(browser, "state_active")
+
+
+def test_a_mesh_too_large_to_draw_leaves_the_rest_of_the_page(browser, solved, monkeypatch):
+    monkeypatch.setattr("tao_ocp.report.frames._MOST_CORNERS", {2: 10})
+    show(browser, solved("2D")[0])
+    assert "too large to draw" in browser.text("#fields") and browser.text(".headline strong") == "Converged"
+
+
 def test_a_simulation_of_a_constant_state_with_no_objective(browser, tmp_path):
     problem = {key: HEATED_STRIP[key] for key in ("mesh", "time", "equation")}
     simulate(problem, folder=tmp_path)
@@ -183,7 +209,14 @@ def ramp(points, time):
 
 
 @pytest.mark.parametrize(
-    ("shape", "count"), [("triangle", 300), ("quadrilateral", 30), ("hexahedron", 12), ("prism", 12), ("pyramid", 12)]
+    ("shape", "count"),
+    [
+        ("triangle", 300),
+        ("hexahedron", 12),
+        pytest.param("quadrilateral", 30, marks=pytest.mark.full),
+        pytest.param("prism", 12, marks=pytest.mark.full),
+        pytest.param("pyramid", 12, marks=pytest.mark.full),
+    ],
 )
 def test_the_picture_shows_the_stored_values_at_their_places(browser, solved, tmp_path, shape, count):
     show(browser, made_up(tmp_path / "made", solved("2D")[0], shape, count, 2, ramp))

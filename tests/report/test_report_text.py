@@ -60,9 +60,9 @@ def test_the_statement_has_every_term():
     assert [(plain(mathematics), place) for _, mathematics, place in lines] == [
         ("J=½∫60∫domain(state−measured)²+½∫domain9·(state(6)−7)²+½·0.1‖u‖²+0.2‖u‖1", ""),
         ("2·∂state/∂t−div(diffusion·∇state)+convection·∇state+reaction=5", "in the domain, 0 < t ≤ 6"),
-        ("thecontroladds3·u", "to the flux on ymax"),
         ("state=1", "on xmin"),
         ("diffusion·∂state/∂n=0", "on any other boundary"),
+        ("thecontroladds3·u", "to the flux on ymax"),
         ("state=0", "at t = 0"),
         ("u≤4", "on ymax, constant on each cell"),
         ("−1≤state", "in the domain"),

@@ -78,12 +78,15 @@ class Panel {
     for (const [a, b] of view.rim) context.moveTo(x[a], y[a]), context.lineTo(x[b], y[b]);
     context.stroke();
     Object.assign(context, { lineWidth: 12, lineCap: "round" });
-    for (const [a, b] of onRim ? view.rim : []) {
-      if (this.frame[a] === MISSING || this.frame[b] === MISSING) continue;
-      const blend = (context.strokeStyle = context.createLinearGradient(x[a], y[a], x[b], y[b]));
-      [a, b].forEach((end, i) => blend.addColorStop(i, `rgb(${this.palette.subarray(3 * this.frame[end], 3 * this.frame[end] + 3)})`));
-      context.strokeStyle = blend;
-      context.beginPath(), context.moveTo(x[a], y[a]), context.lineTo(x[b], y[b]), context.stroke();
+    const colour = (vertex) => `rgb(${this.palette.subarray(3 * this.frame[vertex], 3 * this.frame[vertex] + 3)})`;
+    for (const edge of onRim ? view.rim : []) {
+      // An edge with a value at one end only shrinks to a dot there.
+      const [a, b = a] = edge.filter((vertex) => this.frame[vertex] !== MISSING);
+      if (a === undefined) continue;
+      const blend = context.createLinearGradient(x[a], y[a], x[b], y[b]);
+      blend.addColorStop(0, colour(a)), blend.addColorStop(1, colour(b));
+      context.strokeStyle = a === b ? colour(a) : blend;
+      context.beginPath(), context.moveTo(x[a], y[a]), context.lineTo(x[b] + 0.01, y[b]), context.stroke();
     }
   }
 
@@ -92,7 +95,7 @@ class Panel {
     const [across, up] = view.axes.map((axis) => [...this.box.labels[axis], "xyz"[axis]]);
     const write = (text, x, y, textAlign, textBaseline, room) =>
       Object.assign(context, { textAlign, textBaseline }).fillText(text, x, y, room);
-    const room = Math.max(60, (right - left) / 2 - 16), narrow = right - left < 200;
+    const narrow = right - left < 200, room = narrow ? 180 : (right - left) / 2 - 16;
     write(across[0], left, bottom + 12, narrow ? "right" : "left", "top", room);
     write(across[1], right, bottom + 12, narrow ? "left" : "right", "top", room);
     write(across[2], (left + right) / 2, bottom + 12, "center", "top", room);

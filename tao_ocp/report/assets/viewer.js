@@ -58,7 +58,7 @@ async function start() {
     turn.pitch = Math.max(-1.57, Math.min(1.57, turn.pitch + event.movementY / 120));
     show(view);
   });
-  show(data.views[0]);
+  show(data.views[data.opening]);
   element("panels").dataset.drawn = "true";
 }
 
