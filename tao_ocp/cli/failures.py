@@ -1,5 +1,6 @@
 """From exceptions to one message and an exit status, with no rank left waiting."""
 
+import atexit
 import os
 import sys
 import time
@@ -59,6 +60,7 @@ def _end(error: BaseException) -> NoReturn:
         place = "" if everywhere or status == Status.INTERRUPTED else f"rank {comm.rank} of {comm.size}: "
         print(place + message, file=sys.stderr, flush=True)
     if everywhere and isinstance(error, TaoOcpError):
+        atexit.register(runtime.free_solvers)
         sys.exit(status)
     # The speaker's message must get out before any rank's abort ends it.
     time.sleep(0.2 if speaks else _GRACE_SECONDS)

@@ -1,6 +1,7 @@
 """Starting MPI and PETSc, with the PETSc options from the command line."""
 
 import ctypes
+import gc
 import os
 import re
 import shlex
@@ -72,6 +73,14 @@ def _petsc_module() -> ModuleType:
 def _one_thread_by_default() -> None:
     for variable in health.THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
+
+
+def free_solvers() -> None:
+    """Collective. PETSc would free what an exception has left only after Python's end, and crash calling into it."""
+    petsc = _petsc_module()
+    if petsc.Sys.isInitialized():
+        gc.collect()
+        petsc.garbage_cleanup(world())
 
 
 def program() -> list[str]:

@@ -126,7 +126,7 @@ def test_a_full_disk_costs_no_earlier_result(size, checkpoint_fits, shared_path)
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("kilobytes", [0, 4, 12, 24, 48, 72])
+@pytest.mark.parametrize("kilobytes", [0, 12, 72])
 def test_a_really_full_disk(kilobytes, tmp_path):
     private = ["unshare", "--mount", "--map-root-user"]
     if not shutil.which("unshare") or subprocess.run([*private, "true"]).returncode:

@@ -130,13 +130,13 @@ def truncate(path):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
 
 
-def lose_a_value(path):
+def change_a_value(path):
     with h5py.File(path, "r+") as file:
-        file["point"][2, 40] = 0
+        file["point"][2, 40] += 1
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("damage", [truncate, lose_a_value, lambda path: path.write_bytes(b"")])
+@pytest.mark.parametrize("damage", [truncate, change_a_value, lambda path: path.write_bytes(b"")])
 def test_a_damaged_checkpoint_gives_way_to_the_earlier_result(damage, shared_path):
     world, heard = MPI.COMM_WORLD, Heard()
     if world.rank == 0:
