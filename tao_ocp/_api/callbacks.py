@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -42,42 +42,52 @@ class Caller(Listener):
 
     def __init__(self, comm: "Comm", callback: Callback | None = None) -> None:
         self._comm, self._callback = comm, callback
-        self._failure: BaseException | None = None
+        self._failures: list[BaseException] = []
         self.stopped = False
 
     def __enter__(self) -> "Caller":
         return self
 
-    def __exit__(self, _: object, carrier: BaseException | None, __: object) -> None:
-        failure, self._failure = self._failure, None
-        if failure is not None and carrier is not None:
-            # TAO holds the carrier, and the carrier's frames hold TAO: a cycle that Python cannot see.
-            carrier.__traceback__ = None
+    def __exit__(self, *_: object) -> None:
+        if self._failures:
+            failure = self._failures.pop()
             raise failure from failure.__cause__
 
     def warning(self, warning: Fault) -> None:
-        level = _levels_to_caller()
-        self._together(lambda: self._comm.rank or warnings.warn(str(warning), TaoOcpWarning, stacklevel=level + 2))
+        self._together(lambda: self._comm.rank or warnings.warn(str(warning), TaoOcpWarning, _levels_to_caller()))
+        self._leave_if_failed()
 
     def iteration(self, record: "driver.Iteration") -> bool:
-        callback = self._callback
         figures = float(record.objective), float(record.optimality), float(record.violation)
         shown = Iteration(record.iteration, *figures, record.sweeps, record.seconds)
-        self.stopped = self._together(lambda: callback and callback(shown))
+        self.stopped = self._together(lambda: self._callback and self._callback(shown))
         return self.stopped
 
+    def finished(self) -> None:
+        # A failed callback only stops the optimiser; the run is left here, outside TAO and before any output.
+        self._leave_if_failed()
+
+    def _leave_if_failed(self) -> None:
+        if self._failures:
+            raise _CallerFailed
+
     def _together(self, work: Callable[[], object]) -> bool:
-        """Whether `work` gave a true value on any rank."""
+        """Whether `work` gave a true value, or failed, on any rank."""
+        (answer,) = self._attempt(work)
+        answers = self._comm.allgather(answer)
+        for rank, failure in enumerate(answers):
+            if isinstance(failure, str) and not self._failures:
+                self._failures.append(TaoOcpError(f"rank {rank} raised {failure}"))
+        return any(answers)
+
+    def _attempt(self, work: Callable[[], object]) -> Iterator[bool | str]:
+        """A generator, whose frame forgets its callers: through them, a traceback would keep TAO alive."""
         try:
             answer: bool | str = bool(work())
         except BaseException as error:
-            self._failure, answer = error, repr(error)
-        answers = self._comm.allgather(answer)
-        for rank, failure in enumerate(answers):
-            if isinstance(failure, str):
-                self._failure = self._failure or TaoOcpError(f"rank {rank} raised {failure}")
-                raise _CallerFailed
-        return any(answers)
+            self._failures.append(error)
+            answer = repr(error)
+        yield answer
 
 
 def _levels_to_caller() -> int:

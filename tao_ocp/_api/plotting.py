@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.tri import Triangulation
 
 from tao_ocp.errors import input_error
 from tao_ocp.results.field_source import FieldSource
@@ -59,9 +60,9 @@ def _on_mesh(ax: Axes, stored: StoredResult, values: np.ndarray, on_cells: bool)
         ax.add_collection(picture)
         ax.autoscale_view()
         return picture
-    return ax.tripcolor(
-        *stored.points.T, corners, values, mask=np.isnan(values[corners]).any(axis=1), shading="gouraud"
-    )
+    x, y = stored.points.T
+    mesh = Triangulation(x, y, corners, mask=np.isnan(values[corners]).any(axis=1))
+    return ax.tripcolor(mesh, values, shading="gouraud")
 
 
 def _new_axes() -> Axes:

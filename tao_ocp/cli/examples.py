@@ -43,7 +43,8 @@ def examples(
 def _files_of(problem: Path) -> dict[Path, bytes]:
     """The contents by relative path, with all that the problem file names moved next to it."""
     text = problem.read_text(encoding="utf-8")
-    document, files = tomllib.loads(text), {}
+    document = tomllib.loads(text)
+    files: dict[Path, bytes] = {}
     for table in (document["mesh"], *document.get("data", {}).values()):
         if (written := table.get("file")) is not None:
             beside = Path(Path(written).name)

@@ -20,7 +20,7 @@ class SweepProgress:
         self._columns, self._clock = columns, clock
         self._sweep, self._sweeps, self._done = "", 0, 0
         self._first = (0, 0.0)
-        self._shown = False
+        self._shown, self._due = False, 0.0
         self.clear()
 
     def step(self, sweep: str, done: int, steps: int) -> None:

@@ -14,7 +14,7 @@ class BoxBins:
         sides = 2 * (high.max(axis=1) - low.min(axis=1)) / np.median(high - low, axis=1)
         sides *= min(1, 4 * count / sides.prod()) ** (1 / dim)
         while True:
-            shares = [np.linspace(0, 1, int(min(side, count)) + 2)[1:-1] if side >= 1 else [] for side in sides]
+            shares = [np.linspace(0, 1, int(min(side, count)) + 2)[1:-1] for side in sides]
             self._knots = [np.unique(np.quantile(*pair)) for pair in zip((low + high) / 2, shares, strict=True)]
             first = self._bins(low)
             widths = self._bins(high) - first + 1

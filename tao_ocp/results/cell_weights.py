@@ -56,10 +56,13 @@ def _position(corners: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
     """Cramer's rule for `matrices[row, column, pair]`: unlike LAPACK, it lets one singular pair pass."""
     columns = list(matrices.swapaxes(0, 1))
-    replaced = [_determinant(*columns[:axis], sides, *columns[axis + 1 :]) for axis in range(len(columns))]
-    return np.array(replaced) / _determinant(*columns)
+    replaced = [_determinant([*columns[:axis], sides, *columns[axis + 1 :]]) for axis in range(len(columns))]
+    return np.array(replaced) / _determinant(columns)
 
 
-def _determinant(a: np.ndarray, b: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
+def _determinant(columns: list[np.ndarray]) -> np.ndarray:
+    a, b, c = columns[0], columns[1], columns[-1]
     flat = a[0] * b[1] - a[1] * b[0]
-    return flat if c is None else c[0] * (a[1] * b[2] - a[2] * b[1]) + c[1] * (a[2] * b[0] - a[0] * b[2]) + c[2] * flat
+    if len(columns) == 2:
+        return flat
+    return c[0] * (a[1] * b[2] - a[2] * b[1]) + c[1] * (a[2] * b[0] - a[0] * b[2]) + c[2] * flat

@@ -69,7 +69,7 @@ def test_one_ranks_callback_stops_all_and_the_solve_resumes(problem, shared_path
     assert len(seen) == 2
     resumed = tao_ocp.solve(problem, shared_path, resume=True)
     assert resumed.converged
-    assert resumed.history["seconds"][1] == seen[1].seconds
+    assert resumed.history["seconds"][1] == stopped.history["seconds"][1]
     assert not (shared_path / "report.html").exists()
 
 
