@@ -92,7 +92,7 @@ def _varying_sizes(outcomes: Sequence[Outcome], runs: Sequence[Record]) -> dict[
     """What orders are taken in: h, the step, and each varied number that does not just set these two."""
     sizes = {axis: [run[axis] for run in runs] for axis in ("h", "step")}
     for key in runs[0]["values"]:
-        if not key.startswith(("mesh.", "time.")):
+        if not key.startswith(("mesh.", "time.", "solver.max_iterations")):
             sizes[key] = [_number(outcome.member.problem, key, outcome.member.values[key]) for outcome in outcomes]
     return {axis: values for axis, values in sizes.items() if _varies([value for value in values if value])}
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from tao_ocp.studies.convergence import Record, is_positive
 from tao_ocp.studies.markup import printable
-from tao_ocp.studies.tabulation import distinct_axes, errors_by_field
+from tao_ocp.studies.tabulation import distinct_axes, errors_by_field, run_labels
 
 # Users' keys and values are never read as TeX, whatever their matplotlibrc says.
 _STYLE = {"text.usetex": False, "font.size": 9, "svg.hashsalt": "study", "pdf.fonttype": 42}
@@ -39,7 +39,7 @@ def draw(record: Record, formats: tuple[str, ...]) -> dict[str, bytes]:
 
 
 def _draw_panel(panel: Axes, record: Record, axis: str | None, names: list[str]) -> None:
-    runs = record["runs"]
+    runs, (key, labels) = record["runs"], run_labels(record)
     places = {run["index"]: run["sizes"][axis] if axis else run["index"] for run in runs}
     shown = set()
     for name, marker in zip(names, _MARKERS * len(names), strict=False):
@@ -62,11 +62,11 @@ def _draw_panel(panel: Axes, record: Record, axis: str | None, names: list[str])
         panel.set_xscale("log")
         ticks = {places[index]: f"{places[index]:.3g}" for index in shown}
     else:
-        ticks = {index: printable(next(iter(runs[index]["values"].values())))[:16] for index in shown}
+        ticks = {index: printable(labels[index])[:16] for index in shown}
     if not axis or len(ticks) <= _MOST_TICKS:
         panel.set_xticks(list(ticks), list(ticks.values()), parse_math=False)
     panel.xaxis.set_minor_locator(NullLocator())
-    panel.set_xlabel(printable(axis or next(iter(runs[0]["values"]))), parse_math=False)
+    panel.set_xlabel(printable(axis or key), parse_math=False)
     if panel.get_legend_handles_labels()[0]:
         panel.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.2))
 

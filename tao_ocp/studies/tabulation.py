@@ -20,7 +20,8 @@ def errors_by_field(record: Record) -> dict[str, list[str]]:
 
 def distinct_axes(record: Record) -> dict[str, str]:
     """A label for each size that orders are shown in. A step in proportion to h has the same orders as h."""
-    labels = {axis: axis.rpartition(".")[2] for axis in record["fitted_orders"]}
+    having_orders = (axis for axis, orders in record["fitted_orders"].items() if set(orders.values()) - {None})
+    labels = {axis: axis.rpartition(".")[2] for axis in having_orders}
     if len(set(labels.values())) < len(labels):
         labels = {axis: axis for axis in labels}
     if "h" in labels and "step" in labels:
@@ -28,6 +29,15 @@ def distinct_axes(record: Record) -> dict[str, str]:
         if np.allclose(ratios, ratios[0], rtol=1e-6, atol=0):
             labels["h"] = f"h, {labels.pop('step')}"
     return labels
+
+
+def run_labels(record: Record) -> tuple[str, list[str]]:
+    """The first key that tells all runs apart, with its values; or else the runs' numbers."""
+    runs = record["runs"]
+    for key in runs[0]["values"]:
+        if len(set(values := [run["values"][key] for run in runs])) == len(runs):
+            return key, values
+    return "run", [str(run["index"]) for run in runs]
 
 
 def readable_tables(record: Record) -> list[Table]:
@@ -86,7 +96,7 @@ def _overview(runs: Sequence[Record]) -> Table:
 
 def _errors(record: Record, field: str, names: list[str]) -> Table:
     axes, reference = distinct_axes(record), record["reference_run"]
-    leading = next(iter(record["runs"][0]["values"]))
+    leading, labels = run_labels(record)
 
     def cells(errors: Record, orders: Record) -> list[str]:
         return [
@@ -97,7 +107,7 @@ def _errors(record: Record, field: str, names: list[str]) -> Table:
 
     rows = [
         [
-            run["values"][leading] + ("" if run["converged"] else " (not converged)"),
+            labels[run["index"]] + ("" if run["converged"] else " (not converged)"),
             *cells(run["errors"], run["orders"]),
         ]
         for run in record["runs"]
