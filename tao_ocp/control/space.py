@@ -7,7 +7,6 @@ each step, or one row in all if it is constant in time. With D the sites' measur
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -71,15 +70,6 @@ class ControlSpace(ABC):
 
     def project(self, row: int, values: Array) -> Array:
         return proximal(values, self.threshold, *self.bounds(row))
-
-    def inactive(self, row: int, values: Array) -> Any:
-        """Where `project` has slope one."""
-        lower, upper = self.bounds(row)
-        shrunk = shrink(values, self.threshold)
-        free = (shrunk >= lower) & (shrunk <= upper)
-        if self.threshold:
-            free &= shrunk != 0
-        return free & (lower < upper) if np.any(lower >= upper) else free
 
     @abstractmethod
     def spread_in_space(self, step: int, weighted: Array) -> Array: ...

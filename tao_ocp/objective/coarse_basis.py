@@ -6,6 +6,7 @@ from itertools import islice, product
 import numpy as np
 
 from tao_ocp.control.field import FieldSpace
+from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.pde.equation import DiscreteEquation
@@ -14,6 +15,7 @@ from tao_ocp.pde.step_matrix import StepMatrix
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
 _NEGLIGIBLE_RESPONSE = 0.03
 _BATCH = 16
+_DENSE_BYTES = 400e6
 _SOLVE_TOLERANCE = 1e-4
 
 
@@ -24,14 +26,24 @@ def basis_limit(cost: StateCost) -> int:
     return int(min(max(64, 4 * where.grid.steps), (200 * nodes) ** (1 / 3), nodes / 2, 320))
 
 
-def coarse_basis(cost: StateCost) -> Array:
+def _limit_for_penalty(cost: StateCost) -> int:
+    """A penalty makes conjugate gradients so costly that ten times the dense work pays, memory permitting."""
+    where = cost.sweeps.where
+    nodes, steps = where.mesh.nodes.total, where.grid.steps
+    by_work = (4000 * (nodes + 1500)) ** (1 / 3)
+    by_memory = min((_DENSE_BYTES / 48 / steps) ** 0.5, max(4 * steps, _DENSE_BYTES / 24 * where.comm.size / nodes))
+    return max(basis_limit(cost), int(min(by_work, by_memory, nodes)))
+
+
+def coarse_basis(cost: StateCost, *, for_penalty: bool) -> Array:
     """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to the control."""
     sweeps, space = cost.sweeps, cost.coordinates.space
     equation, grid = sweeps.equation, sweeps.where.grid
     limit, middle, shares = basis_limit(cost), grid.steps // 2, equation.domain.shares
     slow = StepMatrix(equation, "coarse_", solves=limit)
     slow.assemble(middle, 1 / grid.duration, sweeps.linearised(middle))
-    basis = _Basis(equation, limit)
+    room = _limit_for_penalty(cost) if for_penalty else limit
+    basis = _Basis(equation, room)
 
     if not (isinstance(space, FieldSpace) and space.region.everything):
         seeds = _Basis(equation, limit // 2)
@@ -53,7 +65,30 @@ def coarse_basis(cost: StateCost) -> Array:
         added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
         if cost.penalty is None and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
             break
+    if for_penalty and cost.penalty is not None:
+        _add_responses_to_active_nodes(basis, room, cost, cost.penalty, slow)
     return basis.rows
+
+
+def _add_responses_to_active_nodes(
+    basis: "_Basis", room: int, cost: StateCost, penalty: StateBoundPenalty, slow: StepMatrix
+) -> None:
+    """Subspace iteration on the responses to loads at the nodes where the penalty acts at some time."""
+    sweeps, where = cost.sweeps, cost.sweeps.where
+    shares, active = sweeps.equation.domain.shares, np.zeros(where.owned)
+    for level in range(1, where.grid.steps + 1):
+        active[penalty.nodes[penalty.active(level, sweeps.levels[level])]] = 1
+    random = np.random.default_rng(where.comm.rank)
+    # Once the slow responses hold nothing new, those within one step may.
+    for matrix in (slow, sweeps.forward.matrix):
+        while basis.size < room:
+            loads = active * random.standard_normal((min(_BATCH, room - basis.size), where.owned))
+            responses = basis.outside(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))
+            loads = [active * matrix.solve(shares * response, _SOLVE_TOLERANCE) for response in responses]
+            if not loads or not len(
+                basis.extend(np.array([matrix.solve(shares * f, _SOLVE_TOLERANCE) for f in loads]))
+            ):
+                break
 
 
 class _Basis:
@@ -67,6 +102,13 @@ class _Basis:
 
     def extend(self, functions: Array) -> Array:
         """Add what is new in these functions, and return it."""
+        functions = self.outside(functions)
+        self._store[self.size : self.size + len(functions)] = functions
+        self.size += len(functions)
+        return functions
+
+    def outside(self, functions: Array) -> Array:
+        """Orthonormal rows for the part of these functions that the basis lacks."""
         norms = np.sqrt(summed(self._comm, functions**2 @ self._shares))
         usable = np.isfinite(norms) & (norms > 0)
         functions = functions[usable] / norms[usable, None]
@@ -75,8 +117,6 @@ class _Basis:
             sizes, axes = np.linalg.eigh(summed(self._comm, (functions * self._shares) @ functions.T))
             new = sizes > 1e-12
             functions = (axes[:, new] / np.sqrt(sizes[new])).T @ functions
-        self._store[self.size : self.size + len(functions)] = functions
-        self.size += len(functions)
         return functions
 
 

@@ -24,12 +24,12 @@ class CoarseStep:
 
 
 class CoarseModel:
-    def __init__(self, cost: StateCost) -> None:
-        self._cost, self.coordinates = cost, cost.coordinates
+    def __init__(self, cost: StateCost, *, for_penalty: bool) -> None:
+        self.cost, self.coordinates = cost, cost.coordinates
         self._where = cost.sweeps.where
         self.theta = self._where.grid.theta
         equation, space = cost.sweeps.equation, cost.coordinates.space
-        basis = coarse_basis(cost)
+        basis = coarse_basis(cost, for_penalty=for_penalty)
         self.size = len(basis)
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
         self._hessians = [term.reduced(basis) for term in cost.terms]
@@ -40,7 +40,7 @@ class CoarseModel:
 
     def linearise(self) -> None:
         """Follow the latest state. A nonlinear term is frozen at mid-time, and its curvature left out."""
-        sweeps, grid = self._cost.sweeps, self._where.grid
+        sweeps, grid = self.cost.sweeps, self._where.grid
         equation, slope = sweeps.equation, 0.0
         linearisation = sweeps.linearised(grid.steps // 2)
         if linearisation is not None and self._basis is not None:
@@ -60,7 +60,7 @@ class CoarseModel:
 
     @property
     def alpha(self) -> float:
-        return self._cost.alpha
+        return self.cost.alpha
 
     def grams(self, inactive: Array) -> Array:
         """For each row, the matrix that takes a coarse adjoint to the load of the free controls that follow it."""
@@ -117,10 +117,10 @@ def _combined(parts: list[ByStep], step: int) -> Array | None:
 class CoarseResponse:
     """The cost's Taylor expansion at the latest control, with the coarse Hessian in place of the true one."""
 
-    def __init__(self, model: CoarseModel, cost: StateCost) -> None:
+    def __init__(self, model: CoarseModel) -> None:
         self._model, self._coordinates = model, model.coordinates
-        self._slope = cost.gradient()
-        self._origin = model.restrict(cost.duals)
+        self._slope = model.cost.gradient()
+        self._origin = model.restrict(model.cost.duals)
         self._gradient = model.coordinates.zeros()
         self._stages, self._current = np.zeros_like(self._origin), False
         self.noise = 0.0

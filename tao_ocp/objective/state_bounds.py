@@ -1,7 +1,9 @@
 """The Moreau-Yosida penalty γ/2 Σₙ kₙ Σᵢ mᵢ violationᵢₙ² for bounds on the state at the nodes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +38,8 @@ class StateBoundPenalty(CostTerm):
         self.stated, self._where = stated, equation.where
         where = equation.where
         self.weight = 0.0
+        self._held: Any = None
+        self._holds = 0
         self.region = Region(where, stated.on, "state_bounds.on")
         self.nodes = self.region.nodes
         self._shares = self.region.shares[self.nodes]
@@ -52,7 +56,30 @@ class StateBoundPenalty(CostTerm):
         """Positive above the upper bound, negative below the lower one, at the region's nodes."""
         values = state[self.nodes]
         lower, upper = self.bounds(level)
-        return values - np.minimum(np.maximum(values, lower), upper)
+        if self._held is None:
+            return values - np.minimum(np.maximum(values, lower), upper)
+        return values - np.where(self._held[level] > 0, upper, np.where(self._held[level] < 0, lower, values))
+
+    def active(self, level: int, state: Array) -> Any:
+        return (self.excess(level, state) if self._held is None else self._held[level]) != 0
+
+    def sides(self, levels: Array) -> Any:
+        """For each level and node of the region: 1 above the bounds, -1 below, else 0."""
+        return np.array([np.sign(self.excess(*pair)).astype(np.int8) * (pair[0] > 0) for pair in enumerate(levels)])
+
+    @contextmanager
+    def held_on(self, sides: Any) -> Iterator[None]:
+        """Inside, these nodes are drawn to their bound from either side, and the others are left alone."""
+        self._held, self._holds = sides, self._holds + 1
+        try:
+            yield
+        finally:
+            self._held = None
+
+    @property
+    def version(self) -> tuple[float, int]:
+        """Changes whenever the penalty becomes another function."""
+        return self.weight, 0 if self._held is None else self._holds
 
     def squared_violation(self, levels: Array) -> float:
         """Σₙ kₙ Σᵢ mᵢ violationᵢₙ²."""
@@ -70,6 +97,10 @@ class StateBoundPenalty(CostTerm):
                 worst = Violation(abs(float(excess[index])), "upper" if excess[index] > 0 else "lower", place, time)
         return max(self._where.comm.allgather(worst), key=lambda violation: violation.amount)
 
+    def measures(self, levels: Array) -> tuple[float, float]:
+        """The largest violation and the squared one."""
+        return self.violation(levels).amount, self.squared_violation(levels)
+
     def value(self, levels: Array) -> tuple[float, float]:
         value = self.weight / 2 * self.squared_violation(levels) if self.weight else 0.0
         return value, value
@@ -78,7 +109,7 @@ class StateBoundPenalty(CostTerm):
         return self._load(step, self.excess(step + 1, level)) if self.weight else None
 
     def level_hessian(self, step: int, level: Array, direction: Array) -> Array | None:
-        return self._load(step, (self.excess(step + 1, level) != 0) * direction[self.nodes]) if self.weight else None
+        return self._load(step, self.active(step + 1, level) * direction[self.nodes]) if self.weight else None
 
     def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
         grid, at_nodes = self._where.grid, np.ascontiguousarray(basis[:, self.nodes].T)
@@ -86,7 +117,7 @@ class StateBoundPenalty(CostTerm):
         def hessians(levels: Array) -> ReducedHessians:
             if not self.weight:
                 return ReducedHessians()
-            active = (self.excess(level, levels[level]) != 0 for level in range(1, grid.steps + 1))
+            active = (self.active(level, levels[level]) for level in range(1, grid.steps + 1))
             grams = grams_by_row(self._where.comm, active, self._shares, lambda i, m: weighted_gram(at_nodes[i], m))
             grams *= self.weight * grid.sizes[:, None, None]
             return ReducedHessians(level=lambda step: grams[step])

@@ -50,14 +50,14 @@ class StateCost:
         self._gradient = coordinates.zeros()
         self._duals: Array | None = None
         self._solved_to = np.inf
-        self._gradient_weight: float | None = None
+        self._gradient_of: object = None
         self._has_adjoint = False
 
     def value(self, duals: Array) -> float:
         """Keeps `duals`, which must not change afterwards."""
         same = self._duals is not None and not anywhere(self._where.comm, not np.array_equal(duals, self._duals))
         if not same or (self._solved_to > self.accuracy and self.sweeps.forward.iterates):
-            self._duals = self._gradient_weight = None
+            self._duals = self._gradient_of = None
             self.sweeps.state(lambda step: self._load(step, duals), self.accuracy)
             self._duals, self._solved_to = duals, self.accuracy
         values = {term.name: term.value(self.sweeps.levels) for term in self.terms}
@@ -73,8 +73,8 @@ class StateCost:
         return self._duals
 
     def gradient(self) -> Array:
-        weight = self.penalty.weight if self.penalty else 0.0
-        if self._gradient_weight != weight:
+        version = self.penalty.version if self.penalty else 0
+        if self._gradient_of != version:
             grid, levels = self._where.grid, self.sweeps.levels
 
             def loads(step: int, _: Linearisation | None) -> Array:
@@ -84,7 +84,7 @@ class StateCost:
             earlier, self._has_adjoint = self.adjoint if self._has_adjoint else None, False
             stages = self.sweeps.adjoint(loads, self.jump, self.accuracy, earlier)
             self._collect(self._keep(stages), self._gradient)
-            self._gradient_weight, self._has_adjoint = weight, True
+            self._gradient_of, self._has_adjoint = version, True
         return self._gradient
 
     def potential(self) -> Array:

@@ -1,50 +1,89 @@
-"""When the coarse level is worth building, and when it has to be given up."""
+"""Newton steps with the coarse level: built once it pays, enlarged for a penalty, given up if it harms."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from tao_ocp.objective.coarse_basis import basis_limit
 from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.state_cost import StateCost
-from tao_ocp.optimize.conjugate_gradients import NewtonStep
+from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
+from tao_ocp.optimize.normal_map import NewtonSystem
+from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 
 # Below this Rayleigh quotient, plain conjugate gradients gain about a digit an iteration.
 _STIFF = 4.0
 _FACTORISATION_SOLVES = 50
+# Under a penalty, a solve that takes this many iterations has the basis fitted to the active nodes anew.
+_REFIT_AFTER = (20, 120)
 
 
 class CoarseLevel:
     def __init__(self, cost: StateCost, mode: str) -> None:
         self.cost, self._mode = cost, mode
         self.model: CoarseModel | None = None
-        self.status = "not needed"
-        if mode == "off":
-            self.status = "off"
-        elif not cost.coordinates.space.separable or basis_limit(cost) < 4:
+        self.status = "off" if mode == "off" else "not needed"
+        self._refits = list(_REFIT_AFTER)
+        if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
 
-    def pays(self, step: NewtonStep | None = None) -> bool:
-        """Whether to build it now, judging by what plain conjugate gradients have met so far."""
-        if self.model is not None or self._mode == "off":
+    def solve(
+        self,
+        system: Callable[[], NewtonSystem],
+        forcing: float,
+        enough: float,
+        shortcut: Callable[[CoarseModel], NewtonStep | None] = lambda model: None,
+    ) -> NewtonStep:
+        """`shortcut` is offered a model that has just been built, and may return a better step."""
+        build = self._mode == "on" and self.model is None
+        while True:
+            try:
+                if build:
+                    self._build()
+                if self.model is not None:
+                    self.model.linearise()
+                    if build and (step := shortcut(self.model)):
+                        return step
+                fresh = system()
+                step = newton_step(fresh, TwoLevelPreconditioner(fresh, self.model), forcing, enough, self._interrupts)
+            except (np.linalg.LinAlgError, FloatingPointError):
+                if self._mode == "off":
+                    raise
+                self._give_up()
+                build = False
+                continue
+            build = step.abandoned and not self._harms(step)
+            if self._harms(step):
+                self._give_up()
+            elif not build:
+                return step
+            del step, fresh
+
+    @property
+    def _penalised(self) -> bool:
+        return self.cost.penalty is not None and self.cost.penalty.weight > 0
+
+    def _interrupts(self, step: NewtonStep) -> bool:
+        if self._mode == "off":
             return False
-        if self._mode == "on" or step is None:
-            return self._mode == "on"
+        if self.model is not None:
+            return self._harms(step) or (self._penalised and bool(self._refits) and step.iterations >= self._refits[0])
         solves_left = 10 * math.sqrt(max(step.curvature, 0)) * self.cost.sweeps.where.grid.steps
         return step.curvature > _STIFF and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
 
-    def build(self) -> None:
-        try:
-            self.model = CoarseModel(self.cost)
-        except (np.linalg.LinAlgError, FloatingPointError):
-            self.give_up()
-        else:
-            self.status = f"{self.model.size} functions"
-            if self.model.size == 0:
-                self.give_up()
-
-    def harms(self, step: NewtonStep) -> bool:
+    def _harms(self, step: NewtonStep) -> bool:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))
 
-    def give_up(self) -> None:
+    def _build(self) -> None:
+        refit = self.model is not None
+        if refit:
+            self._refits.pop(0)
+        self.model = None
+        self.model = CoarseModel(self.cost, for_penalty=refit)
+        self.status = f"{self.model.size} functions"
+        if self.model.size == 0:
+            self._give_up()
+
+    def _give_up(self) -> None:
         self.model, self._mode, self.status = None, "off", "given up: it does not resolve this problem"

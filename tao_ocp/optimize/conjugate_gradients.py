@@ -8,7 +8,7 @@ from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 from tao_ocp.parallel import Array
 
-_MOST_ITERATIONS = 400
+_MOST_ITERATIONS = 2000
 
 
 @dataclass
@@ -31,7 +31,7 @@ def newton_step(
     preconditioner: TwoLevelPreconditioner,
     forcing: float,
     enough: float,
-    abandon: Callable[[NewtonStep], bool],
+    abandon: Callable[[NewtonStep], bool] = lambda step: False,
 ) -> NewtonStep:
     """Reduce the residual by the factor `forcing`, or to the size `enough`."""
     coordinates, residual = system.coordinates, system.residual

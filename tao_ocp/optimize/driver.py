@@ -1,6 +1,5 @@
 """From the first guess to the optimum: the method, inside the path of penalty weights."""
 
-import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,16 +13,14 @@ from tao_ocp.objective.state_bounds import StateBoundPenalty, Violation
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.optimize import penalty_path
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import Method, Outcome, Progress
+from tao_ocp.optimize.method import ROUGH, Method, Outcome, Progress
 from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.optimize.tao_methods import TaoMethod
 from tao_ocp.optimize.tao_newton import SemismoothNewton
-from tao_ocp.parallel import Array, total
+from tao_ocp.parallel import Array
 from tao_ocp.problem import Solver
 
 STOPPED = "stopped on request"
-# Optimality asked of a penalty stage that is not the last; its solution is only the next one's first guess.
-_LOOSE = 3e-2
 
 
 @dataclass(frozen=True)
@@ -171,19 +168,22 @@ class Driver:
         """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
         search = self._search
         while search.weight < goal:
-            outcome = self._minimise(max(self.tolerance, _LOOSE))
+            outcome = self._minimise(max(self.tolerance, ROUGH))
             if outcome.failure:
                 return self._verdict(outcome)
-            weight = 10 * search.weight or (self.violation().amount and self._first_weight(penalty))
-            search.weight = weight if 0 < weight < goal / 2 else goal
+            weight = penalty_path.GROWTH * search.weight or (
+                self.violation().amount and penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
+            )
+            search.weight = weight if 0 < weight < goal / 1.5 else goal
         return self._verdict(self._minimise(self.tolerance))
 
     def _follow_path(self, penalty: StateBoundPenalty) -> Verdict:
         search, allowed = self._search, penalty.stated.tolerance
         least: tuple[Array, float] | None = None
-        tolerance = max(self.tolerance, _LOOSE)
+        tolerance = max(self.tolerance, ROUGH)
         while True:
-            outcome, violation = self._minimise(tolerance), self.violation().amount
+            outcome = self._minimise(tolerance)
+            violation, squared = outcome.foreseen or penalty.measures(self.cost.sweeps.levels)
             if outcome.failure is None and violation <= allowed:
                 if outcome.optimality <= self.tolerance:
                     return self._verdict(outcome)
@@ -193,37 +193,17 @@ class Driver:
                 return self._verdict(outcome)
             if least is None or violation < min(stage.violation for stage in search.stages):
                 least = (search.point.copy(), search.weight)
-            squared = penalty.squared_violation(self.cost.sweeps.levels)
+            if search.stages and search.stages[-1].weight == search.weight:
+                search.stages.pop()
             search.stages.append(Stage(search.weight, violation, squared, sum(self.terms().values())))
-            weight = penalty_path.next_weight(search.stages, allowed) if search.weight else self._first_weight(penalty)
+            weight = (
+                penalty_path.next_weight(search.stages, allowed)
+                if search.weight
+                else penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
+            )
             if outcome.failure or not weight or penalty_path.is_hopeless(search.stages):
                 return self._not_feasible(penalty, *least, certain=not outcome.failure)
-            search.weight, tolerance = weight, max(self.tolerance, _LOOSE)
-
-    def _first_weight(self, penalty: StateBoundPenalty) -> float:
-        """Zero if the control has no hold on the violation."""
-        cost, space, levels = self.cost, self.functional.space, self.cost.sweeps.levels
-        grid, squared = space.where.grid, penalty.squared_violation(levels)
-        # The probe is of the size of the objective, so that the difference of the gradients keeps its digits.
-        probe = sum(self.terms().values()) / squared or cost.alpha
-        change = -cost.gradient()
-        penalty.weight = probe
-        change += cost.gradient()
-        penalty.weight = 0.0
-        pull = tracking = 0.0
-        for row, size in enumerate(space.row_sizes):
-            pull += size * (space.measures @ cost.coordinates.lift(row, change[row]) ** 2)
-        for step, size in enumerate(grid.sizes):
-            excess = np.zeros(space.where.owned)
-            excess[penalty.nodes] = penalty.excess(step + 1, levels[step + 1])
-            for term in cost.terms:
-                stage, level = (
-                    term.stage_hessian(step, excess),
-                    term.level_hessian(step, levels[step + 1], excess),
-                )
-                tracking += (0 if stage is None else size * (excess @ stage)) + (0 if level is None else excess @ level)
-        pull = math.sqrt(total(space.where.comm, pull)) * cost.alpha / probe
-        return penalty_path.first_weight(squared, cost.alpha, pull, total(space.where.comm, tracking)) if pull else 0.0
+            search.weight, tolerance = weight, max(self.tolerance, ROUGH)
 
     def _not_feasible(self, penalty: StateBoundPenalty, point: Array, weight: float, *, certain: bool) -> Verdict:
         self._search.point[:], self._search.weight, penalty.weight = point, weight, weight

@@ -7,6 +7,9 @@ from typing import Protocol
 from tao_ocp.control.space import ControlRows
 from tao_ocp.parallel import Array
 
+ROUGH = 3e-2
+"""A tolerance this loose asks only for a first guess for the next penalty weight."""
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -27,6 +30,8 @@ Monitor = Callable[[Progress], str | None]
 class Outcome:
     optimality: float
     failure: str | None = None
+    foreseen: tuple[float, float] | None = None
+    """After a rough solve: the largest and the squared violation that an exact one would show, if known better."""
 
 
 class Method(Protocol):

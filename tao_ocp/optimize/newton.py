@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coarse_model import CoarseModel, CoarseResponse
 from tao_ocp.objective.functional import Functional
+from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.method import Monitor, Outcome, Progress
@@ -21,6 +23,7 @@ _SHORTEST_STEP = 1e-10
 _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
 _COARSE_ITERATIONS = 40
+_COARSE_TOLERANCE = 1e-3
 
 
 class Newton:
@@ -28,12 +31,19 @@ class Newton:
         """`coarse` builds and drops the coarse level as needed; `model` is instead one that is ready."""
         self._functional, self._coarse, self._fixed_model = functional, coarse, model
         self._value = 0.0
+        self._active_sets = None
+        if coarse is not None and coarse.cost.penalty is not None:
+            self._active_sets = ActiveSets(functional, coarse, coarse.cost.penalty)
 
     def control(self, point: Array) -> ControlRows:
         return projected(self._functional, point)
 
     def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
         functional = self._functional
+        if self._active_sets is not None and self._active_sets.applies:
+            outcome = self._active_sets.minimise(point, tolerance, monitor)
+            if outcome is not None:
+                return outcome
         self._value = functional.value(self.control(point))
         optimality, reference = functional.optimality(self.control(point))
         progress, forcing = Progress(point, optimality, moved=False), _LOOSEST_FORCING
@@ -45,6 +55,8 @@ class Newton:
             if len(recent) == _PATIENCE and self._stalled(recent, optimality):
                 return Outcome(optimality, "stalled: rounding errors keep the residual from falling further")
             recent.append((self._value, optimality))
+            if self._active_sets is not None and self._active_sets.applies:
+                forcing = min(forcing, STEP_ACCURACY)
             step = self._step(point, forcing, 0.3 * tolerance * reference)
             length = self._search(point, step) or self._search(point, self._gradient_step(point))
             if not length:
@@ -65,50 +77,25 @@ class Newton:
         return value - self._value <= _PATIENCE * self._functional.noise and optimality > earlier / 2
 
     def _step(self, point: Array, forcing: float, enough: float) -> NewtonStep:
-        coarse = self._coarse
-        if coarse is None:
-            return self._solve(point, self._fixed_model, forcing, enough)
-        if not coarse.pays():
-            try:
-                if coarse.model is not None:
-                    coarse.model.linearise()
-                step = self._solve(point, coarse.model, forcing, enough)
-            except np.linalg.LinAlgError:
-                step = NewtonStep(point, broke_down=True)
-            if coarse.harms(step):
-                coarse.give_up()
-                return self._solve(point, None, forcing, enough)
-            if not step.abandoned:
-                return step
-            del step
-        coarse.build()
-        return self._coarse_optimum(point, coarse) or self._step(point, forcing, enough)
+        if self._coarse is not None:
+            return self._coarse.solve(
+                lambda: NewtonSystem(self._functional, point), forcing, enough, partial(self._coarse_optimum, point)
+            )
+        system = NewtonSystem(self._functional, point)
+        return newton_step(system, TwoLevelPreconditioner(system, self._fixed_model), forcing, enough)
 
-    def _solve(self, point: Array, model: CoarseModel | None, forcing: float, enough: float) -> NewtonStep:
-        system, coarse = NewtonSystem(self._functional, point), self._coarse
-
-        def abandon(step: NewtonStep) -> bool:
-            return coarse is not None and (coarse.pays(step) or coarse.harms(step))
-
-        return newton_step(system, TwoLevelPreconditioner(system, model), forcing, enough, abandon)
-
-    def _coarse_optimum(self, point: Array, coarse: CoarseLevel) -> NewtonStep | None:
+    def _coarse_optimum(self, point: Array, model: CoarseModel) -> NewtonStep | None:
         """Nested iteration: the step to the optimum of the coarse model, found without a sweep."""
-        cost, model = coarse.cost, coarse.model
-        if model is None or (cost.penalty is not None and cost.penalty.weight):
+        cost = model.cost
+        if cost.penalty is not None and cost.penalty.weight:
             return None
-        functional = Functional(CoarseResponse(model, cost), cost.coordinates, self._functional.scale)
+        functional = Functional(CoarseResponse(model), cost.coordinates, self._functional.scale)
         step = NewtonStep(cost.coordinates.zeros())
         step.vector[:] = point
-        iterations = iter(range(_COARSE_ITERATIONS))
-        try:
-            model.linearise()
-            Newton(functional, None, model).minimise(
-                step.vector, 1e-3, lambda _: "enough" if next(iterations, None) is None else None
-            )
-        except np.linalg.LinAlgError:
-            coarse.give_up()
-            return None
+        budget = iter(range(_COARSE_ITERATIONS))
+        Newton(functional, None, model).minimise(
+            step.vector, _COARSE_TOLERANCE, lambda _: "enough" if next(budget, None) is None else None
+        )
         step.vector -= point
         return step if np.isfinite(cost.coordinates.pair(step.vector, step.vector)) else None
 

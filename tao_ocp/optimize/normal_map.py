@@ -6,6 +6,7 @@ conjugate gradients apply, and every iterate gives a control between the bounds.
 
 import numpy as np
 
+from tao_ocp.control import pieces
 from tao_ocp.control.space import ControlRows
 from tao_ocp.objective.functional import Functional
 from tao_ocp.parallel import Array
@@ -21,7 +22,8 @@ def projected(functional: Functional, point: Array) -> ControlRows:
 class NewtonSystem:
     """F and F' at a point where the functional has just been evaluated."""
 
-    def __init__(self, functional: Functional, point: Array) -> None:
+    def __init__(self, functional: Functional, point: Array, held: Array | None = None) -> None:
+        """`held` gives each site's piece of the projection, in place of the one that the point lies on."""
         self.functional, self.coordinates, self.space = functional, functional.coordinates, functional.space
         space, gradient = self.space, functional.response.gradient()
         self.inactive = np.empty((space.rows, len(space.measures)), dtype=bool)
@@ -29,10 +31,11 @@ class NewtonSystem:
         """-F, which conjugate gradients then reduce in place."""
         for row, residual in enumerate(self.residual):
             values = self.coordinates.lift(row, point[row])
-            self.inactive[row] = space.inactive(row, values)
+            piece = pieces.piece_of(space, row, values) if held is None else held[row]
+            self.inactive[row] = pieces.is_free(piece)
             np.subtract(-point[row], gradient[row], out=residual)
             if space.lowest_mass < 1:
-                control = space.project(row, values)
+                control = space.project(row, values) if held is None else pieces.on_piece(space, row, values, piece)
                 residual -= space.mass(control) - control
 
     def dual(self, vector: Array, out: Array) -> Array:

@@ -1,0 +1,80 @@
+"""Full semismooth Newton steps for a problem with state bounds: the primal-dual active set method.
+
+Under a heavy penalty, clipping the control spoils a step's balance and a line search then creeps. Here each
+step solves the problem for fixed active sets, and the sets follow from that unclipped solution. The iteration
+is not monotone, so it hands its best point back when it stops making progress.
+"""
+
+import math
+
+from tao_ocp.errors import StateError
+from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.held_sets import HeldSets
+from tao_ocp.optimize.method import ROUGH, Monitor, Outcome, Progress
+from tao_ocp.optimize.normal_map import NewtonSystem, projected
+from tao_ocp.parallel import Array
+
+STEP_ACCURACY = 1e-4
+"""Under a penalty, the sets can only be told from a step that is known this well."""
+
+_PATIENCE = 5
+# A stage of the penalty path is solved well enough once this share of the active sites, or less, has moved.
+_SETTLED = 0.1
+
+
+class ActiveSets:
+    def __init__(self, functional: Functional, coarse: CoarseLevel, penalty: StateBoundPenalty) -> None:
+        self._functional, self._coarse, self._penalty = functional, coarse, penalty
+        self._levels = coarse.cost.sweeps.levels
+        self._sets: HeldSets | None = None
+
+    @property
+    def applies(self) -> bool:
+        return self._penalty.weight > 0
+
+    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome | None:
+        """None if the iteration has to be given up; `point` is then the best one. The sets carry over between calls."""
+        functional, control, rough = self._functional, projected(self._functional, point), tolerance >= ROUGH
+        best, best_value = functional.coordinates.zeros(), functional.value(control)
+        best[:] = point
+        optimality, reference = functional.optimality(control)
+        sets = self._sets = self._sets or HeldSets(functional.coordinates, self._penalty, point, self._levels)
+        progress, moved, foreseen = Progress(point, optimality, moved=False), 1.0, None
+        fewest, least, idle, cycling = math.inf, math.inf, 0, False
+        while idle < _PATIENCE:
+            stop = monitor(progress)
+            if optimality <= tolerance and (foreseen is not None or not rough):
+                return Outcome(optimality)
+            if stop:
+                break
+            if rough and moved <= _SETTLED:
+                return Outcome(optimality, foreseen=foreseen)
+            accuracy = STEP_ACCURACY if rough else max(STEP_ACCURACY * min(optimality, 0.1), 0.3 * tolerance)
+            try:
+                inner, foreseen = self._step(point, sets, accuracy * reference)
+                moved = sets.move(point, self._levels, halfway=cycling)
+                value = functional.value(control)
+                optimality, reference = functional.optimality(control)
+            except StateError:
+                break
+            if value <= best_value + functional.noise:
+                best[:], best_value = point, value
+            idle = 0 if moved < fewest or optimality < least / 2 else idle + 1
+            fewest, least, cycling = min(fewest, moved), min(least, optimality), cycling or idle > 0
+            progress = Progress(point, optimality, inner, 1.0)
+        point[:], self._sets = best, None
+        return None
+
+    def _step(self, point: Array, sets: HeldSets, enough: float) -> tuple[int, tuple[float, float]]:
+        """Returns the inner iterations, and the violation at the held nodes."""
+        functional = self._functional
+        with self._penalty.held_on(sets.sides):
+            functional.value(sets.control(point))
+            step = self._coarse.solve(lambda: NewtonSystem(functional, point, sets.pieces), 0.0, enough)
+            if step.indefinite or step.broke_down:
+                raise StateError("the problem is not convex for these active sets")
+            point += step.vector
+            functional.value(sets.control(point))
+            return step.iterations, self._penalty.measures(self._levels)
