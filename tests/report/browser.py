@@ -9,7 +9,7 @@ import time
 
 _FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync "
-    "--disable-component-update --disable-dev-shm-usage --remote-debugging-pipe --window-size=1200,900"
+    "--disable-component-update --disable-dev-shm-usage --remote-debugging-pipe --window-size=800,600"
 )
 _PATIENCE = 90
 

@@ -108,6 +108,8 @@ def test_a_report_loads_and_the_slider_changes_the_picture(browser, solved, name
     assert browser.text(".headline strong") == ("Not converged" if name == "unconverged" else "Converged")
     for value in (summary["objective"], *summary["terms"].values(), *summary["first_guess_terms"].values()):
         assert number(value, 7) in browser.text("#verdict table")
+    assert all(number(error, 5) in browser.text("#errors") for error in summary.get("errors", {}).values())
+    assert summary["converged"] or summary["reason"][1:] in browser.text(".headline")
     assert browser.text("#problem-file") == (folder / "problem.toml").read_text()
     assert len(colours(browser, "state")) > 10
     assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
@@ -122,15 +124,6 @@ def test_a_report_loads_and_the_slider_changes_the_picture(browser, solved, name
     slide(browser, 2)
     assert picture(browser) == before
     assert browser.complaints() == []
-
-
-def test_errors_and_the_reason_for_stopping_are_shown(browser, solved):
-    folder, summary = solved("2D")
-    show(browser, folder)
-    assert all(number(error, 5) in browser.text("#errors") for error in summary["errors"].values())
-    folder, summary = solved("unconverged")
-    show(browser, folder)
-    assert summary["reason"][1:] in browser.text(".headline")
 
 
 def test_markup_stays_text(browser, solved):
@@ -211,9 +204,9 @@ def ramp(points, time):
 @pytest.mark.parametrize(
     ("shape", "count"),
     [
-        ("triangle", 300),
+        ("quadrilateral", 30),
         ("hexahedron", 12),
-        pytest.param("quadrilateral", 30, marks=pytest.mark.full),
+        pytest.param("triangle", 300, marks=pytest.mark.full),
         pytest.param("prism", 12, marks=pytest.mark.full),
         pytest.param("pyramid", 12, marks=pytest.mark.full),
     ],
@@ -234,7 +227,7 @@ def test_the_picture_shows_the_stored_values_at_their_places(browser, solved, tm
 @pytest.mark.parametrize(
     ("shape", "count", "steps", "actuators", "said"),
     [
-        ("quadrilateral", 2, 500, 20, "of the 501 time levels"),
+        ("quadrilateral", 2, 130, 9, "of the 131 time levels"),
         pytest.param("quadrilateral", 20, 10_000, 200, "of the 10,001 time levels", marks=pytest.mark.full),
         pytest.param("tetrahedron", 64, 32, 0, "of the 33 time levels", marks=pytest.mark.full),
         pytest.param("triangle", 1000, 32, 0, "finer than the pictures", marks=pytest.mark.full),

@@ -39,12 +39,12 @@ class Panel {
     const { width, height, triangle, light } = raster, start = this.codes.length > this.count ? level * this.count : 0;
     Object.assign(this, { raster, frame: this.codes.subarray(start, start + this.count) });
     Object.assign(this.canvas, { width, height, className: view.axes ? "" : "turns" });
-    const context = this.canvas.getContext("2d"), image = context.createImageData(width, height), bytes = image.data;
+    const context = this.canvas.getContext("2d"), { palette } = this, image = context.createImageData(width, height), bytes = image.data;
     const onRim = this.isOnRim(view);
     for (let pixel = 0; pixel < triangle.length; pixel++) {
       if (triangle[pixel] < 0) continue;
       const colour = 3 * (onRim ? MISSING : this.code(pixel));
-      for (let k = 0; k < 3; k++) bytes[4 * pixel + k] = this.palette[colour + k] * light[pixel];
+      for (let k = 0; k < 3; k++) bytes[4 * pixel + k] = palette[colour + k] * light[pixel];
       bytes[4 * pixel + 3] = 255;
     }
     context.putImageData(image, 0, 0);
