@@ -99,6 +99,8 @@ class ReducedFunctional:
 
     @contextmanager
     def _at(self, control: ArrayLike) -> Iterator[tuple["Functional", np.ndarray]]:
+        from petsc4py import PETSc
+
         from tao_ocp.pde.linear_solver import default_options
 
         if self._functional is None:
@@ -107,6 +109,8 @@ class ReducedFunctional:
         with as_guest(), default_options("", self._problem.solver.petsc):
             self._functional.value(lambda row: own[row])
             yield self._functional, own
+            # Coefficients that vary in time leave matrices behind in each sweep.
+            PETSc.garbage_cleanup(self._comm)
 
     def _part(self, key: str, given: ArrayLike) -> np.ndarray:
         from tao_ocp.parallel import together

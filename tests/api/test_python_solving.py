@@ -115,6 +115,7 @@ def test_bad_arguments_are_input_errors(problem):
         assert raised.value.faults[0].key == key
 
 
+@pytest.mark.full
 def test_one_rank_may_solve_before_the_others_have_started_petsc(tmp_path):
     (tmp_path / "script.py").write_text("""from mpi4py import MPI
 import tao_ocp

@@ -61,7 +61,7 @@ def test_a_result_on_another_mesh_and_other_steps_is_a_good_first_guess(shared_p
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
+@pytest.mark.parametrize("scheme", [pytest.param("dg0", marks=pytest.mark.full), "crank-nicolson"])
 @pytest.mark.parametrize("example", ["one-actuator", "bench-heat"])
 def test_simulate_replays_the_control_of_a_solve(shared_path, example, scheme):
     problem = tao_ocp.load(example, sized(5) | {"time.scheme": scheme})

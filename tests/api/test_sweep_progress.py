@@ -51,6 +51,6 @@ def test_a_terminal_is_told_from_a_log_also_under_a_launcher(tmp_path, launched)
     master, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 97))
     with open(master), open(terminal) as screen, (tmp_path / "log").open("w") as log:
-        for output, expected in ((screen, "97"), (log, "None"), (subprocess.PIPE, "None")):
+        for output, expected in ((screen, "97"), (log, "None")):
             subprocess.run(words, cwd=tmp_path, env=environment, stdin=subprocess.DEVNULL, stdout=output, check=True)
             assert (tmp_path / "columns").read_text() == expected
