@@ -38,6 +38,22 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
     return int(BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes + fixed + trajectories)
 
 
+def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
+    """Bytes on each rank for the coarse level at its largest. Whether it is built shows only during the solve."""
+    if problem.solver.method != "newton" or problem.solver.coarse == "off":
+        return 0.0
+    steps = 1 if problem.time is None else len(problem.time.points) - 1
+
+    def needed(functions: float) -> tuple[float, float]:
+        """For the dense matrices, which every rank repeats, and for its share of the basis."""
+        return 48 * steps * functions**2, 24 * functions * nodes / ranks
+
+    plain = sum(needed(min(max(64, 4 * steps), (200 * nodes) ** (1 / 3), 320)))
+    if problem.state_bounds is None:
+        return plain
+    return max(plain, sum(min(part, 400e6) for part in needed(min((4000 * (nodes + 1500)) ** (1 / 3), nodes))))
+
+
 def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:
     """The estimate; a run that cannot fit into its machines is refused."""
     mesh, comm = where.mesh, where.comm

@@ -29,6 +29,7 @@ class MeshSize:
         if time and control and control.on == ("domain",) and not (control.actuators or control.constant_in_time):
             memory.require_indices(self.nodes * (len(time.points) - 1))
         share = memory.estimate(problem, self.dim, self.nodes, self.cells, ranks) / ranks
+        share += memory.coarse_allowance(problem, self.nodes, ranks)
         return max(share, memory.BYTES_A_RANK + GMSH_BYTES_PER_CELL * self.cells_on_root)
 
 

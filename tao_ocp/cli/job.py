@@ -73,7 +73,7 @@ def job(
     nodes = sizes[needs.index(max(needs))].nodes
     print(
         f"{f'The largest of {len(runs)} runs has' if vary else 'The mesh has'} about {nodes:,.0f} nodes, "
-        f"{nodes / ranks:,.0f} a rank.\nA rank needs about {max(needs) / 2**20:,.0f} MB, "
+        f"{nodes / ranks:,.0f} a rank.\nA rank may need {max(needs) / 2**20:,.0f} MB, "
         f"and the job asks for {batch.megabytes:,} MB.",
         file=sys.stderr,
     )

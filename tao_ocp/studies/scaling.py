@@ -71,7 +71,7 @@ def gather(runs: Sequence[ScalingRun], *, weak: bool, failed: Sequence[int] = ()
     """The content of scaling.json. An earlier result does not stand in for a run that has `failed`."""
     summaries = {run.ranks: summary for run in runs if run.ranks not in failed and (summary := _summary_of(run))}
     if not summaries:
-        raise TaoOcpError(f"none of the runs has a result in {runs[0].folder.parent}")
+        raise TaoOcpError(f"{runs[0].folder.parent} holds no result of this problem on these numbers of ranks")
     first = next(iter(summaries.values()))
     notes = [f"There is no result for {run.ranks} ranks; see {run.log}." for run in runs if run.ranks not in summaries]
     for ranks, summary in summaries.items():

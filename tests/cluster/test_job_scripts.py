@@ -73,6 +73,15 @@ def test_the_last_task_of_an_array_gathers(site):
     assert not list(Path("out").iterdir())
 
 
+def test_memory_for_a_job_has_room_for_what_every_rank_repeats():
+    problem = problem_of("bench-cube", {"mesh.cells": 200, "time.steps": 100})
+    size, plain = mesh_size(problem.mesh), problem.with_settings({"solver.coarse": "off"})
+    riccati_matrices = 100 * 4 * 320**2 * 8
+    assert size.rank_memory(problem, 1000) - size.rank_memory(plain, 1000) > riccati_matrices
+    with pytest.raises(InputError, match="indices"):
+        size.rank_memory(problem.with_settings({"time.steps": 300}), 1000)
+
+
 def test_a_missing_site_file_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("TAO_OCP_SITE", str(tmp_path / "absent.sh"))
     with pytest.raises(InputError, match=r"absent\.sh"):
