@@ -36,7 +36,7 @@ def test_the_papers_levels():
     ("dim", "bound", "sizes", "steps"),
     [
         (2, "lower", (0.3, 0.15), (14, 54)),
-        (3, "upper", (0.4, 0.28, 0.2), (8, 16, 32)),
+        pytest.param(3, "upper", (0.4, 0.28, 0.2), (8, 16, 32), marks=full),
         pytest.param(3, "upper", (0.2, 0.14, 0.1), (32, 64, 128), marks=full),
         pytest.param(3, "lower", (0.28, 0.2, 0.14), (16, 32, 64), marks=full),
     ],
