@@ -9,7 +9,7 @@ full = pytest.mark.full
 @pytest.mark.parametrize(
     ("kind", "at", "case", "ranks", "failing"),
     [
-        ("setup", 1, "P0", 2, [0]),
+        pytest.param("setup", 1, "P0", 2, [0], marks=full),
         ("sweep", 40, "P0", 2, [1]),
         ("write", 5, "P0", 2, [1]),
         pytest.param("setup", 1, "gmsh", 3, [2], marks=full),

@@ -55,17 +55,19 @@ def assert_as_uninterrupted(summary, case):
     assert summary["objective"] == pytest.approx(uninterrupted(case)["objective"], rel=1e-8, abs=0)
 
 
-@pytest.mark.parametrize("moments", [1, pytest.param(8, marks=pytest.mark.full)])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("case", "moments"),
+    [("variational", 1), ("steady", 1), ("gmsh", 3), *(pytest.param(c, 8, marks=pytest.mark.full) for c in CASES)],
+)
 def test_a_stopped_run_resumes_to_the_same_objective(case, moments, tmp_path):
     steps = steps_of(case)
-    for step in random.Random(case).sample(range(1 if moments > 1 else steps // 2, steps), moments):
+    for step in random.Random(case).sample(range(1, steps), moments):
         stop(case, tmp_path / str(step), step)
         assert_as_uninterrupted(solve_here(case, tmp_path / str(step), resume=True), case)
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("case", ["P0", "boundary", pytest.param("actuators", marks=pytest.mark.full)])
+@pytest.mark.parametrize("case", ["P0", *(pytest.param(c, marks=pytest.mark.full) for c in ("boundary", "actuators"))])
 def test_resuming_on_other_ranks_repeats_no_iteration(case, shared_path):
     world, before, heard = MPI.COMM_WORLD, Heard(), Heard()
     stop(case, shared_path, steps_of(case) * 3 // 4, comm=world, listener=before)
