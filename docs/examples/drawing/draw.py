@@ -4,11 +4,13 @@ import argparse
 from pathlib import Path
 
 import furnace
+import glass
+import hyperthermia
 from panels import save
 
 import tao_ocp
 
-EXAMPLES = {"furnace": furnace}
+EXAMPLES = {"furnace": furnace, "glass-annealing": glass, "hyperthermia": hyperthermia}
 
 
 def main() -> None:

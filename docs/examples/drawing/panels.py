@@ -70,21 +70,22 @@ class Section:
         ax.triplot(*self.points.T, self.cells, color="black", alpha=0.15, linewidth=0.4)
         keys = [Patch(color=colour, label=name) for name, colour in zip(self.names, colours, strict=True)]
         ax.legend(handles=keys, loc="center left", bbox_to_anchor=(1, 0.5))
-        self._outline(ax, "black")
+        self._outline(ax, "black", 0.8)
 
     def draw_field(self, ax: Axes, values: np.ndarray, levels: np.ndarray) -> ContourSet:
         bands = ax.tricontourf(*self.points.T, self.cells, values, levels=levels, cmap="inferno", extend="both")
-        self._outline(ax, "white")
+        self._outline(ax, "#00000060", 1.8)
+        self._outline(ax, "white", 0.8)
         return bands
 
-    def _outline(self, ax: Axes, colour: str) -> None:
+    def _outline(self, ax: Axes, colour: str, width: float) -> None:
         edges = Counter(
             (group, *sorted((cell[corner - 1], cell[corner])))
             for group, cell in zip(self.group, self.cells, strict=True)
             for corner in range(3)
         )
         borders = sorted({edge[1:] for edge, count in edges.items() if count == 1})
-        ax.add_collection(LineCollection(self.points[np.array(borders)], colors=colour, linewidths=0.8))
+        ax.add_collection(LineCollection(self.points[np.array(borders)], colors=colour, linewidths=width))
         ax.set_aspect("equal")
         ax.set_axis_off()
 
