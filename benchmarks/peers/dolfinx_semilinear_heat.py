@@ -81,6 +81,4 @@ def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) ->
 
 if __name__ == "__main__":
     args = common.parse_arguments(__doc__, size=32)
-    protocol.measure(
-        lambda record: optimise(args.cells, args.steps, mumps=args.mumps, record=record), args.optimum
-    )
+    protocol.measure(lambda record: optimise(args.cells, args.steps, mumps=args.mumps, record=record), args.optimum)

@@ -4,13 +4,12 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from petsc4py import PETSc
-
 from tao_ocp._api import memory
 from tao_ocp._api.exact_check import check_exact
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
 from tao_ocp.errors import Findings, input_error
+from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.storage import Storage
 from tao_ocp.fem.time_grid import TimeGrid
@@ -70,4 +69,4 @@ def petsc_scope(problem: Problem, comm: Comm) -> Iterator[None]:
     with default_options("", problem.solver.petsc):
         yield
     gc.collect()
-    PETSc.garbage_cleanup(comm)
+    free_dropped_objects(comm)

@@ -49,8 +49,8 @@ class SiteCoordinates:
         """Coordinates whose lift is, or comes close to, these site values."""
         return values
 
-    def share(self, row: int, chosen: Any) -> Any:
-        """How much of each coordinate's support lies in the chosen sites, from 0 to 1."""
+    def touches(self, row: int, chosen: Any) -> Any:
+        """Which coordinates bear on any of the chosen sites."""
         return chosen
 
     def pair(self, duals: Array, vector: Array) -> float:
@@ -94,8 +94,8 @@ class NodalCoordinates(SiteCoordinates):
         part = self.lower(row, weights * values)
         return np.divide(part, whole, out=np.zeros(len(part)), where=whole > 0)
 
-    def share(self, row: int, chosen: Any) -> Any:
-        return np.clip(self.fit(row, chosen * self.lift(row, np.ones(len(self.locations)))), 0, 1)
+    def touches(self, row: int, chosen: Any) -> Any:
+        return self.lower(row, 1.0 * chosen) != 0
 
     def basis(self, functions: Array) -> tuple[Array, Gram]:
         nodes, coupling = self.space.where.mesh.nodes, self.space.coupling(0)

@@ -5,13 +5,14 @@ import scipy.sparse as sparse
 from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array, Comm, summed
 
 
 class Matrix:
     def __init__(self, mesh: Mesh, local: sparse.csr_matrix) -> None:
         """Add up the ranks' parts, each given over that rank's owned and ghost nodes."""
         self._comm = mesh.comm
+        free_dropped_objects(mesh.comm)
         self.petsc = _allocate(mesh, local)
         add_local(self.petsc, local)
         self._source, self._result = np.zeros(mesh.nodes.owned), np.zeros(mesh.nodes.owned)
@@ -29,6 +30,12 @@ class Matrix:
             images = np.array([self.apply(function) for function in basis[first : first + 16]])
             reduced[:, first : first + 16] = basis @ images.T
         return summed(self._comm, reduced)
+
+
+def free_dropped_objects(comm: Comm) -> None:
+    """Collective. petsc4py only queues the objects that Python drops, as the ranks may drop them in any order."""
+    PETSc.garbage_cleanup(comm)
+    PETSc.garbage_cleanup(PETSc.COMM_SELF)
 
 
 def wrap(mesh: Mesh, values: Array) -> PETSc.Vec:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from tao_ocp.errors import InputError
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Evaluator, Formula, tables
@@ -47,14 +48,22 @@ class Sampler:
     def __init__(self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False) -> None:
         self._where, self.formula, self._points, self._bound = where, formula, points, bound
         masks = self._group_masks()
-        self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__)
+        self._evaluate: Callable[..., Values] = lambda *_: 1.0
+        try:
+            self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__)
+        except InputError as error:
+            self._record(error)
         self._timeless = "t" not in formula.expr.variables
         self._last: tuple[float, Values] | None = None
 
     def at(self, time: float) -> Values:
         # Crank-Nicolson asks for each level twice in a row.
         if self._last is None or not (self._timeless or self._last[0] == time):
-            self._last = (time, self._checked(self._evaluate(time), time))
+            try:
+                self._last = (time, self._checked(self._evaluate(time), time))
+            except InputError as error:
+                self._record(error)
+                self._last = (time, 1.0)
         return self._last[1]
 
     def mean(self, step: int, state: Array | None = None) -> Values:
@@ -62,6 +71,11 @@ class Sampler:
         rule = self._where.grid.rule(step, self.formula.expr)
         values = [self.at(time) if state is None else self._evaluate(time, state) for time, _ in rule]
         return values[0] if len(values) == 1 else 0.5 * (values[0] + values[1])
+
+    def _record(self, error: InputError) -> None:
+        """A user's Python function may fail on one rank alone, which must still keep step with the others."""
+        for fault in error.faults:
+            self._where.findings.fault(fault.key, fault.cause, fault.hint)
 
     def _checked(self, values: Values, time: float) -> Values:
         bad = np.isnan(values) if self._bound else ~np.isfinite(values)
@@ -72,8 +86,8 @@ class Sampler:
         self._where.findings.fault(
             self.formula.key,
             f"the value is {what}{self._points.place(bad)}{when}",
-            "look for a division by zero, or a root or logarithm of a negative number; "
-            "where(condition, a, b) can guard it",
+            "look for a division by zero, a root or logarithm of a negative number, or a point outside the mesh of "
+            "a result in [data]; where(condition, a, b) can guard it",
         )
         return np.where(bad, np.nan if self._bound else 1.0, values)
 

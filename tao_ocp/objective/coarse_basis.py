@@ -13,7 +13,7 @@ from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
-_NEGLIGIBLE_RESPONSE = 0.03
+_NEGLIGIBLE_RESPONSE = 0.1
 _BATCH = 16
 _DENSE_BYTES = 400e6
 _SOLVE_TOLERANCE = 1e-4
@@ -26,8 +26,8 @@ def basis_limit(cost: StateCost) -> int:
     return int(min(max(64, 4 * where.grid.steps), (200 * nodes) ** (1 / 3), nodes / 2, 320))
 
 
-def _limit_for_penalty(cost: StateCost) -> int:
-    """A penalty makes conjugate gradients so costly that ten times the dense work pays, memory permitting."""
+def _enlarged_limit(cost: StateCost) -> int:
+    """Where conjugate gradients are still slow, twenty times the dense work pays, memory permitting."""
     where = cost.sweeps.where
     nodes, steps = where.mesh.nodes.total, where.grid.steps
     by_work = (4000 * (nodes + 1500)) ** (1 / 3)
@@ -35,14 +35,14 @@ def _limit_for_penalty(cost: StateCost) -> int:
     return max(basis_limit(cost), int(min(by_work, by_memory, nodes)))
 
 
-def coarse_basis(cost: StateCost, *, for_penalty: bool) -> Array:
+def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
     """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to the control."""
     sweeps, space = cost.sweeps, cost.coordinates.space
     equation, grid = sweeps.equation, sweeps.where.grid
     limit, middle, shares = basis_limit(cost), grid.steps // 2, equation.domain.shares
     slow = StepMatrix(equation, "coarse_", solves=limit)
     slow.assemble(middle, 1 / grid.duration, sweeps.linearised(middle))
-    room = _limit_for_penalty(cost) if for_penalty else limit
+    room = _enlarged_limit(cost) if enlarged else limit
     basis = _Basis(equation, room)
 
     if not (isinstance(space, FieldSpace) and space.region.everything):
@@ -61,12 +61,14 @@ def coarse_basis(cost: StateCost, *, for_penalty: bool) -> Array:
             basis.extend(latest[matrix].copy())
 
     response = _response_estimate(cost, slow)
-    for waves in _batches(islice(_waves(equation), limit - basis.size)):
+    may_stop = cost.penalty is None and not enlarged
+    penalty = cost.penalty if enlarged and cost.penalty is not None and cost.penalty.weight else None
+    for waves in _batches(islice(_waves(equation), (limit if penalty else room) - basis.size)):
         added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
-        if cost.penalty is None and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
+        if may_stop and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
             break
-    if for_penalty and cost.penalty is not None:
-        _add_responses_to_active_nodes(basis, room, cost, cost.penalty, slow)
+    if penalty is not None:
+        _add_responses_to_active_nodes(basis, room, cost, penalty, slow)
     return basis.rows
 
 
@@ -84,10 +86,10 @@ def _add_responses_to_active_nodes(
         while basis.size < room:
             loads = active * random.standard_normal((min(_BATCH, room - basis.size), where.owned))
             responses = basis.outside(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))
-            loads = [active * matrix.solve(shares * response, _SOLVE_TOLERANCE) for response in responses]
-            if not loads or not len(
-                basis.extend(np.array([matrix.solve(shares * f, _SOLVE_TOLERANCE) for f in loads]))
-            ):
+            if not len(responses):
+                break
+            loads = np.array([active * matrix.solve(shares * response, _SOLVE_TOLERANCE) for response in responses])
+            if not len(basis.extend(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))):
                 break
 
 

@@ -24,12 +24,13 @@ class CoarseStep:
 
 
 class CoarseModel:
-    def __init__(self, cost: StateCost, *, for_penalty: bool) -> None:
+    def __init__(self, cost: StateCost, *, enlarged: bool) -> None:
         self.cost, self.coordinates = cost, cost.coordinates
         self._where = cost.sweeps.where
+        self.alpha = cost.alpha
         self.theta = self._where.grid.theta
         equation, space = cost.sweeps.equation, cost.coordinates.space
-        basis = coarse_basis(cost, for_penalty=for_penalty)
+        basis = coarse_basis(cost, enlarged=enlarged)
         self.size = len(basis)
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
         self._hessians = [term.reduced(basis) for term in cost.terms]
@@ -58,9 +59,18 @@ class CoarseModel:
                 CoarseStep(size, advance, inject, stage_cost, _combined([h.level for h in hessians], index))
             )
 
-    @property
-    def alpha(self) -> float:
-        return self.cost.alpha
+    def stiffness(self) -> float:
+        """About the largest eigenvalue of the Hessian of cost/alpha, by a few power iterations."""
+        space = self.coordinates.space
+        gram = summed(self._where.comm, self._whole_gram.copy())
+        profile = space.profile[:, None] ** 2 if space.rows == len(self.steps) else 1.0
+        stages, growth = np.ones((space.rows, self.size)), 0.0
+        for _ in range(4):
+            stages = self.respond(profile * (stages / np.linalg.norm(stages)) @ gram)
+            growth = float(np.linalg.norm(stages))
+            if not growth > 0:
+                return 0.0
+        return growth
 
     def grams(self, inactive: Array) -> Array:
         """For each row, the matrix that takes a coarse adjoint to the load of the free controls that follow it."""
@@ -119,16 +129,16 @@ class CoarseResponse:
 
     def __init__(self, model: CoarseModel) -> None:
         self._model, self._coordinates = model, model.coordinates
-        self._slope = model.cost.gradient()
+        self._slope, self._share = model.cost.gradient(), model.cost.alpha / model.alpha
         self._origin = model.restrict(model.cost.duals)
         self._gradient = model.coordinates.zeros()
         self._stages, self._current = np.zeros_like(self._origin), False
-        self.noise = 0.0
+        self.noise = self.least_scale = 0.0
 
     def value(self, duals: Array) -> float:
         loads = self._model.restrict(duals) - self._origin
         self._stages, self._current = self._model.respond(loads), False
-        linear = self._coordinates.pair(duals, self._slope)
+        linear = self._share * self._coordinates.pair(duals, self._slope)
         quadratic = float(self._coordinates.space.row_sizes @ (loads * self._stages).sum(axis=1)) / 2
         self.noise = 1e-13 * (abs(linear) + quadratic)
         return linear + quadratic
@@ -136,7 +146,8 @@ class CoarseResponse:
     def gradient(self) -> Array:
         if not self._current:
             self._model.prolong(self._stages, self._gradient)
-            self._gradient += self._slope
+            for row, slope in zip(self._gradient, self._slope, strict=True):
+                row += self._share * slope
             self._current = True
         return self._gradient
 

@@ -56,5 +56,5 @@ class Functional:
     def optimality(self, control: ControlRows) -> tuple[float, float]:
         """The relative residual, and what it is relative to."""
         gap, norm = self.residual(control)
-        reference = max(self.scale, norm)
+        reference = max(self.scale, norm, self.response.least_scale)
         return (gap / reference, reference) if reference else (float(gap > 0), gap)

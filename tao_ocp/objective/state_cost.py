@@ -1,5 +1,6 @@
 """The cost of the state as a function of the control, with its exact first and second derivatives."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
@@ -12,12 +13,16 @@ from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.nonlinear import Linearisation
 from tao_ocp.pde.sweeps import Sweeps
 
+_EPSILON = float(np.finfo(float).eps)
+
 
 class Response(Protocol):
     """A cost divided by alpha. Controls and directions come as duals; derivatives go back as coordinates."""
 
     noise: float
     """Differences in value below this mean nothing."""
+    least_scale: float
+    """Beside a smaller norm of the control, the residual would be all rounding."""
 
     def value(self, duals: Array) -> float: ...
 
@@ -41,7 +46,7 @@ class StateCost:
         self.accuracy = 1e-12
         """Of state and adjoint where they are found by iteration, relative to the terms of their equation."""
         self.hessian_accuracy = 1e-12
-        self.noise = 0.0
+        self.noise = self.least_scale = 0.0
         self.parts: dict[str, float] = {}
         self._where = where = sweeps.where
         self.adjoint = where.trajectory(where.grid.steps)
@@ -64,7 +69,11 @@ class StateCost:
         self.parts = {name: float(value) for name, (value, _) in values.items()}
         error = max(1e-13, 10 * self.accuracy) if self.sweeps.forward.iterates else 1e-13
         self.noise = error * sum(size for _, size in values.values()) / self.alpha
-        return sum(self.parts.values()) / self.alpha
+        value = sum(self.parts.values()) / self.alpha
+        # A cost cannot be negative, so if it is lost in the state's rounding, no control is better than this one.
+        rounding = sum(term.rounding for term in self.terms) / self.alpha
+        self.least_scale = math.sqrt(rounding) / _EPSILON if value <= rounding else 0.0
+        return value
 
     @property
     def duals(self) -> Array:

@@ -20,6 +20,8 @@ class CostTerm:
     """Stage derivatives are per unit of time. None stands for zero, and must be returned on all ranks alike."""
 
     name: str
+    rounding = 0.0
+    """The cost of a state that misses only by rounding errors."""
 
     def value(self, levels: Array) -> tuple[float, float]:
         """The cost, and the size of the numbers that cancel in it."""

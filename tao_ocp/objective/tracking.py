@@ -14,7 +14,7 @@ from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.objective.term import CostTerm, ReducedHessians
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array, summed, total
 from tao_ocp.pde.coefficients import extremes
 from tao_ocp.problem import Formula, Objective, constant, substitute
 
@@ -31,6 +31,8 @@ class _Misfit:
         # Both sides are measured from the target's mean, or 900 K would drown a misfit of 0.01 K in rounding.
         self._origin = _rough_mean(region, target)
         self._load = Load(region, Formula(target.key, target.expr - self._origin), weight)
+        ones = np.ones(where.owned)
+        self.rounding = (1e-12 * self._origin) ** 2 * total(where.comm, ones @ self.matrix.apply(0, ones))
 
     def parts(self, step: int, state: Array) -> Array:
         """This rank's share of the value and of its size."""
@@ -62,6 +64,7 @@ class Tracking(CostTerm):
 
     def __init__(self, region: Region, target: Formula, weight: Formula) -> None:
         self._where, self._misfit = region.where, _Misfit(region, target, weight)
+        self.rounding = self._misfit.rounding * region.where.grid.duration
 
     def value(self, levels: Array) -> tuple[float, float]:
         grid, misfit = self._where.grid, self._misfit
@@ -90,6 +93,7 @@ class FinalTracking(CostTerm):
         target, weight = (Formula(f.key, substitute(f.expr, "t", end)) for f in (target, objective.final_weight))
         instant = replace(where, grid=TimeGrid.of(None))
         self._misfit = _Misfit(Region(instant, objective.on, "objective.on"), target, weight)
+        self.rounding = self._misfit.rounding
 
     def value(self, levels: Array) -> tuple[float, float]:
         value, size = summed(self._comm, self._misfit.parts(0, levels[-1])) + self._misfit.constant(0)

@@ -1,16 +1,20 @@
-"""Full semismooth Newton steps for a problem with state bounds: the primal-dual active set method.
+"""Full semismooth Newton steps: the primal-dual active set method.
 
-Under a heavy penalty, clipping the control spoils a step's balance and a line search then creeps. Here each
-step solves the problem for fixed active sets, and the sets follow from that unclipped solution. The iteration
-is not monotone, so it hands its best point back when it stops making progress.
+Under a heavy penalty or with a tiny alpha, clipping the control spoils a step's balance and a line search then
+creeps. Here each step solves the problem for fixed active sets, and the sets follow from that unclipped
+solution. The iteration is not monotone, so it hands its best point back when it stops making progress.
 """
 
 import math
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import numpy as np
 
 from tao_ocp.errors import StateError
 from tao_ocp.objective.functional import Functional
-from tao_ocp.objective.state_bounds import StateBoundPenalty
-from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.optimize.conjugate_gradients import NewtonStep
 from tao_ocp.optimize.held_sets import HeldSets
 from tao_ocp.optimize.method import ROUGH, Monitor, Outcome, Progress
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
@@ -24,15 +28,15 @@ _PATIENCE = 5
 _SETTLED = 0.1
 
 
-class ActiveSets:
-    def __init__(self, functional: Functional, coarse: CoarseLevel, penalty: StateBoundPenalty) -> None:
-        self._functional, self._coarse, self._penalty = functional, coarse, penalty
-        self._levels = coarse.cost.sweeps.levels
-        self._sets: HeldSets | None = None
+StepSolver = Callable[[Callable[[], NewtonSystem], float, float], NewtonStep]
 
-    @property
-    def applies(self) -> bool:
-        return self._penalty.weight > 0
+
+class ActiveSets:
+    def __init__(self, functional: Functional, solve: StepSolver, penalised: StateCost | None = None) -> None:
+        self._functional, self._solve = functional, solve
+        self._penalty = penalised.penalty if penalised else None
+        self._levels = penalised.sweeps.levels if penalised else np.zeros((0, functional.space.where.owned))
+        self._sets: HeldSets | None = None
 
     def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome | None:
         """None if the iteration has to be given up; `point` is then the best one. The sets carry over between calls."""
@@ -45,13 +49,15 @@ class ActiveSets:
         fewest, least, idle, cycling = math.inf, math.inf, 0, False
         while idle < _PATIENCE:
             stop = monitor(progress)
-            if optimality <= tolerance and (foreseen is not None or not rough):
+            if optimality <= tolerance and (progress.moved or not rough):
                 return Outcome(optimality)
             if stop:
                 break
             if rough and moved <= _SETTLED:
                 return Outcome(optimality, foreseen=foreseen)
             accuracy = STEP_ACCURACY if rough else max(STEP_ACCURACY * min(optimality, 0.1), 0.3 * tolerance)
+            if self._penalty is None:
+                accuracy = max(min(0.01 * optimality, 0.1 * moved) if moved else 0.0, accuracy)
             try:
                 inner, foreseen = self._step(point, sets, accuracy * reference)
                 moved = sets.move(point, self._levels, halfway=cycling)
@@ -67,14 +73,16 @@ class ActiveSets:
         point[:], self._sets = best, None
         return None
 
-    def _step(self, point: Array, sets: HeldSets, enough: float) -> tuple[int, tuple[float, float]]:
+    def _step(self, point: Array, sets: HeldSets, enough: float) -> tuple[int, tuple[float, float] | None]:
         """Returns the inner iterations, and the violation at the held nodes."""
-        functional = self._functional
-        with self._penalty.held_on(sets.sides):
+        functional, penalty = self._functional, self._penalty
+        with penalty.held_on(sets.sides) if penalty else nullcontext():
             functional.value(sets.control(point))
-            step = self._coarse.solve(lambda: NewtonSystem(functional, point, sets.pieces), 0.0, enough)
+            step = self._solve(lambda: NewtonSystem(functional, point, sets.pieces), 0.0, enough)
             if step.indefinite or step.broke_down:
                 raise StateError("the problem is not convex for these active sets")
             point += step.vector
+            if penalty is None:
+                return step.iterations, None
             functional.value(sets.control(point))
-            return step.iterations, self._penalty.measures(self._levels)
+            return step.iterations, penalty.measures(self._levels)

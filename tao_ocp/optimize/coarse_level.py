@@ -1,4 +1,4 @@
-"""Newton steps with the coarse level: built once it pays, enlarged for a penalty, given up if it harms."""
+"""Newton steps with the coarse level: built once it pays, enlarged if it falls short, given up if it harms."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 # Below this Rayleigh quotient, plain conjugate gradients gain about a digit an iteration.
 _STIFF = 4.0
 _FACTORISATION_SOLVES = 50
-# Under a penalty, a solve that takes this many iterations has the basis fitted to the active nodes anew.
+# A solve that takes this many iterations has the basis enlarged, and fitted to the penalty's active nodes.
 _REFIT_AFTER = (20, 120)
 
 
@@ -43,7 +43,7 @@ class CoarseLevel:
                     self._build()
                 if self.model is not None:
                     self.model.linearise()
-                    if build and (step := shortcut(self.model)):
+                    if build and len(self._refits) == len(_REFIT_AFTER) and (step := shortcut(self.model)):
                         return step
                 fresh = system()
                 step = newton_step(fresh, TwoLevelPreconditioner(fresh, self.model), forcing, enough, self._interrupts)
@@ -60,15 +60,11 @@ class CoarseLevel:
                 return step
             del step, fresh
 
-    @property
-    def _penalised(self) -> bool:
-        return self.cost.penalty is not None and self.cost.penalty.weight > 0
-
     def _interrupts(self, step: NewtonStep) -> bool:
         if self._mode == "off":
             return False
         if self.model is not None:
-            return self._harms(step) or (self._penalised and bool(self._refits) and step.iterations >= self._refits[0])
+            return self._harms(step) or (bool(self._refits) and step.iterations >= self._refits[0])
         solves_left = 10 * math.sqrt(max(step.curvature, 0)) * self.cost.sweeps.where.grid.steps
         return step.curvature > _STIFF and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
 
@@ -80,7 +76,7 @@ class CoarseLevel:
         if refit:
             self._refits.pop(0)
         self.model = None
-        self.model = CoarseModel(self.cost, for_penalty=refit)
+        self.model = CoarseModel(self.cost, enlarged=refit)
         self.status = f"{self.model.size} functions"
         if self.model.size == 0:
             self._give_up()

@@ -76,5 +76,5 @@ def newton_step(
             step.indefinite = True
             break
         step.longest = max(step.longest, length)
-    system.settle_active(step.vector)
+    system.settle_active(step.vector, norm)
     return step

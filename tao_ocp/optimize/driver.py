@@ -99,7 +99,7 @@ class Driver:
         last = search.history[-1] if search.history else None
         self._sweeps_before = (last.sweeps if last else 0) - self.cost.sweeps.count
         self._started = time.perf_counter() - (last.seconds if last else 0)
-        self._set_accuracy()
+        self._set_accuracy(self.tolerance)
         if search.scale is None:
             search.scale = self._residual_without_control()
         self.functional.scale = search.scale
@@ -114,10 +114,11 @@ class Driver:
     def sweeps(self) -> int:
         return self._sweeps_before + self.cost.sweeps.count
 
-    def _set_accuracy(self) -> None:
-        bounded = self.cost.penalty is not None
-        self.cost.accuracy = max(1e-14, min(1e-9, self.tolerance * (1e-5 if bounded else 1e-3)))
-        self.cost.hessian_accuracy = 1e-5 if self._newton and not bounded else 1e-9
+    def _set_accuracy(self, tolerance: float) -> None:
+        """The Hessian amplifies the sweeps' errors, and under a heavy penalty by many digits."""
+        penalised = self._search.weight > 0
+        self.cost.accuracy = max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3)))
+        self.cost.hessian_accuracy = 1e-9 if not self._newton else 1e-8 if penalised else 1e-5
 
     def _residual_without_control(self) -> float:
         space = self.functional.space
@@ -134,6 +135,7 @@ class Driver:
     def _minimise(self, tolerance: float) -> Outcome:
         if self.cost.penalty is not None:
             self.cost.penalty.weight = self._search.weight
+        self._set_accuracy(tolerance if self._search.weight else self.tolerance)
         return self.method.minimise(self._search.point, tolerance, self._record)
 
     def _record(self, progress: Progress) -> str | None:
@@ -157,7 +159,7 @@ class Driver:
             if self._observer(search):
                 return STOPPED
         if len(search.history) > self._most_iterations:
-            return f"the limit of {self._most_iterations} iterations was reached; raise solver.max_iterations"
+            return f"the iteration limit of {self._most_iterations} was reached; raise solver.max_iterations"
         return None
 
     def _verdict(self, outcome: Outcome) -> Verdict:
@@ -184,11 +186,12 @@ class Driver:
         while True:
             outcome = self._minimise(tolerance)
             violation, squared = outcome.foreseen or penalty.measures(self.cost.sweeps.levels)
-            if outcome.failure is None and violation <= allowed:
-                if outcome.optimality <= self.tolerance:
-                    return self._verdict(outcome)
-                tolerance = self.tolerance
-                continue
+            if outcome.failure is None and outcome.optimality > self.tolerance:
+                if violation <= penalty_path.DOUBT * allowed:
+                    tolerance = self.tolerance
+                    continue
+            elif outcome.failure is None and violation <= allowed:
+                return self._verdict(outcome)
             if outcome.failure and (violation <= allowed or not outcome.failure.startswith("stalled")):
                 return self._verdict(outcome)
             if least is None or violation < min(stage.violation for stage in search.stages):
@@ -201,8 +204,13 @@ class Driver:
                 if search.weight
                 else penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
             )
-            if outcome.failure or not weight or penalty_path.is_hopeless(search.stages):
-                return self._not_feasible(penalty, *least, certain=not outcome.failure)
+            if not search.weight:
+                extent = penalty.region.measure * self.functional.space.where.grid.duration
+                unit = (sum(search.first_terms.values()) or self.cost.alpha) / (extent * allowed**2)
+                weight = penalty_path.rung_below(weight, unit)
+            stalled = outcome.failure is not None and outcome.optimality > ROUGH
+            if stalled or not weight or penalty_path.is_hopeless(search.stages):
+                return self._not_feasible(penalty, *least, certain=not stalled)
             search.weight, tolerance = weight, max(self.tolerance, ROUGH)
 
     def _not_feasible(self, penalty: StateBoundPenalty, point: Array, weight: float, *, certain: bool) -> Verdict:

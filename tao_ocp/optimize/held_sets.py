@@ -14,10 +14,13 @@ _BISECTIONS = 10
 
 
 class HeldSets:
-    def __init__(self, coordinates: SiteCoordinates, penalty: StateBoundPenalty, point: Array, levels: Array) -> None:
+    def __init__(
+        self, coordinates: SiteCoordinates, penalty: StateBoundPenalty | None, point: Array, levels: Array
+    ) -> None:
+        """Without a penalty, `levels` has no rows."""
         self._coordinates, self._space, self._penalty = coordinates, coordinates.space, penalty
         self.pieces = np.array([pieces.piece_of(self._space, *pair) for pair in enumerate(self._lifted(point))])
-        self.sides = penalty.sides(levels)
+        self.sides = self._sides(levels)
         # The point and the state from which the sets were read.
         self._point, self._levels = coordinates.zeros(), self._space.where.trajectory(len(levels))
         self._point[:], self._levels[:] = point, levels
@@ -59,10 +62,13 @@ class HeldSets:
         """The sets, and for control and state how many sites differ from the present ones and how many are active."""
         rows = enumerate(self._lifted(point))
         new = np.array([pieces.next_piece(self._space, row, values, self.pieces[row]) for row, values in rows])
-        sides = self._penalty.sides(levels)
+        sides = self._sides(levels)
         differing = [np.count_nonzero(new != self.pieces), np.count_nonzero(sides != self.sides)]
         active = [np.count_nonzero(~pieces.is_free(new & self.pieces)), np.count_nonzero(sides | self.sides)]
         return new, sides, summed(self._space.where.comm, np.array([differing, active], dtype=float))
+
+    def _sides(self, levels: Array) -> Any:
+        return self._penalty.sides(levels) if self._penalty else np.zeros(0, np.int8)
 
     def _lifted(self, point: Array) -> Any:
         return (self._coordinates.lift(*pair) for pair in enumerate(point))

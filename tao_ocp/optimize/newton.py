@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,10 +11,10 @@ from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coarse_model import CoarseModel, CoarseResponse
 from tao_ocp.objective.functional import Functional
-from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets
+from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
-from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.method import ROUGH, Monitor, Outcome, Progress
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 from tao_ocp.parallel import Array
@@ -24,6 +25,8 @@ _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
 _COARSE_ITERATIONS = 40
 _COARSE_TOLERANCE = 1e-3
+_EASY_STIFFNESS = 1000.0
+_ALPHA_RATIO = 6.0
 
 
 class Newton:
@@ -31,22 +34,34 @@ class Newton:
         """`coarse` builds and drops the coarse level as needed; `model` is instead one that is ready."""
         self._functional, self._coarse, self._fixed_model = functional, coarse, model
         self._value = 0.0
-        self._active_sets = None
-        if coarse is not None and coarse.cost.penalty is not None:
-            self._active_sets = ActiveSets(functional, coarse, coarse.cost.penalty)
+        self._solve: StepSolver = self._solve_with_fixed_model if coarse is None else coarse.solve
+        self._penalty = None if coarse is None else coarse.cost.penalty
+        self._penalised_sets = None if coarse is None else ActiveSets(functional, coarse.solve, coarse.cost)
 
     def control(self, point: Array) -> ControlRows:
         return projected(self._functional, point)
 
     def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
+        """Full steps for held active sets take over where damped ones would creep; damped ones have the last word."""
+        loosest = _LOOSEST_FORCING
+        if self._penalised_sets is not None and self._penalty is not None and self._penalty.weight:
+            outcome, loosest = self._penalised_sets.minimise(point, tolerance, monitor), STEP_ACCURACY
+        else:
+            outcome = self._descend(point, tolerance, monitor, loosest, until_damped=True)
+            outcome = outcome or ActiveSets(self._functional, self._solve).minimise(point, tolerance, monitor)
+        outcome = outcome or self._descend(point, tolerance, monitor, loosest, until_damped=False)
+        assert outcome is not None
+        return outcome
+
+    def _descend(
+        self, point: Array, tolerance: float, monitor: Monitor, loosest: float, *, until_damped: bool
+    ) -> Outcome | None:
+        """With `until_damped`, returns None once the bounds have cut a step short."""
         functional = self._functional
-        if self._active_sets is not None and self._active_sets.applies:
-            outcome = self._active_sets.minimise(point, tolerance, monitor)
-            if outcome is not None:
-                return outcome
         self._value = functional.value(self.control(point))
         optimality, reference = functional.optimality(self.control(point))
-        progress, forcing = Progress(point, optimality, moved=False), _LOOSEST_FORCING
+        progress, forcing = Progress(point, optimality, moved=False), loosest
+        damped = False
         recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         while True:
             stop = monitor(progress)
@@ -55,8 +70,8 @@ class Newton:
             if len(recent) == _PATIENCE and self._stalled(recent, optimality):
                 return Outcome(optimality, "stalled: rounding errors keep the residual from falling further")
             recent.append((self._value, optimality))
-            if self._active_sets is not None and self._active_sets.applies:
-                forcing = min(forcing, STEP_ACCURACY)
+            if until_damped and damped:
+                return None
             step = self._step(point, forcing, 0.3 * tolerance * reference)
             length = self._search(point, step) or self._search(point, self._gradient_step(point))
             if not length:
@@ -64,24 +79,27 @@ class Newton:
                     optimality,
                     "stalled: no step along the Newton or the gradient direction lowers the objective",
                 )
+            damped = length < 1 and step.iterations > 0 and not step.indefinite and progress.moved
             before, inner = optimality * reference, step.iterations
             del step
             optimality, reference = functional.optimality(self.control(point))
             progress = Progress(point, optimality, inner, length)
             # Solving more exactly than the active set has settled would be wasted.
             gain = optimality * reference / before
-            forcing = min(_LOOSEST_FORCING, gain**1.5) if length == 1 else _LOOSEST_FORCING
+            forcing = min(loosest, gain**1.5) if length == 1 else loosest
 
     def _stalled(self, recent: deque[tuple[float, float]], optimality: float) -> bool:
         value, earlier = recent[0]
         return value - self._value <= _PATIENCE * self._functional.noise and optimality > earlier / 2
 
     def _step(self, point: Array, forcing: float, enough: float) -> NewtonStep:
-        if self._coarse is not None:
-            return self._coarse.solve(
-                lambda: NewtonSystem(self._functional, point), forcing, enough, partial(self._coarse_optimum, point)
-            )
-        system = NewtonSystem(self._functional, point)
+        system = partial(NewtonSystem, self._functional, point)
+        if self._coarse is None:
+            return self._solve(system, forcing, enough)
+        return self._coarse.solve(system, forcing, enough, partial(self._coarse_optimum, point))
+
+    def _solve_with_fixed_model(self, make: Callable[[], NewtonSystem], forcing: float, enough: float) -> NewtonStep:
+        system = make()
         return newton_step(system, TwoLevelPreconditioner(system, self._fixed_model), forcing, enough)
 
     def _coarse_optimum(self, point: Array, model: CoarseModel) -> NewtonStep | None:
@@ -89,13 +107,22 @@ class Newton:
         cost = model.cost
         if cost.penalty is not None and cost.penalty.weight:
             return None
-        functional = Functional(CoarseResponse(model), cost.coordinates, self._functional.scale)
         step = NewtonStep(cost.coordinates.zeros())
         step.vector[:] = point
         budget = iter(range(_COARSE_ITERATIONS))
-        Newton(functional, None, model).minimise(
-            step.vector, _COARSE_TOLERANCE, lambda _: "enough" if next(budget, None) is None else None
-        )
+        # A tiny alpha is approached in stages: from afar, the active sets of a nearly bang-bang control cycle.
+        stages = math.ceil(math.log(max(model.stiffness() / _EASY_STIFFNESS, 1), _ALPHA_RATIO))
+        try:
+            for stage in range(min(stages, _COARSE_ITERATIONS // 4), -1, -1):
+                model.alpha = cost.alpha * _ALPHA_RATIO**stage
+                functional = Functional(CoarseResponse(model), cost.coordinates, self._functional.scale)
+                Newton(functional, None, model).minimise(
+                    step.vector,
+                    ROUGH if stage else _COARSE_TOLERANCE,
+                    lambda progress: "enough" if progress.moved and next(budget, None) is None else None,
+                )
+        finally:
+            model.alpha = cost.alpha
         step.vector -= point
         return step if np.isfinite(cost.coordinates.pair(step.vector, step.vector)) else None
 

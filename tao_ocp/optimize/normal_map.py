@@ -9,9 +9,10 @@ import numpy as np
 from tao_ocp.control import pieces
 from tao_ocp.control.space import ControlRows
 from tao_ocp.objective.functional import Functional
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, total
 
 _CHUNK = 32_768
+_HIDDEN_RESIDUAL = 100
 
 
 def projected(functional: Functional, point: Array) -> ControlRows:
@@ -53,10 +54,22 @@ class NewtonSystem:
                 free = vector[row] * inactive
                 out[row] += self.space.mass(free) - free
 
-    def settle_active(self, step: Array) -> None:
-        """On active sites F' is the identity and nothing depends on the step, so the residual is the correction."""
+    def settle_active(self, step: Array, norm: float) -> None:
+        """On active sites F' is the identity and nothing depends on the step, so the residual is the correction.
+
+        `norm` is the residual's on the inactive sites.
+        """
+        coordinates, space, hidden = self.coordinates, self.space, 0.0
         for row, inactive in enumerate(self.inactive):
-            step[row] += self.residual[row] * (1.0 - self.coordinates.share(row, inactive))
+            idle = ~coordinates.touches(row, inactive)
+            step[row, idle] += self.residual[row, idle]
+            self.residual[row, idle] = 0
+            if coordinates.nodal:
+                hidden += space.row_sizes[row] * (space.measures @ coordinates.lift(row, self.residual[row]) ** 2)
+        # A node between active and inactive sites cannot correct the ones without disturbing the others, and the
+        # Hessian amplifies that. It is done only if the active ones need it far more.
+        if coordinates.nodal and total(space.where.comm, hidden) > (_HIDDEN_RESIDUAL * norm) ** 2:
+            step += self.residual
 
 
 def add_scaled(target: Array, factor: float, vector: Array, keep: float = 1.0) -> None:

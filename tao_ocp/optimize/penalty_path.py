@@ -12,10 +12,11 @@ from tao_ocp.parallel import summed
 GROWTH = 5.0
 """From one weight to the next. With more, the active sets move so far that Newton's method loses what it saved."""
 
-# The violation falls like weight^-rate, with a rate between these, depending on how singular the multiplier is.
-_RATES = (0.5, 1.0)
-_LEAST_GROWTH = 1.3
-_MARGIN = 0.8
+DOUBT = 1.3
+"""A roughly solved stage tells its violation to within this factor."""
+
+# The path ends on the lowest rung that meets the tolerance, however it got there: so a resumed run ends alike.
+_RUNG = math.sqrt(GROWTH)
 _MOST_STAGES = 40
 
 
@@ -55,17 +56,17 @@ def first_weight(cost: StateCost, penalty: StateBoundPenalty, objective: float) 
     return float(cost.alpha * squared / pull + tracking / squared) if pull else 0.0
 
 
+def rung_below(weight: float, unit: float) -> float:
+    """`unit` is one of the rungs."""
+    return unit * _RUNG ** math.floor(math.log(weight / unit, _RUNG)) if weight else 0.0
+
+
 def next_weight(stages: list[Stage], tolerance: float) -> float:
-    latest, rate = stages[-1], _RATES[0]
-    if len(stages) > 1 and stages[-2].weight > 0:
-        before = stages[-2]
-        if latest.squared_violation > 0.99 * before.squared_violation:
-            return latest.weight * GROWTH**2
-        rate = math.log(before.violation / latest.violation) / math.log(latest.weight / before.weight)
-    needed = math.log(latest.violation / (_MARGIN * tolerance)) / min(max(rate, _RATES[0]), _RATES[1])
-    # Equal factors reach the goal in as few stages as the largest one, and each is easier.
-    count = max(1, math.ceil(needed / math.log(GROWTH) - 0.1))
-    return latest.weight * max(math.exp(needed / count), _LEAST_GROWTH)
+    """The violation falls no faster than the weight rises, so the rungs that are skipped cannot suffice."""
+    latest = stages[-1]
+    stuck = len(stages) > 2 and latest.squared_violation > 0.99 * stages[-2].squared_violation
+    skipped = math.floor(math.log(latest.violation / (DOUBT * tolerance), _RUNG))
+    return latest.weight * _RUNG ** (1 + min(max(skipped, 0), 3 if stuck else 1))
 
 
 def is_hopeless(stages: list[Stage]) -> bool:

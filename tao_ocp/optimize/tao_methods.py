@@ -45,7 +45,9 @@ class TaoMethod:
         optimality, reference = functional.optimality(self.control(point))
         self._scale = reference or 1.0
         self._roots = np.sqrt(np.outer(space.row_sizes, space.measures)) / self._scale
-        self._best, self._best_optimality, self._best_value = point, optimality, self._offset
+        self._best = point
+        self._best_optimality: float = optimality
+        self._best_value: float = self._offset
         self._tolerance, self._monitor = tolerance, monitor
         self._stop = monitor(Progress(point, optimality, moved=False))
         failure = None

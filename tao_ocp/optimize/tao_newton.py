@@ -30,8 +30,10 @@ class SemismoothNewton:
             tao.solve()
         finally:
             tao.destroy()
-        if context.error is not None:
-            raise context.error
+        if (error := context.error) is not None:
+            # PETSc may hold the context for long after, and with it every matrix.
+            vars(context).clear()
+            raise error
         return context.outcome
 
 

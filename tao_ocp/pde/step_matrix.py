@@ -4,7 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.fem import forms
-from tao_ocp.fem.matrix import Matrix, add_local
+from tao_ocp.fem.matrix import Matrix, add_local, free_dropped_objects
 from tao_ocp.fem.operator import Operator
 from tao_ocp.parallel import Array, total
 from tao_ocp.pde import linear_solver
@@ -24,6 +24,7 @@ class StepMatrix:
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
         self.ksp = PETSc.KSP().create(mesh.comm)
         self.ksp.setOptionsPrefix(prefix)
+        self._vectors = self.petsc.createVecs()
         self.diagonal = np.zeros(mesh.nodes.owned)
         self.setups = 0
         self._definite = equation.dissipative
@@ -63,7 +64,7 @@ class StepMatrix:
 
     def solve(self, load: Array, tolerance: float) -> Array:
         """The solution that vanishes at the Dirichlet nodes; NaN if every solver fails."""
-        solution, given = self.petsc.createVecs()
+        solution, given = self._vectors
         given.array[:] = load
         given.array[self._equation.dirichlet.nodes] = 0
         while True:
@@ -91,6 +92,7 @@ class StepMatrix:
             flipped = self._pattern.duplicate(copy=True).transpose()
             flipped.copy(self.petsc, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.setups += 1
+        free_dropped_objects(mesh.comm)
         if not self._solvers:
             ratio = min(trace / mass_diagonal if mass_diagonal else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
             self._solvers = linear_solver.candidates(mesh, SystemKind(symmetric, self._definite, ratio, self._solves))

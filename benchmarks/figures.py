@@ -1,0 +1,126 @@
+"""Each target beside its figure. Every ratio divides two measurements of this run."""
+
+import sys
+from collections.abc import Callable, Iterator
+
+from measure import ROOT, peer_seconds, run, simulations
+
+Row = tuple[str, float, str, float]
+"""What is measured, the figure, "<=" or ">=", and the target."""
+GROUPS: dict[str, Callable[[], Iterator[Row]]] = {}
+
+LARGE = ("mesh.cells=256", "time.steps=64")
+CUBE = ("mesh.cells=64", "time.steps=32")
+
+
+def group(function: Callable[[], Iterator[Row]]) -> Callable[[], Iterator[Row]]:
+    GROUPS[function.__name__.replace("_", "-")] = function
+    return function
+
+
+def cost(label: str, problem: str, settings: tuple[str, ...], sweeps: int | None, most: int) -> Iterator[Row]:
+    summary = run("solve", problem, *settings)
+    label += f" ({summary['mesh']['nodes']:,} nodes, {summary['seconds']['solve']:.1f} s)"
+    if sweeps is not None:
+        yield f"{label}: sweeps", summary["sweeps"], "<=", sweeps
+    yield f"{label}: simulations", simulations(problem, *settings), "<=", most
+
+
+def against(peer: str, program: str, problem: str, size: int, target: int) -> Row:
+    ours = run("solve", problem, f"mesh.cells={size}", f"time.steps={size}", report=True)
+    theirs = peer_seconds(program, size, size, ours["objective"])
+    label = f"{problem}, {size} cells and steps: {peer} ({theirs:.1f} s) over tao_ocp ({ours['process']:.1f} s)"
+    return label, theirs / ours["process"], ">=", target
+
+
+def bytes_a_node(problem: str, settings: tuple[str, ...]) -> float:
+    whole, one = run("solve", problem, *settings), run("solve", problem, settings[0], "time.steps=1", "time.end=0.5")
+    return (whole["peak_memory"] - one["peak_memory"]) / (whole["mesh"]["nodes"] * whole["time"]["steps"])
+
+
+def solve_seconds(*settings: str, problem: str = "bench-heat", ranks: int = 1) -> float:
+    summary = run("solve", problem, *settings, ranks=ranks) if ranks > 1 else run("solve", problem, *settings)
+    return summary["seconds"]["total"]
+
+
+@group
+def step() -> Iterator[Row]:
+    from step_overhead import step_overhead
+
+    for cells in (128, 256):
+        yield f"a step over its multiplies and solve, {(cells + 1) ** 2:,} nodes", step_overhead(cells), "<=", 1.5
+
+
+@group
+def square() -> Iterator[Row]:
+    yield from cost("bench-heat, 256 cells", "bench-heat", LARGE, 45, 80)
+    yield "the same: bytes a space-time node beyond one step", bytes_a_node("bench-heat", LARGE), "<=", 160
+    yield "the same: 2 ranks over 1", solve_seconds(*LARGE, ranks=2) / solve_seconds(*LARGE), "<=", 1
+
+
+@group
+def growth() -> Iterator[Row]:
+    small = solve_seconds("mesh.cells=80", "time.steps=64")
+    yield "ten times the nodes (80 to 256 cells): time", solve_seconds(*LARGE) / small, "<=", 13
+    yield "ten times the steps (64 to 640): time", solve_seconds("mesh.cells=80", "time.steps=640") / small, "<=", 13
+
+
+@group
+def finer() -> Iterator[Row]:
+    yield from cost("bench-heat, 512 cells", "bench-heat", ("mesh.cells=512", "time.steps=64"), 45, 80)
+
+
+@group
+def tiny_alpha() -> Iterator[Row]:
+    yield from cost("bench-heat, 256 cells, alpha 1e-7", "bench-heat", (*LARGE, "objective.alpha=1e-7"), 135, 240)
+
+
+@group
+def polygon() -> Iterator[Row]:
+    mesh = "mesh={vertices = [[0, 0], [1, 0.1], [1.1, 0.7], [0.5, 1.15], [-0.1, 0.8]], size = 0.0044}"
+    yield from cost("bench-heat on a pentagon", "bench-heat", (mesh,), None, 120)
+
+
+@group
+def cube() -> Iterator[Row]:
+    yield from cost("bench-cube, 64 cells", "bench-cube", CUBE, None, 80)
+    seconds = run("solve", "bench-cube", *CUBE)["seconds"]
+    yield "the same: set-up, % of the run", 100 * seconds["setup"] / seconds["total"], "<=", 15
+    yield "the same: 1 rank over 2", seconds["total"] / solve_seconds(*CUBE, problem="bench-cube", ranks=2), ">=", 1.6
+
+
+@group
+def peer() -> Iterator[Row]:
+    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", 64, 25)
+
+
+@group
+def peer_large() -> Iterator[Row]:
+    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", 128, 100)
+
+
+@group
+def expert() -> Iterator[Row]:
+    yield against("the SciPy script", "scipy_bench_heat.py", "bench-heat", 128, 8)
+
+
+@group
+def semilinear() -> Iterator[Row]:
+    yield against("dolfinx-adjoint", "dolfinx_semilinear_heat.py", "semilinear-heat", 128, 10)
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(GROUPS):
+        sys.exit(f"unknown: {', '.join(sorted(unknown))}. Choose from: {', '.join(GROUPS)}")
+    # The first start compiles bytecode, which no later one pays for.
+    run("solve", str(ROOT / "examples/heat-smooth.toml"), "mesh.cells=4", "time.steps=2", report=True)
+    print("| Measure | Figure | Target | Met |\n|---|---|---|---|")
+    for name in names or GROUPS:
+        for label, figure, relation, target in GROUPS[name]():
+            met = figure <= target if relation == "<=" else figure >= target
+            bound = "at most" if relation == "<=" else "at least"
+            print(f"| {label} | {figure:.3g} | {bound} {target:g} | {'yes' if met else 'no'} |", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,79 @@
+import random
+
+import pytest
+from cases import plate
+from mpi4py import MPI
+from solving import problem_of
+
+from tao_ocp._api.model import Model
+from tao_ocp._api.verification import taylor_test_at_first_guess
+from tao_ocp.pde.nonlinear import Linearisation
+
+pytestmark = pytest.mark.mpi
+UNEVEN = [0, 0.1, 0.15, 0.4, 0.45, 0.8]
+
+
+def taylor(document):
+    return taylor_test_at_first_guess(Model(problem_of(document), MPI.COMM_WORLD, optimise=True))
+
+
+@pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
+@pytest.mark.parametrize("space", ["P0", "P1", "variational"])
+def test_a_quadratic_objective_is_expanded_exactly_on_uneven_steps(scheme, space):
+    result = taylor(plate(time={"points": UNEVEN, "scheme": scheme}, control={"space": space, "initial": "x - t"}))
+    assert result.gradient_order == pytest.approx(2, abs=0.01)
+    assert result.hessian_order == float("inf")
+
+
+def random_problem(seed):
+    """Every term is drawn on its own. The reaction is always nonlinear, so that order 3 can be seen."""
+    draw = random.Random(seed)
+    dim, steady = draw.choice([2, 2, 3]), draw.random() < 0.2
+    t = "0.5" if steady else "t"
+
+    def maybe(**choices):
+        return {key: draw.choice(values) for key, values in choices.items() if draw.random() < 0.6}
+
+    matrix = [[f"1 + x*{t}", 0.3, 0], [-0.1, 2, "y/4"], [0, 0.2, 1]]
+    equation = maybe(
+        diffusion=[0.5, "1 + x*y", f"1 + sin(x + {t})/2", [row[:dim] for row in matrix[:dim]]],
+        convection=[[1, "x", -1][:dim], [f"y * {t}", -2, 0.5][:dim]],
+        source=[f"cos(x * {t})", 2],
+        initial=["x * y", "1 + x"],
+    )
+    equation["reaction"] = draw.choice(["state^3 + state^2", f"(1 + {t}) * exp(state)", "2 * (1 + x) * sin(state + 1)"])
+    boundaries = [{"on": "xmin", "value": draw.choice([0, f"y * {t}"])}]
+    boundaries += [{"on": "xmax", "flux": draw.choice(["1 - 2*state", f"{t} - (1 + state)^4 / 9", "y"])}]
+    control = maybe(gain=[2, f"1 + {t}", f"exp(-x * {t})", f"(1 + y) * cos({t})"], on=["ymax"], initial=["x", 0.5])
+    control["space"] = draw.choice(["P0", "P1", "variational"])
+    if draw.random() < 0.25:
+        control = {"actuators": [{"name": "a", "shape": "exp(-x)", "initial": 0.5}, {"name": "b", "on": "ymax"}]}
+    objective = {"target": f"1 + x * {t}", "alpha": 0.01} | maybe(weight=["1 + x", f"1 + y * {t}"], on=["ymax"])
+    document = {
+        "mesh": {"box": [[0] * dim, [1] * dim], "cells": 6 - dim, "element": draw.choice(["P1", "Q1"])},
+        "equation": equation,
+        "boundary": boundaries,
+        "control": control,
+        "objective": objective,
+    }
+    if not steady:
+        steps = draw.choice([{"points": UNEVEN}, {"end": 1, "steps": 3}])
+        document["time"] = steps | {"scheme": draw.choice(["dg0", "crank-nicolson"])}
+        equation |= maybe(capacity=[2, "1 + x", "1 + t * (1 + y)"])
+        objective |= maybe(final_target=["y"])
+        control |= {"constant_in_time": draw.random() < 0.25}
+    return document
+
+
+@pytest.mark.parametrize("seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(14, 80))])
+def test_random_problems_have_orders_two_and_three(seed):
+    result = taylor(random_problem(seed))
+    assert result.gradient_order == pytest.approx(2, abs=0.1)
+    assert 2.8 < result.hessian_order < 4.2
+
+
+def test_a_wrong_hessian_is_caught(monkeypatch):
+    monkeypatch.setattr(Linearisation, "curvature", lambda self, adjoint, direction: 0 * direction)
+    result = taylor(plate(equation={"reaction": "exp(state)"}))
+    assert not result.passed
+    assert result.hessian_order == pytest.approx(2, abs=0.2)

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import reference_solver
+from cases import plate
+from solving import sized, solve
+
+import tao_ocp
+from tao_ocp.errors import InputError
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize(("scheme", "cubic"), [("dg0", 0), ("crank-nicolson", 0), ("dg0", 3), ("crank-nicolson", 3)])
+def test_the_objective_is_that_of_the_exactly_constrained_problem(scheme, cubic):
+    case = (scheme, cubic, 0.1, 0.55)
+    summary = solve(reference_solver.document(*case))
+    assert 0 < summary["violation"] <= 1e-5
+    assert summary["objective"] == pytest.approx(reference_solver.optimal_objective(*case), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"control.space": "P0", "objective.sparsity": 0.01},
+        {"control.space": "variational", "time.scheme": "crank-nicolson"},
+        {"control.constant_in_time": True, "state_bounds.upper": "0.3 + t * y / 9"},
+        {"control.on": "xmax", "state_bounds.on": "ymin"},
+        {"time": None, "objective.target": "x"},
+    ],
+    ids=str,
+)
+def test_the_bound_is_met_and_active(changes):
+    summary = solve(plate(state_bounds={"upper": 0.4, "tolerance": 1e-3}), changes)
+    assert 0 < summary["violation"] <= 1e-3
+    assert summary["iterations"] <= 40
+
+
+def test_a_small_alpha_with_both_kinds_of_bounds():
+    summary = solve("bench-heat", sized(12) | {"state_bounds.upper": 0.3, "state_bounds.tolerance": 1e-3})
+    assert summary["violation"] <= 1e-3
+    assert summary["iterations"] <= 30
+
+
+def test_the_multiplier_lives_where_the_state_is_at_its_bound():
+    result = tao_ocp.solve(tao_ocp.load(plate(state_bounds={"upper": 0.4})))
+    state, multiplier = result.field("state"), result.field("multiplier")
+    assert np.array_equal(multiplier > 0, state > 0.4)
+    assert np.array_equal(result.field("state_active") == 1, state > 0.4)
+    level, node = np.unravel_index(state.argmax(), state.shape)
+    worst = result.summary["violation_at"]
+    assert (worst["time"], worst["place"]) == (result.times[level], list(result.points[node]))
+
+
+@pytest.mark.parametrize(
+    "control", [{"upper": 1}, {"space": "P1", "upper": 1}, {"actuators": [{"name": "heater", "upper": 1}]}], ids=str
+)
+def test_bounds_out_of_reach_end_with_the_least_violation(control):
+    # The insulated body warms by at most t, and must reach 2 t.
+    summary = solve(plate(boundary=None, control=control, state_bounds={"lower": "2*t"}), converges=False)
+    assert summary["reason"].startswith("not feasible")
+    assert "t = 1" in summary["reason"]
+    assert summary["violation"] == pytest.approx(1, rel=1e-3)
+
+
+def test_bounds_that_an_unbounded_heater_cannot_meet():
+    document = plate(boundary=None, control={"actuators": [{"name": "heater"}]})
+    summary = solve(document | {"state_bounds": {"lower": "x", "upper": "x + 0.2"}}, converges=False)
+    assert summary["reason"].startswith("not feasible")
+    assert summary["violation"] == pytest.approx(0.4, rel=0.02)
+
+
+def test_given_values_outside_the_bounds_are_pointed_out():
+    with pytest.raises(InputError, match=r"a fixed boundary value lies 0\.1 outside"):
+        solve(plate(state_bounds={"lower": 0.1}))
+    summary = solve(plate(equation={"initial": "x"}, state_bounds={"upper": 0.9}))
+    assert "the initial state is 0.1 outside" in summary["warnings"][0]["cause"]

@@ -1,0 +1,64 @@
+"""The README and the tutorial work as printed, and the manual matches the tree."""
+
+import json
+import os
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+from solving import tao_ocp
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def commands(page):
+    return [shlex.split(line, comments=True) for block in blocks(page, "sh") for line in block.splitlines()]
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def test_the_readme(tmp_path):
+    (tmp_path / "plate.toml").write_text(*blocks("README.md", "toml"))
+    first, tests, second = commands("README.md")
+    assert tests == ["scripts/test"]
+    for program, *arguments in (first, second):
+        assert program == "scripts/run"
+        assert os.access(ROOT / program, os.X_OK)
+        ranks, arguments = (int(arguments[1]), arguments[2:]) if arguments[0] == "-n" else (1, arguments)
+        done = tao_ocp(*arguments, cwd=tmp_path, ranks=ranks)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "furnace-result" / "report.html").exists()
+    assert 0 < summary(tmp_path / "plate-result")["violation"] <= 0.01
+
+
+def test_the_tutorial(tmp_path):
+    (tmp_path / "ramp.toml").write_text(*blocks("docs/tutorial.md", "toml"))
+    for program, *arguments in commands("docs/tutorial.md"):
+        assert program == "tao-ocp"
+        done = tao_ocp(*arguments, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    constant, best, capped = (summary(tmp_path / name) for name in ("constant", "best", "capped"))
+    assert best["objective"] < capped["objective"] < constant["objective"]
+    assert 0 < capped["violation"] <= 0.1
+
+
+def test_the_architecture_page_lists_the_layers_in_order():
+    rows = re.findall(r"^\| (`\w+`(?:, `\w+`)*) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+    layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]
+    assert [re.findall(r"\w+", row) for row in rows] == [re.findall(r"\w+", layer) for layer in layers]
+    present = {path.stem for path in (ROOT / "tao_ocp").iterdir() if path.is_dir() or path.suffix == ".py"}
+    assert {name for name in present if not name.startswith("__")} == set(re.findall(r"\w+", " ".join(rows)))
+
+
+@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")], ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
