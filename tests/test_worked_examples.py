@@ -1,0 +1,71 @@
+"""The worked examples converge, meet bounds that bind, and beat their naive schedules."""
+
+import numpy as np
+import pytest
+
+import tao_ocp
+
+
+def sizes(coarse):
+    shipped = pytest.param({}, id="shipped", marks=pytest.mark.full)
+    return pytest.mark.parametrize("settings", [pytest.param(coarse, id="coarse"), shipped])
+
+
+def naive_and_best(name, settings):
+    problem = tao_ocp.load(name, settings)
+    naive, best = tao_ocp.simulate(problem), tao_ocp.solve(problem)
+    assert best.converged, best.summary["reason"]
+    assert not best.summary["warnings"]
+    return naive, best
+
+
+def power_range(result):
+    powers = np.array(list(result.actuators.values()))
+    return powers.min(), powers.max()
+
+
+# Regions and bounds are restated from coordinates, so that a wrong group in a geometry shows.
+
+
+@pytest.mark.mpi
+@sizes({"mesh.size": 0.08, "time.steps": 6})
+def test_furnace(settings):
+    naive, best = naive_and_best("furnace", settings)
+    x, y = best.points.T
+    roof_heaters = (abs(y - 0.475) < 0.0151) & (abs(x) < 0.371)
+    assert naive.field("state")[:, roof_heaters].max() > 1050
+    assert best.field("state")[:, roof_heaters].max() == pytest.approx(1000, abs=0.5)
+    assert power_range(best) == pytest.approx((0, 10e3))
+
+    along_die, profile = [[-0.2, 0.275], [0, 0.275], [0.2, 0.275]], [833.3, 800, 766.7]
+    assert best.probe("state", along_die, 14400) == pytest.approx(profile, abs=20)
+    assert best.summary["terms"]["final"] < naive.summary["terms"]["final"] / 20
+
+
+# So few steps follow the curve only at second order.
+@sizes({"mesh.size": 0.02, "time.steps": 6, "time.scheme": "crank-nicolson", "state_bounds.tolerance": 1})
+def test_glass_annealing(settings):
+    naive, best = naive_and_best("glass-annealing", settings)
+    curve = np.interp(best.times, [0, 1200, 4800, 7200], [560, 560, 500, 440])
+    leeway = np.interp(best.times, [4800, 7200], [5, 9])
+
+    def outside_corridor(result):
+        return (abs(result.field("state").T - curve) - leeway).max()
+
+    assert outside_corridor(naive) > 5
+    assert 0 <= outside_corridor(best) <= settings.get("state_bounds.tolerance", 0.1)
+    assert best.summary["terms"]["tracking"] < naive.summary["terms"]["tracking"] / 3
+    cooling = best.times[1:] > 1800
+    assert (best.actuators["top, thick side"] < best.actuators["top, thin side"])[cooling].all()
+
+
+@sizes({"mesh.size": 0.01, "time.steps": 8})
+def test_hyperthermia(settings):
+    naive, best = naive_and_best("hyperthermia", settings)
+    healthy = np.hypot(*((best.points - [0.004, 0.036]) / [0.027, 0.022]).T) > 0.999
+    assert naive.field("state")[:, healthy].max() > 42.5
+    assert best.field("state")[:, healthy].max() == pytest.approx(42, abs=0.02)
+    assert power_range(best) == pytest.approx((0, 60e3))
+
+    assert best.probe("state", [0.004, 0.036])[best.times >= 900].min() > 43
+    assert best.summary["terms"]["tracking"] < naive.summary["terms"]["tracking"] / 2
