@@ -84,7 +84,7 @@ class Terminal(Listener):
         if worst := summary.get("violation_at"):
             place = ", ".join(f"{coordinate:.4g}" for coordinate in worst["place"])
             when = "" if worst["time"] is None else f", t = {worst['time']:g}"
-            self.note(f"  violation  {summary['violation']:.3g} of the {worst['bound']} bound, at ({place}){when}")
+            self.note(f"  violation  {summary['violation']:.3g} beyond the {worst['bound']} bound, at ({place}){when}")
         errors = {
             name: value for name, value in summary.get("errors", {}).items() if name.endswith(("e_l2", "t_l2", "l_l2"))
         }

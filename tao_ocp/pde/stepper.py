@@ -116,7 +116,7 @@ class Stepper:
         snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
         defaults = {"snes_type": "ksponly"}
         if not self._equation.constant:
-            search = "bt" if careful else "basic"
+            search = "bt" if careful else "none"
             defaults = {
                 "snes_type": "newtonls",
                 "snes_linesearch_type": search,
@@ -124,7 +124,10 @@ class Stepper:
                 "snes_stol": "0",
             }
             if careful:
-                defaults |= {"snes_linesearch_order": "2", "snes_linesearch_maxstep": "1e300"}
+                defaults["snes_linesearch_order"] = "2"
+                # Older versions cap the step's Euclidean norm, which would depend on the units.
+                if PETSc.Sys.getVersion() < (3, 24, 0):
+                    defaults["snes_linesearch_maxstep"] = "1e300"
             snes.setConvergenceTest(lambda _, iteration, norms: this._judge(iteration, norms[2]))
         with default_options(self._prefix, defaults):
             ts.setFromOptions()
