@@ -28,7 +28,7 @@ def joined(comm: "Comm | None") -> "Comm":
     if not started[comm.rank]:
         # Starting PETSc on the world is collective, so it needs all the world's ranks here and now.
         all_here = comm.size == MPI.COMM_WORLD.size and not any(started)
-        petsc4py.init(comm=MPI.COMM_WORLD if all_here else MPI.COMM_SELF)
+        petsc4py.init(["python", "-no_signal_handler"], comm=MPI.COMM_WORLD if all_here else MPI.COMM_SELF)
     return comm
 
 

@@ -52,7 +52,8 @@ class _Checker:
         return np.broadcast_to(np.where(np.isfinite(values), values, np.nan), points.shape)
 
     def size(self, expr: Expr) -> float:
-        times = np.linspace(0, self._where.grid.times[-1], 4)
+        # Odd fractions, at which no sine of a round frequency vanishes.
+        times = self._where.grid.times[-1] * np.array([0, 0.137, 0.382, 0.707, 1])
         local = max(np.nan_to_num(np.abs(self.at_nodes(expr, time))).max(initial=0) for time in times)
         # On a mesh with no interior node the formula may vanish at every node.
         return max(largest(self._where.comm, local), 1e-6)

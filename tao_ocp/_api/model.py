@@ -4,12 +4,16 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from tao_ocp._api import memory
 from tao_ocp._api.exact_check import check_exact
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
+from tao_ocp.control.field import FieldSpace
 from tao_ocp.errors import Findings, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
+from tao_ocp.fem.region import Region
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.storage import Storage
 from tao_ocp.fem.time_grid import TimeGrid
@@ -17,7 +21,7 @@ from tao_ocp.mesh import build_mesh
 from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.objective.tracking import tracking_terms
-from tao_ocp.parallel import Comm, settle
+from tao_ocp.parallel import Comm, anywhere, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
 from tao_ocp.pde.linear_solver import default_options
@@ -50,10 +54,22 @@ class Model:
         if problem.state_bounds is not None:
             self.penalty = StateBoundPenalty(self.equation, problem.state_bounds, initial.interpolant)
         settle(comm, findings)
+        self._warn_of_idle_control()
         if problem.exact is not None and optimise:
             check_exact(self.equation, problem, problem.exact)
             settle(comm, findings)
         self.sweeps = Sweeps(self.equation, initial.solve(), expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
+
+    def _warn_of_idle_control(self) -> None:
+        control = self.problem.control
+        if control is None or not self.equation.dirichlet.present:
+            return
+        places = {actuator.on: actuator.key for actuator in control.actuators} or {control.on: "control"}
+        for on, key in places.items():
+            region = self.space.region if isinstance(self.space, FieldSpace) else Region(self.where, on)
+            if not anywhere(self.comm, not np.isin(region.nodes, self.equation.dirichlet.nodes).all()):
+                cause = "the state is fixed at every node there, so this control has no effect"
+                self.findings.warn(f"{key}.on", cause, "a control on the boundary adds to a flux, not to a value")
 
     def cost(self, *, compact: bool) -> StateCost:
         """`compact` asks for the smallest coordinates, which only Newton's method can use."""

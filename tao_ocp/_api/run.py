@@ -145,7 +145,7 @@ class _Run:
         except StateError as error:
             if search.history:
                 raise
-            raise StateError(f"with the first guess of the control, {error}. Try another control.initial.") from None
+            raise StateError(f"with the first guess of the control (control.initial), {error}") from None
         self._optimum = driver, search
         summary = summarise(model, "solve", verdict, driver.terms())
         summary |= {

@@ -9,11 +9,15 @@ from tao_ocp.control.space import ControlRows
 from tao_ocp.objective.state_cost import Response
 from tao_ocp.parallel import Array, summed
 
+_LARGEST_SCALE = 100
+
 
 class Functional:
-    def __init__(self, response: Response, coordinates: SiteCoordinates, scale: float = 0.0) -> None:
+    def __init__(self, response: Response, coordinates: SiteCoordinates, scale: float | None = None) -> None:
+        """A given `scale` is final; it is for a response whose value leaves a constant out."""
+        self._whole = scale is None
         self.response, self.coordinates, self.space = response, coordinates, coordinates.space
-        self.scale = scale
+        self.scale = scale or 0.0
         """The size of the residual without any control, beside which later residuals are judged."""
         self.latest = self.noise = 0.0
         self.control_costs = np.zeros(2)
@@ -56,5 +60,7 @@ class Functional:
     def optimality(self, control: ControlRows) -> tuple[float, float]:
         """The relative residual, and what it is relative to."""
         gap, norm = self.residual(control)
-        reference = max(self.scale, norm, self.response.least_scale)
+        # The objective bounds the optimal control's norm. A first residual far beyond that would excuse too much.
+        scale = min(self.scale, _LARGEST_SCALE * math.sqrt(2 * max(self.latest, 0))) if self._whole else self.scale
+        reference = max(scale, norm, self.response.least_scale)
         return (gap / reference, reference) if reference else (float(gap > 0), gap)

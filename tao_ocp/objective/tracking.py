@@ -49,6 +49,10 @@ class _Misfit:
         return gradient
 
 
+def _beyond_rounding(value: float, size: float) -> float:
+    return value if value > 1e-14 * size or not np.isfinite(value) else 0.0
+
+
 def _rough_mean(region: Region, target: Formula) -> float:
     where = region.where
     moments = np.zeros(2)
@@ -71,7 +75,7 @@ class Tracking(CostTerm):
         steps = list(enumerate(grid.sizes))
         parts = sum((size * misfit.parts(step, grid.stage(levels, step)) for step, size in steps), np.zeros(2))
         value, size = summed(self._where.comm, parts) + sum(size * misfit.constant(step) for step, size in steps)
-        return value, size
+        return _beyond_rounding(value, size), size
 
     def stage_gradient(self, step: int, stage: Array) -> Array:
         return self._misfit.gradient(step, stage)
@@ -97,7 +101,7 @@ class FinalTracking(CostTerm):
 
     def value(self, levels: Array) -> tuple[float, float]:
         value, size = summed(self._comm, self._misfit.parts(0, levels[-1])) + self._misfit.constant(0)
-        return value, size
+        return _beyond_rounding(value, size), size
 
     def level_gradient(self, step: int, level: Array) -> Array | None:
         return self._misfit.gradient(0, level) if step == self._last else None

@@ -71,7 +71,8 @@ class Driver:
         if settings.method == "newton":
             self.method = SemismoothNewton(self.functional, self.coarse)
         options = PETSc.Options()
-        self.tolerance = options.getReal("tao_gatol", settings.tolerance)
+        # A rough solve promises no optimality at all, so the last one is never rough.
+        self.tolerance = min(options.getReal("tao_gatol", settings.tolerance), ROUGH / 1.5)
         self._most_iterations = options.getInt("tao_max_it", settings.max_iterations)
         self._newton = settings.method == "newton"
 
@@ -170,7 +171,7 @@ class Driver:
         """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
         search = self._search
         while search.weight < goal:
-            outcome = self._minimise(max(self.tolerance, ROUGH))
+            outcome = self._minimise(ROUGH)
             if outcome.failure:
                 return self._verdict(outcome)
             weight = penalty_path.GROWTH * search.weight or (
@@ -182,7 +183,7 @@ class Driver:
     def _follow_path(self, penalty: StateBoundPenalty) -> Verdict:
         search, allowed = self._search, penalty.stated.tolerance
         least: tuple[Array, float] | None = None
-        tolerance = max(self.tolerance, ROUGH)
+        tolerance = ROUGH
         while True:
             outcome = self._minimise(tolerance)
             violation, squared = outcome.foreseen or penalty.measures(self.cost.sweeps.levels)
@@ -211,7 +212,7 @@ class Driver:
             stalled = outcome.failure is not None and outcome.optimality > ROUGH
             if stalled or not weight or penalty_path.is_hopeless(search.stages):
                 return self._not_feasible(penalty, *least, certain=not stalled)
-            search.weight, tolerance = weight, max(self.tolerance, ROUGH)
+            search.weight, tolerance = weight, ROUGH
 
     def _not_feasible(self, penalty: StateBoundPenalty, point: Array, weight: float, *, certain: bool) -> Verdict:
         self._search.point[:], self._search.weight, penalty.weight = point, weight, weight

@@ -58,3 +58,5 @@ class _Context:
         except BaseException as error:  # Raised again once PETSc has unwound, which keeps its type.
             self.error = error
         tao.setConvergedReason(_Reason.DIVERGED_USER if self.outcome.failure else _Reason.CONVERGED_GATOL)
+        # A stored traceback would keep this reference until Python ends, and PETSc would then free it too late.
+        tao.destroy()

@@ -54,7 +54,7 @@ class DiscreteEquation:
         if where.grid.steady and not (self.dirichlet.present or nonlinear or lowest < 0 or highest > 0):
             where.findings.fault(
                 "boundary",
-                "the steady equation is singular: with no fixed value, no reaction and no flux that "
+                "the steady equation is singular: with no fixed value, and no reaction or flux that "
                 "depends on state, any constant can be added to a solution",
                 'give a [[boundary]] with a value, or a flux such as "h * (ambient - state)", or add [time]',
             )

@@ -23,8 +23,6 @@ from tao_ocp.pde.step_matrix import StepMatrix
 
 _ROUNDING = 4 * np.finfo(float).eps
 _SLOW_CONTRACTION = 0.3
-# A new factorisation costs about this many solves, so it is made once as many have been lost to an old one.
-_RENEWAL_COST = 40
 _USUAL_ITERATIONS = 4
 _Reason = PETSc.SNES.ConvergedReason
 
@@ -52,6 +50,8 @@ class Stepper:
         self._level_vec = wrap(where.mesh, self.level)
         self._quick = self._create(careful=False)
         self._careful: PETSc.TS | None = None
+        # A new factorisation costs about this many iterations, so it is made once as many were lost to an old one.
+        self._renewal_cost = min(40, 10 + where.mesh.nodes.total // 400)
         self._held_shift = self._target = self._previous_norm = 0.0
         self._renew, self._always_renew, self._lost_solves = True, False, 0
 
@@ -75,7 +75,9 @@ class Stepper:
             failure = self._attempt(self._careful or self._quick, start)
         if failure:
             self._renew = True
-            raise StateError(f"{self._where.grid.describe(step.index)} failed: {_explain(failure)}")
+            grid = self._where.grid
+            remedy = "Set equation.initial near the expected state" if grid.steady else "Shorter steps may help"
+            raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
 
     def _attempt(self, ts: PETSc.TS, restart: Array | None = None) -> int:
         """Returns zero, or SNES's reason for failing."""
@@ -195,7 +197,7 @@ class Stepper:
             if not self._always_renew and (iteration > 40 or (contraction > 1 and self._step.nonlinear)):
                 return int(_Reason.DIVERGED_DTOL)
             self._lost_solves += iteration >= _USUAL_ITERATIONS
-            self._renew = contraction > _SLOW_CONTRACTION or self._lost_solves > _RENEWAL_COST
+            self._renew = contraction > _SLOW_CONTRACTION or self._lost_solves > self._renewal_cost
         self._previous_norm = norm
         return int(_Reason.DIVERGED_MAX_IT) if iteration >= 100 else 0
 
@@ -208,4 +210,4 @@ def _explain(reason: int) -> str:
         return "the state overflowed or left the domain of a formula"
     if reason == _Reason.DIVERGED_LINEAR_SOLVE:
         return "its linear system is singular or could not be solved"
-    return "Newton's method found no solution; the state may blow up, or the step may be too long"
+    return "Newton's method found no solution, so the state may blow up"

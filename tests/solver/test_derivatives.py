@@ -65,7 +65,7 @@ def random_problem(seed):
     return document
 
 
-@pytest.mark.parametrize("seed", [*range(14), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(14, 80))])
+@pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(10, 80))])
 def test_random_problems_have_orders_two_and_three(seed):
     result = taylor(random_problem(seed))
     assert result.gradient_order == pytest.approx(2, abs=0.1)

@@ -8,7 +8,6 @@ from cases import plate
 from mpi4py import MPI
 from solving import order, simulate, solve
 
-pytestmark = pytest.mark.mpi
 MESHES = Path(__file__).parents[3] / "shared" / "meshes"
 
 TWO_LAYERS = """
@@ -28,6 +27,7 @@ def state_order(document, key, values):
     return order([run["mesh"]["h"] for run in runs], [run["errors"]["state_l2"] for run in runs])
 
 
+@pytest.mark.mpi
 def test_two_materials_converge_at_order_two(shared_path):
     path = shared_path / "layers.geo"
     if MPI.COMM_WORLD.rank == 0:
@@ -44,6 +44,7 @@ def test_two_materials_converge_at_order_two(shared_path):
 
 
 @pytest.mark.parametrize("flux", ["-tan(1) * state", "-tan(1) * state + (exp(-t) * cos(1))^4 - state^4"])
+@pytest.mark.mpi
 def test_robin_and_radiation_converge_at_order_two(flux):
     document = {
         "mesh": {"box": [[0, 0], [1, 1]], "cells": 4},
@@ -78,6 +79,7 @@ def test_units_change_neither_the_iterations_nor_the_answer(units):
     assert other["violation"] == pytest.approx(si["violation"], rel=1e-5)
 
 
+@pytest.mark.mpi
 def test_two_hundred_actuators():
     shapes = [f"exp(-40 * ((x - {i % 20 / 19})^2 + (y - {i // 20 / 9})^2))" for i in range(200)]
     actuators = [{"name": f"heater {i}", "shape": shape, "lower": 0} for i, shape in enumerate(shapes)]
@@ -94,6 +96,7 @@ def public_meshes():
 
 
 @pytest.mark.parametrize("name", public_meshes())
+@pytest.mark.mpi
 def test_a_solve_converges_on_each_public_mesh(name):
     document = plate(mesh={"file": str(MESHES / name)}, time={"end": 1, "steps": 2}, boundary=None)
     summary = solve(document, {"objective.target": "sin(3*x) + t", "control.upper": 1})

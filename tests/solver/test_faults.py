@@ -76,6 +76,7 @@ def test_a_manufactured_solution_must_meet_its_conditions(settings, key, cause):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
+        ({"control.on": "xmin"}, "has no effect"),
         ({"equation.convection": [100, 0]}, "Péclet number reaches 8.33"),
         ({"time.scheme": "crank-nicolson", "equation.initial": "x > 0.5"}, "will ring"),
         ({"time.scheme": "crank-nicolson", "equation.initial": 1}, "will ring"),

@@ -11,7 +11,6 @@ from tao_ocp.errors import StateError
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.sweeps import Sweeps
 
-pytestmark = pytest.mark.mpi
 
 # A mirror-symmetric pair of heaters. With no heating the gradient vanishes by symmetry, but the concave
 # reaction rewards any difference between the two sides.
@@ -21,6 +20,8 @@ SADDLE = {
     "control": {"actuators": [{"name": "tilt", "shape": "cos(pi*x)"}]},
     "objective": {"target": 4, "alpha": 1e-3},
 }
+# A weak second heater, so that the optimiser has work to do that keeps the symmetry.
+EVEN = {"name": "even", "shape": 0.01, "lower": -1, "upper": 1}
 
 
 def curvature(document, folder):
@@ -28,6 +29,7 @@ def curvature(document, folder):
     return smallest_eigenvalue_at(Model(problem_of(document), MPI.COMM_WORLD, optimise=True), folder)
 
 
+@pytest.mark.mpi
 def test_negative_curvature_leads_to_a_minimum_that_check_confirms(shared_path):
     beside_the_saddle = problem_of(SADDLE, {"control.actuators.0.initial": 0.05}).document
     found = curvature(dict(beside_the_saddle), shared_path / "minimum")
@@ -36,16 +38,14 @@ def test_negative_curvature_leads_to_a_minimum_that_check_confirms(shared_path):
     assert solve(dict(beside_the_saddle))["objective"] < 0.99 * simulate(SADDLE)["objective"]
 
 
+@pytest.mark.mpi
 def test_check_tells_a_saddle(shared_path):
-    found = curvature(SADDLE | {"control": {"actuators": [*SADDLE["control"]["actuators"], PINNED]}}, shared_path)
+    found = curvature(SADDLE | {"control": {"actuators": [*SADDLE["control"]["actuators"], EVEN]}}, shared_path)
     assert found.smallest < 0
     assert "saddle" in str(found)
 
 
-PINNED = {"name": "even", "shape": 0.01, "lower": -1, "upper": 1}
-
-
-@pytest.mark.parametrize("guess", [-300, 300])
+@pytest.mark.parametrize("guess", [300, pytest.param(-300, marks=[pytest.mark.full, pytest.mark.mpi])])
 def test_a_poor_first_guess_converges(guess):
     document = plate(equation={"reaction": "exp(state) - 3*sin(2*state)"}, control={"space": "P1"})
     poor = solve(document, {"control.initial": guess})
@@ -69,6 +69,7 @@ def test_blow_up_at_a_trial_point_shortens_the_step(monkeypatch):
     assert summary["optimality"] <= 1e-8
 
 
+@pytest.mark.mpi
 def test_blow_up_at_the_first_guess_names_the_step():
     with pytest.raises(StateError, match=r"first guess.*time step \d+ of 6"):
         solve(plate(boundary=None, equation={"reaction": "-exp(state)", "initial": 0.5}))
@@ -80,6 +81,7 @@ def test_a_nonlinear_sweep_reuses_its_factorisation():
 
 @pytest.mark.parametrize("ratio", [0, float("inf")], ids=["multigrid", "one level"])
 @pytest.mark.parametrize("equation", [{}, {"convection": [3, 0, 1], "reaction": "state^3 - 4*state"}], ids=str)
+@pytest.mark.mpi
 def test_iterative_solvers_give_the_direct_result(monkeypatch, ratio, equation):
     settings = sized(9, 3) | {"objective.alpha": 1e-3, "equation": equation}
     direct = solve("bench-cube", settings)
@@ -91,11 +93,13 @@ def test_iterative_solvers_give_the_direct_result(monkeypatch, ratio, equation):
     assert iterative["objective"] == pytest.approx(direct["objective"], rel=1e-8)
 
 
+@pytest.mark.mpi
 def test_an_indefinite_operator_is_solved():
     document = plate(time=None, equation={"reaction": "-30 * state"}, objective={"target": "x", "alpha": 1e-2})
     assert solve(document)["objective"] == pytest.approx(solve(document, comm=MPI.COMM_SELF)["objective"], rel=1e-8)
 
 
+@pytest.mark.mpi
 def test_petsc_options_reach_the_solvers():
     summary = solve(plate(solver={"petsc": {"state_ksp_type": "cg", "state_pc_type": "jacobi"}}))
     assert summary["linear_solver"]["method"] == "cg with jacobi"

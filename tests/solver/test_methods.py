@@ -11,9 +11,10 @@ SPACES = ["P0", "P1", "variational"]
 @pytest.mark.parametrize(
     ("document", "space"),
     [
-        *((plate(), space) for space in SPACES),
-        (frustum(), "P1"),
-        *(pytest.param(frustum(), space, marks=pytest.mark.full) for space in ("P0", "variational")),
+        (plate(), "variational"),
+        (frustum(), "P0"),
+        *(pytest.param(plate(), space, marks=pytest.mark.full) for space in ("P0", "P1")),
+        *(pytest.param(frustum(), space, marks=pytest.mark.full) for space in ("P1", "variational")),
     ],
 )
 def test_all_methods_and_rank_counts_agree(document, space):
@@ -69,7 +70,7 @@ def test_iterations_do_not_grow_on_a_graded_mesh(method):
         {"control.space": "variational"},
         {"control.on": "xmax"},
         {"control.constant_in_time": True, "control.gain": "1 + t"},
-        {"equation.reaction": "state^3"},
+        pytest.param({"equation.reaction": "state^3"}, marks=pytest.mark.full),
         {"equation.convection": [8, 3]},
         {"objective.sparsity": 1e-3, "control.space": "P0"},
     ],
@@ -99,6 +100,18 @@ def test_a_tiny_alpha_converges():
 def test_a_target_that_is_met_without_control_converges(space):
     document = plate(equation={"initial": 900}, boundary=None, objective={"target": 900, "alpha": 1e-3})
     assert solve(document, {"control.space": space})["objective"] < 1e-18
+
+
+def test_a_huge_first_residual_does_not_pass_for_convergence():
+    unstable = {"equation.reaction": "-8 * state", "equation.initial": "sin(pi*x/2)", "time.end": 1.5}
+    document = plate(control={"space": "P0"}, time={"end": 1, "steps": 6, "scheme": "crank-nicolson"})
+    usual, exact = (solve(document, unstable | {"solver.tolerance": tolerance}) for tolerance in (1e-5, 1e-8))
+    assert usual["objective"] == pytest.approx(exact["objective"], rel=1e-6)
+
+
+def test_a_loose_tolerance_is_still_met_under_a_penalty():
+    summary = solve(plate(state_bounds={"upper": 0.2, "penalty": 10}), {"solver.tolerance": 0.03})
+    assert summary["optimality"] <= 0.03
 
 
 @pytest.mark.mpi

@@ -42,6 +42,13 @@ def test_no_convergence_exits_3_and_still_writes_the_result(tmp_path):
     assert not json.loads((tmp_path / "out" / "summary.json").read_text())["converged"]
 
 
+def test_blow_up_at_the_first_guess_exits_3(tmp_path):
+    blowing_up = ("--set", "equation.reaction=-state^3", "--set", "equation.initial=500", "--set", "mesh.cells=4")
+    done = tao_ocp("solve", "bench-heat", *blowing_up, "--set", "time.scheme=dg0", "--no-report", cwd=tmp_path)
+    assert done.returncode == 3
+    assert "time step 1 of 64" in done.stderr
+
+
 def test_check_lists_groups_and_tests_the_derivatives(tmp_path):
     done = tao_ocp("check", "semilinear-heat", "--set", "mesh.cells=4", "--set", "time.steps=4", cwd=tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr

@@ -7,10 +7,15 @@ from solving import sized, solve
 import tao_ocp
 from tao_ocp.errors import InputError
 
-pytestmark = pytest.mark.mpi
 
-
-@pytest.mark.parametrize(("scheme", "cubic"), [("dg0", 0), ("crank-nicolson", 0), ("dg0", 3), ("crank-nicolson", 3)])
+@pytest.mark.parametrize(
+    ("scheme", "cubic"),
+    [
+        ("crank-nicolson", 0),
+        ("dg0", 3),
+        *(pytest.param(*case, marks=pytest.mark.full) for case in [("dg0", 0), ("crank-nicolson", 3)]),
+    ],
+)
 def test_the_objective_is_that_of_the_exactly_constrained_problem(scheme, cubic):
     case = (scheme, cubic, 0.1, 0.55)
     summary = solve(reference_solver.document(*case))
@@ -29,6 +34,7 @@ def test_the_objective_is_that_of_the_exactly_constrained_problem(scheme, cubic)
     ],
     ids=str,
 )
+@pytest.mark.mpi
 def test_the_bound_is_met_and_active(changes):
     summary = solve(plate(state_bounds={"upper": 0.4, "tolerance": 1e-3}), changes)
     assert 0 < summary["violation"] <= 1e-3
@@ -41,6 +47,7 @@ def test_a_small_alpha_with_both_kinds_of_bounds():
     assert summary["iterations"] <= 30
 
 
+@pytest.mark.mpi
 def test_the_multiplier_lives_where_the_state_is_at_its_bound():
     result = tao_ocp.solve(tao_ocp.load(plate(state_bounds={"upper": 0.4})))
     state, multiplier = result.field("state"), result.field("multiplier")
@@ -54,6 +61,7 @@ def test_the_multiplier_lives_where_the_state_is_at_its_bound():
 @pytest.mark.parametrize(
     "control", [{"upper": 1}, {"space": "P1", "upper": 1}, {"actuators": [{"name": "heater", "upper": 1}]}], ids=str
 )
+@pytest.mark.mpi
 def test_bounds_out_of_reach_end_with_the_least_violation(control):
     # The insulated body warms by at most t, and must reach 2 t.
     summary = solve(plate(boundary=None, control=control, state_bounds={"lower": "2*t"}), converges=False)
@@ -69,6 +77,7 @@ def test_bounds_that_an_unbounded_heater_cannot_meet():
     assert summary["violation"] == pytest.approx(0.4, rel=0.02)
 
 
+@pytest.mark.mpi
 def test_given_values_outside_the_bounds_are_pointed_out():
     with pytest.raises(InputError, match=r"a fixed boundary value lies 0\.1 outside"):
         solve(plate(state_bounds={"lower": 0.1}))
