@@ -15,6 +15,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.hessian_shell import HessianShell
 from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.tao_newton import TaoReason
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.linear_solver import default_options
 
@@ -105,7 +106,7 @@ class TaoMethod:
         finally:
             tao.destroy()
             matrix.destroy()
-        names = [name for name, value in vars(PETSc.TAO.Reason).items() if value == reason]
+        names = [name for name, value in vars(TaoReason).items() if value == reason]
         return f'stalled: {self._name} ended with {names[0] if names else reason}; solver.method = "newton" is sturdier'
 
     def _configure(self, tao: PETSc.TAO) -> None:
@@ -163,6 +164,6 @@ class TaoMethod:
         self._idle = 0 if improved else self._idle + 1
         self._stop = self._monitor(Progress(clipped, optimality))
         if optimality <= self._tolerance:
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+            tao.setConvergedReason(TaoReason.CONVERGED_USER)
         elif self._stop or self._idle > _PATIENCE:
-            tao.setConvergedReason(PETSc.TAO.Reason.DIVERGED_USER)
+            tao.setConvergedReason(TaoReason.DIVERGED_USER)

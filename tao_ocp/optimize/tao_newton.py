@@ -9,7 +9,8 @@ from tao_ocp.optimize.method import Monitor, Outcome, Progress
 from tao_ocp.optimize.newton import Newton
 from tao_ocp.parallel import Array
 
-_Reason = PETSc.TAO.Reason
+# The name differs between PETSc versions.
+TaoReason = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason
 
 
 class SemismoothNewton:
@@ -57,6 +58,6 @@ class _Context:
             self.outcome = self._newton.minimise(self._point, self._tolerance, monitor)
         except BaseException as error:  # Raised again once PETSc has unwound, which keeps its type.
             self.error = error
-        tao.setConvergedReason(_Reason.DIVERGED_USER if self.outcome.failure else _Reason.CONVERGED_GATOL)
+        tao.setConvergedReason(TaoReason.DIVERGED_USER if self.outcome.failure else TaoReason.CONVERGED_GATOL)
         # A stored traceback would keep this reference until Python ends, and PETSc would then free it too late.
         tao.destroy()

@@ -57,7 +57,7 @@ def assert_as_uninterrupted(summary, case):
 
 @pytest.mark.parametrize(
     ("case", "moments"),
-    [("variational", 1), ("steady", 1), ("gmsh", 3), *(pytest.param(c, 8, marks=pytest.mark.full) for c in CASES)],
+    [("variational", 1), ("steady", 1), ("gmsh", 1), *(pytest.param(c, 8, marks=pytest.mark.full) for c in CASES)],
 )
 def test_a_stopped_run_resumes_to_the_same_objective(case, moments, tmp_path):
     steps = steps_of(case)
@@ -83,7 +83,7 @@ def test_resuming_on_other_ranks_repeats_no_iteration(case, shared_path):
     assert not heard.iterations
 
 
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=[] if n in (0, 1) else pytest.mark.full) for n in range(20)])
+@pytest.mark.parametrize("seed", [pytest.param(n, marks=[] if n == 0 else pytest.mark.full) for n in range(20)])
 def test_a_killed_run_resumes_to_the_same_objective(seed, tmp_path, monkeypatch):
     """The moment is a step of a sweep, or a call that writes a checkpoint or the result."""
     case, chance, events = list(CASES)[seed % len(CASES)], random.Random(seed), []

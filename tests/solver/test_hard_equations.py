@@ -11,7 +11,6 @@ from tao_ocp.errors import StateError
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.sweeps import Sweeps
 
-
 # A mirror-symmetric pair of heaters. With no heating the gradient vanishes by symmetry, but the concave
 # reaction rewards any difference between the two sides.
 SADDLE = {
