@@ -1,6 +1,7 @@
 """The command line, and the files that it leaves."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ def test_blow_up_at_the_first_guess_exits_3(tmp_path):
     blowing_up = ("--set", "equation.reaction=-state^3", "--set", "equation.initial=500", "--set", "mesh.cells=4")
     done = tao_ocp("solve", "bench-heat", *blowing_up, "--set", "time.scheme=dg0", "--no-report", cwd=tmp_path)
     assert done.returncode == 3
-    assert "time step 1 of 64" in done.stderr
+    assert re.search(r"first guess.*time step \d+ of 64", done.stderr)
 
 
 def test_check_lists_groups_and_tests_the_derivatives(tmp_path):
