@@ -160,7 +160,8 @@ class TaoMethod:
         gain = self._best_value - functional.latest
         improved = gain > functional.noise or (gain >= -functional.noise and optimality < self._best_optimality)
         if math.isfinite(optimality) and (improved or optimality <= self._tolerance):
-            self._best[:], self._best_optimality, self._best_value = clipped, optimality, functional.latest
+            self._best[:] = clipped
+            self._best_optimality, self._best_value = optimality, functional.latest
         self._idle = 0 if improved else self._idle + 1
         self._stop = self._monitor(Progress(clipped, optimality))
         if optimality <= self._tolerance:
