@@ -5,7 +5,6 @@ Convergence is judged here, by the same measure as for Newton, and the best poin
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -146,7 +145,7 @@ class TaoMethod:
         image = self._functional.site_hessian(direction.reshape(self._roots.shape) / self._roots)
         return (image * self._roots).ravel()
 
-    def _judge(self, tao: PETSc.TAO, *_: Any) -> None:
+    def _judge(self, tao: PETSc.TAO) -> None:
         if tao.getIterationNumber() == 0:
             return
         space, functional = self._space, self._functional

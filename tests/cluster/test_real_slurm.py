@@ -12,6 +12,7 @@ import pytest
 from cluster_tools import MISHAPS, alone, arguments_of, summary_in, uninterrupted
 
 pytestmark = pytest.mark.skipif("TAO_OCP_PRIVATE_SLURM" not in os.environ, reason="needs .ci/with-slurm")
+ENDED = ("COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY")
 
 
 @pytest.fixture(autouse=True)
@@ -47,8 +48,10 @@ def wait_for(condition):
 
 
 def queue_is_empty():
-    jobs = [line.split() for line in slurm("squeue", "--noheader", "--format=%i %r").stdout.splitlines()]
-    for job in (job for job, reason, *_ in jobs if reason == "BeginTime"):
+    # By default squeue hides some of the states that a job passes through while it is requeued.
+    lines = slurm("squeue", "--noheader", "--states=all", "--format=%i %T %r").stdout.splitlines()
+    jobs = [words for words in map(str.split, lines) if words[1] not in ENDED]
+    for job in (job for job, _, reason, *_ in jobs if reason == "BeginTime"):
         # A requeued job would wait two minutes.
         slurm("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
     return not jobs
@@ -66,7 +69,7 @@ def test_a_job_is_warned_by_slurm_saves_is_requeued_and_finishes():
     job = submit(*arguments_of("P1"), "--time", "2m")
     wait_for(queue_is_empty)
     state = slurm("scontrol", "show", "job", job).stdout.split()
-    assert {"JobState=COMPLETED", "Restarts=1", "ExitCode=0:0"} <= set(state), logs()
+    assert {"JobState=COMPLETED", "Restarts=1", "ExitCode=0:0"} <= set(state), " ".join(state) + logs()
     assert "stopped by SIGUSR1" in logs() and "resuming from" in logs()
     summary = summary_in(Path("out"))
     assert summary["ranks"] == 2
