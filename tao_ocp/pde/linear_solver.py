@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
 
-# Sizes in nodes up to which a sparse factorisation beats an iteration, as measured in benchmarks/.
+# Sizes in nodes up to which a sparse factorisation beats an iteration.
 _DIRECT_2D = 2_000_000
 _DIRECT_3D = 6_000
 _DIRECT_3D_SUPERNODAL = 40_000
