@@ -48,11 +48,11 @@ def wait_for(condition):
 
 
 def queue_is_empty():
-    # By default squeue hides some of the states that a job passes through while it is requeued.
     lines = slurm("squeue", "--noheader", "--states=all", "--format=%i %T %r").stdout.splitlines()
     jobs = [words for words in map(str.split, lines) if words[1] not in ENDED]
     for job in (job for job, _, reason, *_ in jobs if reason == "BeginTime"):
-        # A requeued job would wait two minutes.
+        # A requeued job would wait two minutes. Started again at once, it can fail before its script runs.
+        time.sleep(6)
         slurm("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
     return not jobs
 
