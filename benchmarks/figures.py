@@ -27,8 +27,9 @@ def cost(label: str, problem: str, settings: tuple[str, ...], sweeps: int | None
 
 
 def against(peer: str, program: str, problem: str, size: int, target: int) -> Row:
-    ours = run("solve", problem, f"mesh.cells={size}", f"time.steps={size}", report=True)
-    theirs = peer_seconds(program, size, size, ours["objective"])
+    words = ("solve", problem, f"mesh.cells={size}", f"time.steps={size}")
+    theirs = peer_seconds(program, size, size, optimum=run(*words)["objective"])
+    ours = run(*words, report=True)
     label = f"{problem}, {size} cells and steps: {peer} ({theirs:.1f} s) over tao_ocp ({ours['process']:.1f} s)"
     return label, theirs / ours["process"], ">=", target
 
