@@ -53,15 +53,13 @@ def _by_step(region: Region, formula: Formula, weight: Formula) -> tuple[Array, 
     where = region.where
     nodes, steps = where.mesh.nodes, where.grid.steps
     local, squares = where.storage.zeros(steps, nodes.local), np.zeros(steps)
-    for patch in region.patches(DATA_DEGREE):
+    for patch in region.patches(DATA_DEGREE, every_step=True):
         data, weights = Sampler(where, formula, patch.points), Sampler(where, weight, patch.points)
         for step in range(steps):
             values = data.mean(step)
-            weighted = values * patch.weights
-            if weight is not _ONE:
-                weighted *= weights.mean(step)
-            squares[step] += np.vdot(weighted, np.broadcast_to(values, weighted.shape))
-            patch.add_corner_values(weighted @ patch.rule.values, local[step])
+            weighted = values if weight.expr.constant == 1 else values * weights.mean(step)
+            squares[step] += np.vdot(patch.weights, np.broadcast_to(weighted * values, patch.weights.shape))
+            patch.add_load(weighted, local[step])
     return _owned_rows(region, local), summed(where.comm, squares)
 
 

@@ -15,13 +15,16 @@ class Matrix:
         free_dropped_objects(mesh.comm)
         self.petsc = _allocate(mesh, local)
         add_local(self.petsc, local)
-        self._source, self._result = np.zeros(mesh.nodes.owned), np.zeros(mesh.nodes.owned)
-        self._source_vec, self._result_vec = wrap(mesh, self._source), wrap(mesh, self._result)
+        self._source, self._result = self.petsc.createVecs()
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
-        self._source[:] = values
-        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._source_vec, self._result_vec)
-        return self._result.copy()
+        result = np.empty(len(values))
+        self._source.placeArray(values)
+        self._result.placeArray(result)
+        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._source, self._result)
+        self._source.resetArray()
+        self._result.resetArray()
+        return result
 
     def project(self, basis: Array) -> Array:
         """Φ A Φᵀ for the basis functions in the rows of Φ, on every rank."""

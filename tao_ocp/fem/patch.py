@@ -8,16 +8,18 @@ import scipy.sparse as sparse
 from tao_ocp.fem.reference import Rule
 from tao_ocp.fem.sampler import Points, Values
 from tao_ocp.mesh import Block, Mesh
+from tao_ocp.native.quadrature import Quadrature, quickest_quadrature
 from tao_ocp.parallel import Array
 
 
 class Patch:
     """Arrays over the quadrature points have the shape (cells, points of the rule)."""
 
-    def __init__(self, mesh: Mesh, kind: str, block: Block, rule: Rule) -> None:
+    def __init__(self, mesh: Mesh, kind: str, block: Block, rule: Rule, *, compiled: bool = False) -> None:
         self.rule, self.tags = rule, block.tags
         self.corners = block.nodes.astype(np.intp)
         self._mesh, self._kind = mesh, kind
+        self._loops = (quickest_quadrature if compiled else Quadrature)(self.corners, rule.values, mesh.nodes.local)
 
     @cached_property
     def _corner_axes(self) -> list[Array]:
@@ -55,24 +57,18 @@ class Patch:
         return np.einsum("dcqr,rqv->dcqv", cofactors, self.rule.slopes, optimize=True)
 
     def interpolate(self, local: Array) -> Array:
-        return local.take(self.corners) @ self.rule.values.T
+        return self._loops.interpolate(local)
 
     def add_load(self, values: Values, local: Array) -> None:
         """local += ∫ values φ."""
-        self.add_corner_values((values * self.weights) @ self.rule.values, local)
+        self._loops.add_load(self.weights, values, local)
+
+    def add_product(self, values: Values, nodal: Array, local: Array) -> None:
+        """local += ∫ values nodal φ."""
+        self._loops.add_product(self.weights, values, nodal, local)
 
     def add_corner_values(self, corner_values: Array, local: Array) -> None:
-        span, gather = self._gather
-        local[span] += gather @ corner_values.ravel()
-
-    @cached_property
-    def _gather(self) -> tuple[slice, sparse.csc_matrix]:
-        flat = self.corners.ravel()
-        first, last = int(flat.min()), int(flat.max()) + 1
-        matrix = sparse.csc_matrix(
-            (np.ones(flat.size), flat - first, np.arange(flat.size + 1)), shape=(last - first, flat.size)
-        )
-        return slice(first, last), matrix
+        self._loops.add_corner_values(corner_values, local)
 
     def evaluation_matrix(self, rows: Array) -> sparse.csr_matrix:
         """The matrix from local nodes to sites, given each site's corner weights as (cells, sites, corners)."""

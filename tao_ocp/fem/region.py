@@ -16,6 +16,8 @@ from tao_ocp.parallel import Array, total
 
 # Patches of this many points stay in the processor's cache, and bound the temporaries on large meshes.
 _PATCH_POINTS = 32_768
+# In space-time nodes.
+_COMPILED_FROM = 100_000
 
 
 class Region:
@@ -38,18 +40,16 @@ class Region:
             self.kind, self.blocks, self.rows = chosen.kind, chosen.blocks, chosen.rows
             self.everything = chosen.everything
 
-    def patches(self, degree: int, *, with_corners: bool = False) -> Iterator[Patch]:
+    def patches(self, degree: int, *, with_corners: bool = False, every_step: bool = False) -> Iterator[Patch]:
+        """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
+        compiled = every_step and self.where.mesh.nodes.total * self.where.grid.steps >= _COMPILED_FROM
         for block in self.blocks:
             element = rule(block.shape, degree, with_corners)
             size = _PATCH_POINTS // len(element.weights)
             for first in range(0, len(block.nodes), size):
                 part = slice(first, first + size)
-                yield Patch(
-                    self.where.mesh,
-                    self.kind,
-                    Block(block.shape, block.nodes[part], block.tags[part]),
-                    element,
-                )
+                cells = Block(block.shape, block.nodes[part], block.tags[part])
+                yield Patch(self.where.mesh, self.kind, cells, element, compiled=compiled)
 
     @cached_property
     def shares(self) -> Array:

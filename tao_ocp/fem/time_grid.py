@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,11 +35,11 @@ class TimeGrid:
     def steps(self) -> int:
         return len(self.sizes)
 
-    @property
+    @cached_property
     def duration(self) -> float:
         return float(self.sizes.sum())
 
-    @property
+    @cached_property
     def even(self) -> bool:
         return bool((self.sizes == self.sizes[0]).all())
 

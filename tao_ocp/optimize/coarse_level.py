@@ -25,6 +25,7 @@ class CoarseLevel:
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
         self._refits = list(_REFIT_AFTER)
+        self._misfit, self._checked = 0.0, False
         if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
 
@@ -45,8 +46,7 @@ class CoarseLevel:
                     self.model.linearise()
                     if build and len(self._refits) == len(_REFIT_AFTER) and (step := shortcut(self.model)):
                         return step
-                fresh = system()
-                step = newton_step(fresh, TwoLevelPreconditioner(fresh, self.model), forcing, enough, self._interrupts)
+                step = self._iterate(system(), forcing, enough)
             except (np.linalg.LinAlgError, FloatingPointError):
                 if self._mode == "off":
                     raise
@@ -58,7 +58,18 @@ class CoarseLevel:
                 self._give_up()
             elif not build:
                 return step
-            del step, fresh
+            del step
+
+    def _iterate(self, system: NewtonSystem, forcing: float, enough: float) -> NewtonStep:
+        # A penalty's Hessian changes too much from step to step for the past to tell.
+        if self.cost.penalty is not None and self.cost.penalty.weight:
+            self._misfit = math.inf
+        preconditioner = TwoLevelPreconditioner(system, self.model)
+        step = newton_step(
+            system, preconditioner, forcing, enough, self._interrupts, misfit=self._misfit, unchecked=self._checked
+        )
+        self._misfit, self._checked = step.misfit, step.iterations > 0
+        return step
 
     def _interrupts(self, step: NewtonStep) -> bool:
         if self._mode == "off":
@@ -75,7 +86,7 @@ class CoarseLevel:
         refit = self.model is not None
         if refit:
             self._refits.pop(0)
-        self.model = None
+        self.model, self._misfit, self._checked = None, 0.0, False
         self.model = CoarseModel(self.cost, enlarged=refit)
         self.status = f"{self.model.size} functions"
         if self.model.size == 0:
@@ -83,3 +94,4 @@ class CoarseLevel:
 
     def _give_up(self) -> None:
         self.model, self._mode, self.status = None, "off", "given up: it does not resolve this problem"
+        self._misfit = math.inf

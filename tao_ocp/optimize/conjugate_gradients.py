@@ -9,6 +9,7 @@ from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 from tao_ocp.parallel import Array
 
 _MOST_ITERATIONS = 2000
+_LARGEST_MISFIT = 0.2
 
 
 @dataclass
@@ -21,6 +22,8 @@ class NewtonStep:
     """The largest Rayleigh quotient of the Newton matrix that was seen."""
     longest: float = 0.0
     """The largest step length; far above 1, it shows a preconditioner that overrates the matrix."""
+    misfit: float = 0.0
+    """About the largest share of a residual that the preconditioner's own correction was seen to leave."""
     indefinite: bool = False
     broke_down: bool = False
     abandoned: bool = False
@@ -32,21 +35,31 @@ def newton_step(
     forcing: float,
     enough: float,
     abandon: Callable[[NewtonStep], bool] = lambda step: False,
+    *,
+    misfit: float = 0.0,
+    unchecked: bool = False,
 ) -> NewtonStep:
-    """Reduce the residual by the factor `forcing`, or to the size `enough`."""
+    """Reduce the residual by the factor `forcing`, or to the size `enough`.
+
+    Where the preconditioner has proved close to the inverse, the last correction is its own, which takes no sweep.
+    `misfit` is what earlier solves have seen of it; if `unchecked`, that alone will do.
+    """
     coordinates, residual = system.coordinates, system.residual
-    step = NewtonStep(coordinates.zeros())
+    step = NewtonStep(coordinates.zeros(), misfit=misfit)
     direction, image, duals = coordinates.zeros(), coordinates.zeros(), coordinates.zeros()
     work = coordinates.zeros()
-    target = previous = 0.0
+    target = previous = length = last_norm = 0.0
     while True:
         residual_duals = system.dual(residual, work if preconditioner.trivial else duals)
         square = coordinates.pair(residual_duals, residual)
         norm = math.sqrt(max(square, 0.0))
         target = target or max(forcing * norm, min(enough, norm / 2))
+        if step.iterations:
+            step.misfit = max(step.misfit, math.hypot(1 - length, norm / last_norm))
         if norm <= target or step.iterations == _MOST_ITERATIONS:
             break
-        if step.iterations and abandon(step):
+        last = (step.iterations or unchecked) and step.misfit < min(_LARGEST_MISFIT, target / norm)
+        if step.iterations and not last and abandon(step):
             step.abandoned = True
             return step
         if preconditioner.trivial:
@@ -57,6 +70,10 @@ def newton_step(
         if not energy > 0:
             step.broke_down = True
             break
+        if last:
+            system.add_correction(step.vector, search)
+            step.slope -= energy
+            return step
         keep = energy / previous if step.iterations else 0.0
         add_scaled(direction, 1.0, search, keep)
         if preconditioner.trivial:
@@ -64,7 +81,7 @@ def newton_step(
         else:
             system.dual(direction, duals)
         system.apply(direction, duals, image)
-        curvature, previous = coordinates.pair(duals, image), energy
+        curvature, previous, last_norm = coordinates.pair(duals, image), energy, norm
         step.iterations += 1
         step.curvature = max(step.curvature, curvature / coordinates.pair(duals, direction))
         # Along negative curvature the model has no minimum: go downhill as if it were mirrored, and stop.
@@ -73,7 +90,7 @@ def newton_step(
         add_scaled(residual, -length, image)
         step.slope -= length * energy
         if not curvature > 0:
-            step.indefinite = True
+            step.indefinite, step.misfit = True, math.inf
             break
         step.longest = max(step.longest, length)
     system.settle_active(step.vector, norm)

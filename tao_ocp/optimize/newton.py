@@ -16,7 +16,7 @@ from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.method import ROUGH, Monitor, Outcome, Progress
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
-from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
+from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
 from tao_ocp.parallel import Array
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -100,7 +100,8 @@ class Newton:
 
     def _solve_with_fixed_model(self, make: Callable[[], NewtonSystem], forcing: float, enough: float) -> NewtonStep:
         system = make()
-        return newton_step(system, TwoLevelPreconditioner(system, self._fixed_model), forcing, enough)
+        preconditioner = TwoLevelPreconditioner(system, self._fixed_model)
+        return newton_step(system, preconditioner, forcing, enough, misfit=MASS_ERROR, unchecked=True)
 
     def _coarse_optimum(self, point: Array, model: CoarseModel) -> NewtonStep | None:
         """Nested iteration: the step to the optimum of the coarse model, found without a sweep."""

@@ -54,6 +54,13 @@ class NewtonSystem:
                 free = vector[row] * inactive
                 out[row] += self.space.mass(free) - free
 
+    def add_correction(self, step: Array, correction: Array) -> None:
+        """The preconditioner leaves out how a true mass matrix ties the active sites to their free neighbours."""
+        for row, inactive in enumerate(self.inactive):
+            step[row] += correction[row]
+            if self.space.lowest_mass < 1:
+                step[row] -= self.space.mass(correction[row] * inactive) * ~inactive
+
     def settle_active(self, step: Array, norm: float) -> None:
         """On active sites F' is the identity and nothing depends on the step, so the residual is the correction.
 

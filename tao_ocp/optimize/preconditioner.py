@@ -14,7 +14,7 @@ from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
 from tao_ocp.optimize.riccati import DenseInverse, RiccatiInverse
 from tao_ocp.parallel import Array
 
-_MASS_ERROR = 0.01
+MASS_ERROR = 0.01
 
 
 class TwoLevelPreconditioner:
@@ -49,7 +49,7 @@ class TwoLevelPreconditioner:
         space = self._system.space
         centre, radius = (1 + space.lowest_mass) / 2, (1 - space.lowest_mass) / 2
         root = math.sqrt(space.lowest_mass)
-        degree = math.ceil(math.log(_MASS_ERROR / 2) / math.log((1 - root) / (1 + root)))
+        degree = math.ceil(math.log(MASS_ERROR / 2) / math.log((1 - root) / (1 + root)))
         free = inactive.astype(float)
         residual = values - free * space.mass(values)
         update, ratio = residual / centre, radius / centre

@@ -62,7 +62,13 @@ class DiscreteEquation:
     @property
     def constant(self) -> bool:
         """Whether every step solves a linear system with the same matrix."""
-        return self.where.grid.even and not (self.nonlinear or self.mass.varies or self.stiffness.varies)
+        return self.gradual and not self.nonlinear
+
+    @property
+    def gradual(self) -> bool:
+        """Whether a step's matrix changes with the state alone, and so cannot leap from one step to the next."""
+        varies = self.mass.varies or self.stiffness.varies or (self.nonlinear is not None and self.nonlinear.varies)
+        return self.where.grid.even and not varies
 
     def add_source(self, step: int, load: Array) -> None:
         for source in self._loads:

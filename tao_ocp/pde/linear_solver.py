@@ -12,6 +12,7 @@ from tao_ocp.mesh import Mesh
 _DIRECT_2D = 2_000_000
 _DIRECT_3D = 6_000
 _DIRECT_3D_SUPERNODAL = 40_000
+_LU_NODES, _LU_SOLVES = 600_000, 200
 # Beyond this many interface nodes the dense Schur complement costs more than multigrid.
 _INTERFACE_NODES = 3_000
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
@@ -39,7 +40,9 @@ def candidates(mesh: Mesh, kind: SystemKind) -> list[dict[str, str]]:
         small = nodes <= _DIRECT_3D
         interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
     if small and ranks == 1:
-        return [_factorisation("cholesky" if kind.symmetric else "lu"), sturdy]
+        # PETSc substitutes half as fast again with LU, whose factor is twice the size.
+        thrifty = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES)
+        return [_factorisation("cholesky" if thrifty else "lu"), sturdy]
     if small and positive and interface <= _INTERFACE_NODES and kind.solves >= interface / 4:
         return [SUBSTRUCTURING, sturdy]
     if small and _pivoting(ranks) and (ranks <= 8 or not positive):

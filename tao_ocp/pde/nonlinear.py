@@ -1,6 +1,6 @@
 """The terms ∫ f(x, t, state) v that are not linear in the state: reactions, and fluxes such as radiation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sparse
@@ -22,30 +22,38 @@ class NonlinearTerms:
 
     def __init__(self, where: SpaceTime, terms: Sequence[tuple[Region, Formula]]) -> None:
         self._where = where
+        self.varies = False
+        """Whether N' depends on time other than through the state."""
         self.patches: list[Patch] = []
         self._samplers: list[list[Sampler]] = []
         for region, formula in terms:
             orders = _with_derivatives(formula)
-            for patch in region.patches(PRODUCT_DEGREE):
+            self.varies |= "t" in orders[1].expr.variables
+            for patch in region.patches(PRODUCT_DEGREE, every_step=True):
                 self.patches.append(patch)
                 self._samplers.append([Sampler(where, order, patch.points) for order in orders])
 
     def value(self, step: int, state: Array) -> Array:
         return self.integrate(self.sample(0, step, self.interpolate(state)))
 
-    def interpolate(self, owned: Array) -> list[Array]:
+    def interpolate(self, owned: Array) -> Iterator[Array]:
+        """Patch by patch, so that each one's values are used while they are in the processor's cache."""
         local = self._where.mesh.nodes.expand(owned)
-        return [patch.interpolate(local) for patch in self.patches]
+        return (patch.interpolate(local) for patch in self.patches)
 
-    def sample(self, order: int, step: int, states: list[Array]) -> list[Values]:
+    def sample(self, order: int, step: int, states: Iterable[Array]) -> Iterator[Values]:
         """The derivative of f of this order, at the quadrature points."""
-        return [f[order].mean(step, state) for f, state in zip(self._samplers, states, strict=True)]
+        return (f[order].mean(step, state) for f, state in zip(self._samplers, states, strict=True))
 
-    def integrate(self, values: Iterable[Values]) -> Array:
+    def integrate(self, values: Iterable[Values], times: Array | None = None) -> Array:
+        """∫ values φ, or with a nodal function as a further factor."""
         nodes = self._where.mesh.nodes
-        local = np.zeros(nodes.local)
+        local, factor = np.zeros(nodes.local), None if times is None else nodes.expand(times)
         for patch, patch_values in zip(self.patches, values, strict=True):
-            patch.add_load(patch_values, local)
+            if factor is None:
+                patch.add_load(patch_values, local)
+            else:
+                patch.add_product(patch_values, factor, local)
         return nodes.reduce(local)
 
     def linearised(self, step: int, state: Array) -> "Linearisation":
@@ -57,22 +65,17 @@ class Linearisation:
 
     def __init__(self, where: SpaceTime, terms: NonlinearTerms, step: int, state: Array) -> None:
         self._where, self._terms, self._step = where, terms, step
-        self._states = terms.interpolate(state)
-        self._slopes = terms.sample(1, step, self._states)
+        self._states = list(terms.interpolate(state))
+        self._slopes = list(terms.sample(1, step, self._states))
 
     def apply(self, direction: Array) -> Array:
-        values = self._terms.interpolate(direction)
-        return self._terms.integrate(slope * value for slope, value in zip(self._slopes, values, strict=True))
+        return self._terms.integrate(self._slopes, direction)
 
     def curvature(self, adjoint: Array, direction: Array) -> Array:
         """∫ f''(Y) p δY v."""
         terms = self._terms
-        factors = (
-            terms.sample(2, self._step, self._states),
-            terms.interpolate(adjoint),
-            terms.interpolate(direction),
-        )
-        return terms.integrate(a * b * c for a, b, c in zip(*factors, strict=True))
+        factors = zip(terms.sample(2, self._step, self._states), terms.interpolate(adjoint), strict=True)
+        return terms.integrate((np.multiply(second, p, out=p) for second, p in factors), direction)
 
     def local_matrix(self) -> sparse.csr_matrix:
         pairs = zip(self._terms.patches, self._slopes, strict=True)

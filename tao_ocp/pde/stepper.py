@@ -8,7 +8,6 @@ when the iteration slows down, and a step that fails is repeated with full Newto
 import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,11 +18,10 @@ from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.linear_solver import default_options
 from tao_ocp.pde.nonlinear import Linearisation
+from tao_ocp.pde.step_judge import OVERFLOW, StepJudge
 from tao_ocp.pde.step_matrix import StepMatrix
 
 _ROUNDING = 4 * np.finfo(float).eps
-_SLOW_CONTRACTION = 0.3
-_USUAL_ITERATIONS = 4
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -50,10 +48,8 @@ class Stepper:
         self._level_vec = wrap(where.mesh, self.level)
         self._quick = self._create(careful=False)
         self._careful: PETSc.TS | None = None
-        # A new factorisation costs about this many iterations, so it is made once as many were lost to an old one.
-        self._renewal_cost = min(40, 10 + where.mesh.nodes.total // 400)
-        self._held_shift = self._target = self._previous_norm = 0.0
-        self._renew, self._always_renew, self._lost_solves = True, False, 0
+        self._held_shift, self._latest_index = 0.0, 0
+        self._judge = StepJudge(where.mesh.nodes.total, gradual=equation.gradual)
 
     @property
     def iterates(self) -> bool:
@@ -61,7 +57,9 @@ class Stepper:
         return not (self._equation.constant and (self.matrix.setups == 0 or self.matrix.direct))
 
     def advance(self, step: Step) -> None:
-        self._step = step
+        if abs(step.index - self._latest_index) != 1:
+            self._judge.forget_contraction()
+        self._step, self._latest_index = step, step.index
         start = self.level.copy()
         failure = self._attempt(self._quick)
         if failure and not self._equation.constant:
@@ -74,7 +72,7 @@ class Stepper:
         while failure == _Reason.DIVERGED_LINEAR_SOLVE and self.matrix.escalate():
             failure = self._attempt(self._careful or self._quick, start)
         if failure:
-            self._renew = True
+            self._judge.renew = True
             grid = self._where.grid
             remedy = "Set equation.initial near the expected state" if grid.steady else "Shorter steps may help"
             raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
@@ -84,7 +82,7 @@ class Stepper:
         grid, index = self._where.grid, self._step.index
         if restart is not None:
             self.level[:] = restart
-        self._always_renew, self._overflow = ts is not self._quick, False
+        self._judge.begin(careful=ts is not self._quick, nonlinear=self._step.nonlinear)
         ts.setTime(grid.times[index])
         ts.setTimeStep(grid.sizes[index])
         ts.setStepNumber(index)
@@ -94,8 +92,8 @@ class Stepper:
         snes = ts.getSNES()
         self.linear_iterations += snes.getLinearSolveIterations()
         self.linear_solves += snes.getIterationNumber()
-        if self._overflow:
-            return int(_OVERFLOW)
+        if self._judge.overflow:
+            return OVERFLOW
         if ts.getConvergedReason() < 0:
             return min(int(snes.getConvergedReason()), -1)
         ts.monitor(index + 1, grid.times[index + 1], self._level_vec)
@@ -130,7 +128,7 @@ class Stepper:
                 # Older versions cap the step's Euclidean norm, which would depend on the units.
                 if PETSc.Sys.getVersion() < (3, 24, 0):
                     defaults["snes_linesearch_maxstep"] = "1e300"
-            snes.setConvergenceTest(lambda _, iteration, norms: this._judge(iteration, norms[2]))
+            snes.setConvergenceTest(lambda _, iteration, norms: this._judge.verdict(iteration, norms[2]))
         with default_options(self._prefix, defaults):
             ts.setFromOptions()
         # The adjoint is exact for this scheme alone, so options do not change it.
@@ -147,66 +145,54 @@ class Stepper:
 
     def _residual(self, stage: PETSc.Vec, rate: PETSc.Vec, result: PETSc.Vec) -> None:
         equation, step, values = self._equation, self._step, stage.array_r
-        one_solve = equation.constant
-        terms = [equation.stiffness.apply(step.index, values, self._transposed)]
-        # A step without a guess starts at the old level, where the rate is zero.
-        if not one_solve or step.guess is not None:
-            terms.append(equation.mass.apply(step.index, rate.array_r))
-        if step.linearisation is not None:
-            terms.append(step.linearisation.apply(values))
-        elif step.nonlinear and equation.nonlinear:
-            terms.append(equation.nonlinear.value(step.index, values))
+        if self._judge.foresees_success:
+            result.set(0.0)
+            return
+        terms = self._terms(values, rate.array_r)
         residual = np.subtract(terms[0], step.load, out=result.array)
         for term in terms[1:]:
             residual += term
         residual[equation.dirichlet.nodes] = 0
-        if one_solve and self.matrix.setups and self.matrix.direct:
+        if equation.constant and self.matrix.setups and self.matrix.direct:
             return
         # The residual is judged beside the terms that cancel in it, which makes the test free of units.
         rounded = self.matrix.diagonal * values
         squares = np.array([sum(term @ term for term in (step.load, *terms)), rounded @ rounded])
         size, rounding = np.sqrt(summed(self._where.comm, squares))
-        self._target = max(step.accuracy * size, _ROUNDING * rounding)
+        self._judge.target = max(step.accuracy * size, _ROUNDING * rounding)
+
+    def _terms(self, stage: Array, rate: Array) -> list[Array]:
+        equation, step = self._equation, self._step
+        terms = [equation.stiffness.apply(step.index, stage, self._transposed)]
+        # A step without a guess starts at the old level, where the rate is zero.
+        if not equation.constant or step.guess is not None:
+            terms.append(equation.mass.apply(step.index, rate))
+        if step.linearisation is not None:
+            terms.append(step.linearisation.apply(stage))
+        elif step.nonlinear and equation.nonlinear:
+            terms.append(equation.nonlinear.value(step.index, stage))
+        return terms
 
     def _jacobian(self, stage: PETSc.Vec, shift: float) -> None:
-        step, nonlinear = self._step, self._equation.nonlinear
-        if self._renew or self._always_renew or not 0.8 < self._held_shift / shift < 1.25:
+        step, nonlinear, judge = self._step, self._equation.nonlinear, self._judge
+        if judge.wants_new_matrix or not 0.8 < self._held_shift / shift < 1.25:
             linearisation = step.linearisation
             if step.nonlinear and nonlinear:
                 linearisation = nonlinear.linearised(step.index, stage.array_r)
             try:
                 self.matrix.assemble(step.index, shift, linearisation)
             except FloatingPointError:
-                self._overflow = True
+                judge.overflow = True
                 self.matrix.assemble(step.index, shift)
-            self._held_shift, self._renew, self._lost_solves = shift, False, 0
-        if not self.matrix.direct and math.isfinite(self._target):
+            self._held_shift = shift
+            judge.matrix_renewed()
+        if not self.matrix.direct and math.isfinite(judge.target):
             reduction = 0 if self._equation.constant else 1e-4
-            self.matrix.ksp.setTolerances(rtol=reduction, atol=max(self._target / 2, 1e-300))
-
-    def _judge(self, iteration: int, norm: float) -> int:
-        if not math.isfinite(norm + self._target) or self._overflow:
-            return int(_OVERFLOW)
-        if norm <= self._target:
-            return int(_Reason.CONVERGED_FNORM_ABS)
-        if iteration > 0:
-            contraction = norm / self._previous_norm
-            if contraction > _SLOW_CONTRACTION and norm <= 100 * self._target:
-                # Rounding inside the user's formulas can keep the residual a little above the target.
-                return int(_Reason.CONVERGED_SNORM_RELATIVE)
-            if not self._always_renew and (iteration > 40 or (contraction > 1 and self._step.nonlinear)):
-                return int(_Reason.DIVERGED_DTOL)
-            self._lost_solves += iteration >= _USUAL_ITERATIONS
-            self._renew = contraction > _SLOW_CONTRACTION or self._lost_solves > self._renewal_cost
-        self._previous_norm = norm
-        return int(_Reason.DIVERGED_MAX_IT) if iteration >= 100 else 0
-
-
-_OVERFLOW: Any = -4  # SNES's reason for a residual that is not finite; its name differs between PETSc versions.
+            self.matrix.ksp.setTolerances(rtol=reduction, atol=max(judge.target / 2, 1e-300))
 
 
 def _explain(reason: int) -> str:
-    if reason == _OVERFLOW:
+    if reason == OVERFLOW:
         return "the state overflowed or left the domain of a formula"
     if reason == _Reason.DIVERGED_LINEAR_SOLVE:
         return "its linear system is singular or could not be solved"

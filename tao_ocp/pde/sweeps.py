@@ -8,6 +8,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.nonlinear import Linearisation
+from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Step, Stepper
 
 Loads = Callable[[int], Array]
@@ -36,7 +37,7 @@ class Sweeps:
     def state(self, loads: Loads, accuracy: float) -> Array:
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         warm, self._solved = self._solved, False
-        predictor = _Predictor(stepper, None if warm else self._initial)
+        predictor = Predictor(self.where.comm, np.zeros(self.where.owned) if warm else self._initial)
         stepper.level[:] = self.levels[0] = overwritten = self._initial
         for index in range(grid.steps):
             step = Step(index, loads(index), accuracy, nonlinear=True)
@@ -45,7 +46,7 @@ class Sweeps:
             if warm and stepper.iterates:
                 earlier = grid.theta * self.levels[index + 1] + (1 - grid.theta) * overwritten
                 overwritten = self.levels[index + 1].copy()
-            step.guess = predictor.guess(earlier)
+            step.guess = predictor.guess(earlier) if stepper.iterates else None
             if step.guess is not None or dirichlet.varies:
                 step.guess = stepper.level.copy() if step.guess is None else step.guess
                 ends = dirichlet.at(index), dirichlet.at(index + 1)
@@ -53,7 +54,7 @@ class Sweeps:
             stepper.advance(step)
             stepper.level[dirichlet.nodes] = dirichlet.at(index + 1)
             self.levels[index + 1] = stepper.level
-            if step.guess is not None:
+            if stepper.iterates:
                 predictor.record(grid.stage(self.levels, index), earlier)
             self.on_step("state", index + 1, grid.steps)
         self.count += 1
@@ -66,10 +67,11 @@ class Sweeps:
     def tangent(self, loads: Loads, accuracy: float, levels: Array) -> None:
         """Fill `levels` with the state's derivative in the direction of these loads."""
         grid, stepper = self.where.grid, self.forward
-        predictor = _Predictor(stepper)
+        predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
         stepper.level[:] = levels[0] = 0
         for index in range(grid.steps):
-            step = Step(index, loads(index), accuracy, False, self.linearised(index), predictor.guess(None))
+            guess = predictor.guess(None) if stepper.iterates else None
+            step = Step(index, loads(index), accuracy, False, self.linearised(index), guess)
             stepper.advance(step)
             levels[index + 1] = stepper.level
             if step.guess is not None:
@@ -89,7 +91,7 @@ class Sweeps:
         if self._backward is None:
             self._backward = Stepper(self.equation, "adjoint_", sweeps=self._expected // 2, transposed=True)
         stepper, theta = self._backward, grid.theta
-        predictor = _Predictor(stepper)
+        predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
         stepper.level[:] = 0
         carry = None
         for index in reversed(range(grid.steps)):
@@ -105,7 +107,9 @@ class Sweeps:
                 carry = None if theta == 1 else carry * ((theta - 1) / theta)
             before = None if earlier is None else earlier[index]
             stage = (1 - theta) * stepper.level
-            step = Step(index, load, accuracy, False, linearisation, predictor.guess(before))
+            step = Step(
+                index, load, accuracy, False, linearisation, predictor.guess(before) if stepper.iterates else None
+            )
             stepper.advance(step)
             stage += stepper.level if theta == 1 else theta * stepper.level
             if step.guess is not None:
@@ -117,24 +121,3 @@ class Sweeps:
     def linearised(self, step: int) -> Linearisation | None:
         nonlinear = self.equation.nonlinear
         return nonlinear.linearised(step, self.where.grid.stage(self.levels, step)) if nonlinear else None
-
-
-class _Predictor:
-    """Guesses a stage from the last sweep's, by extrapolating how this sweep has differed from it so far."""
-
-    def __init__(self, stepper: Stepper, start: Array | None = None) -> None:
-        self._stepper = stepper
-        self._start = np.zeros(len(stepper.level)) if start is None else start
-        self._differences: list[Array] = []
-
-    def guess(self, earlier: Array | None) -> Array | None:
-        if not self._stepper.iterates:
-            return None
-        known = self._differences or [self._start]
-        guess = known[-1].copy() if len(known) == 1 else 2 * known[-1] - known[-2]
-        if earlier is not None:
-            guess += earlier
-        return guess
-
-    def record(self, stage: Array, earlier: Array | None) -> None:
-        self._differences = [*self._differences[-1:], stage.copy() if earlier is None else stage - earlier]

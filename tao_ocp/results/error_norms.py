@@ -73,7 +73,7 @@ def _with_ghosts(where: SpaceTime, rows: Array) -> Array:
 def _at_levels(solution: Solution, formula: Formula, levels: Array, first: int) -> dict[str, float]:
     where = solution.where
     local, errors = _with_ghosts(where, levels), _Errors(np.zeros(where.grid.steps))
-    for patch in solution.domain.patches(NORM_DEGREE, with_corners=True):
+    for patch in solution.domain.patches(NORM_DEGREE, with_corners=True, every_step=True):
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
         for step in range(where.grid.steps):
             error = patch.interpolate(local[step + first])
@@ -93,7 +93,7 @@ def _of_field(space: FieldSpace, control: ControlRows, potential: Array, formula
     where = space.where
     own, projected = _Errors(np.zeros(where.grid.steps)), _Errors(np.zeros(where.grid.steps))
     values_on, local, first = space.on_patches(control), _with_ghosts(where, potential), 0
-    for patch in space.region.patches(NORM_DEGREE, with_corners=True):
+    for patch in space.region.patches(NORM_DEGREE, with_corners=True, every_step=True):
         cells = slice(first, first + len(patch.corners))
         first = cells.stop
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
