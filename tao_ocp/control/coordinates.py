@@ -64,6 +64,10 @@ class SiteCoordinates:
             columns[:, first : first + 16] = np.array(images).T
         return columns, lambda sites, weights: weighted_gram(columns[sites], weights)
 
+    def at_sites(self, columns: Array, sites: Any) -> Array:
+        """The columns of `basis` at some sites, without the factor in time."""
+        return columns[sites]
+
 
 class NodalCoordinates(SiteCoordinates):
     """A nodal function, like the adjoint. It has several times fewer values than there are sites."""
@@ -113,6 +117,10 @@ class NodalCoordinates(SiteCoordinates):
             return result
 
         return local[: nodes.owned], gram
+
+    def at_sites(self, columns: Array, sites: Any) -> Array:
+        nodes, coupling = self.space.where.mesh.nodes, self.space.coupling(0)[sites]
+        return np.column_stack([coupling @ nodes.expand(column) for column in columns.T])
 
 
 _GRAM_ROWS = 4096

@@ -1,10 +1,13 @@
 """The linearised problem on the coarse basis: small, dense, and the same on every rank."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
+from tao_ocp.control.thinned import ThinnedSpace
 from tao_ocp.objective.coarse_basis import coarse_basis
 from tao_ocp.objective.grams import grams_by_row, partial_gram
 from tao_ocp.objective.state_cost import StateCost
@@ -58,6 +61,15 @@ class CoarseModel:
             self.steps.append(
                 CoarseStep(size, advance, inject, stage_cost, _combined([h.level for h in hessians], index))
             )
+
+    def thinned(self, sample: ThinnedSpace) -> "CoarseModel":
+        """The same model for a control that lives on these sites alone."""
+        model = copy.copy(self)
+        model.coordinates = SiteCoordinates(sample)
+        columns = self.coordinates.at_sites(self._columns, sample.chosen)
+        model._columns, model._gram = columns, lambda sites, weights: weighted_gram(columns[sites], weights)
+        model._whole_gram = weighted_gram(columns, sample.measures)
+        return model
 
     def stiffness(self) -> float:
         """About the largest eigenvalue of the Hessian of cost/alpha, by a few power iterations."""
@@ -127,25 +139,26 @@ def _combined(parts: list[ByStep], step: int) -> Array | None:
 class CoarseResponse:
     """The cost's Taylor expansion at the latest control, with the coarse Hessian in place of the true one."""
 
-    def __init__(self, model: CoarseModel) -> None:
+    def __init__(self, model: CoarseModel, slope: Array, origin: Array) -> None:
+        """`slope` is the gradient at that control, and `origin` its coarse loads."""
         self._model, self._coordinates = model, model.coordinates
-        self._slope, self._share = model.cost.gradient(), model.cost.alpha / model.alpha
-        self._origin = model.restrict(model.cost.duals)
+        self._slope, self._share = slope, model.cost.alpha / model.alpha
+        self._origin = origin
         self._gradient = model.coordinates.zeros()
-        self._stages, self._current = np.zeros_like(self._origin), False
+        self.stages, self._current = np.zeros_like(self._origin), False
         self.noise = self.least_scale = 0.0
 
     def value(self, duals: Array) -> float:
         loads = self._model.restrict(duals) - self._origin
-        self._stages, self._current = self._model.respond(loads), False
+        self.stages, self._current = self._model.respond(loads), False
         linear = self._share * self._coordinates.pair(duals, self._slope)
-        quadratic = float(self._coordinates.space.row_sizes @ (loads * self._stages).sum(axis=1)) / 2
+        quadratic = float(self._coordinates.space.row_sizes @ (loads * self.stages).sum(axis=1)) / 2
         self.noise = 1e-13 * (abs(linear) + quadratic)
         return linear + quadratic
 
     def gradient(self) -> Array:
         if not self._current:
-            self._model.prolong(self._stages, self._gradient)
+            self._model.prolong(self.stages, self._gradient)
             for row, slope in zip(self._gradient, self._slope, strict=True):
                 row += self._share * slope
             self._current = True

@@ -17,6 +17,8 @@ _STIFF = 4.0
 _FACTORISATION_SOLVES = 50
 # A solve that takes this many iterations has the basis enlarged, and fitted to the penalty's active nodes.
 _REFIT_AFTER = (20, 120)
+# While the preconditioner alone cuts the residual by this factor, sweeps are better spent on the next gradient.
+_GOOD_GAIN = 0.02
 
 
 class CoarseLevel:
@@ -25,7 +27,7 @@ class CoarseLevel:
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
         self._refits = list(_REFIT_AFTER)
-        self._misfit, self._checked = 0.0, False
+        self._misfit, self._tried, self._gained = 0.0, False, False
         if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
 
@@ -45,6 +47,7 @@ class CoarseLevel:
                 if self.model is not None:
                     self.model.linearise()
                     if build and len(self._refits) == len(_REFIT_AFTER) and (step := shortcut(self.model)):
+                        self._tried = True
                         return step
                 step = self._iterate(system(), forcing, enough)
             except (np.linalg.LinAlgError, FloatingPointError):
@@ -60,15 +63,25 @@ class CoarseLevel:
                 return step
             del step
 
+    def note_gain(self, gain: float) -> None:
+        """The factor by which the last step cut the residual."""
+        self._gained = gain < _GOOD_GAIN
+
     def _iterate(self, system: NewtonSystem, forcing: float, enough: float) -> NewtonStep:
         # A penalty's Hessian changes too much from step to step for the past to tell.
         if self.cost.penalty is not None and self.cost.penalty.weight:
             self._misfit = math.inf
-        preconditioner = TwoLevelPreconditioner(system, self.model)
+        trusted = self._tried and self._gained and self._misfit < _GOOD_GAIN
         step = newton_step(
-            system, preconditioner, forcing, enough, self._interrupts, misfit=self._misfit, unchecked=self._checked
+            system,
+            TwoLevelPreconditioner(system, self.model),
+            max(forcing, _GOOD_GAIN) if trusted else forcing,
+            enough,
+            self._interrupts,
+            misfit=self._misfit,
+            unchecked=trusted,
         )
-        self._misfit, self._checked = step.misfit, step.iterations > 0
+        self._misfit, self._tried, self._gained = step.misfit, self._tried or step.iterations > 0, False
         return step
 
     def _interrupts(self, step: NewtonStep) -> bool:
@@ -86,7 +99,7 @@ class CoarseLevel:
         refit = self.model is not None
         if refit:
             self._refits.pop(0)
-        self.model, self._misfit, self._checked = None, 0.0, False
+        self.model, self._misfit, self._tried = None, 0.0, False
         self.model = CoarseModel(self.cost, enlarged=refit)
         self.status = f"{self.model.size} functions"
         if self.model.size == 0:

@@ -5,16 +5,15 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
-
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
-from tao_ocp.objective.coarse_model import CoarseModel, CoarseResponse
+from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
-from tao_ocp.optimize.method import ROUGH, Monitor, Outcome, Progress
+from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
 from tao_ocp.parallel import Array
@@ -23,10 +22,6 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-10
 _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
-_COARSE_ITERATIONS = 40
-_COARSE_TOLERANCE = 1e-3
-_EASY_STIFFNESS = 1000.0
-_ALPHA_RATIO = 6.0
 
 
 class Newton:
@@ -87,6 +82,8 @@ class Newton:
             # Solving more exactly than the active set has settled would be wasted.
             gain = optimality * reference / before
             forcing = min(loosest, gain**1.5) if length == 1 else loosest
+            if self._coarse is not None and length == 1:
+                self._coarse.note_gain(gain)
 
     def _stalled(self, recent: deque[tuple[float, float]], optimality: float) -> bool:
         value, earlier = recent[0]
@@ -104,28 +101,7 @@ class Newton:
         return newton_step(system, preconditioner, forcing, enough, misfit=MASS_ERROR, unchecked=True)
 
     def _coarse_optimum(self, point: Array, model: CoarseModel) -> NewtonStep | None:
-        """Nested iteration: the step to the optimum of the coarse model, found without a sweep."""
-        cost = model.cost
-        if cost.penalty is not None and cost.penalty.weight:
-            return None
-        step = NewtonStep(cost.coordinates.zeros())
-        step.vector[:] = point
-        budget = iter(range(_COARSE_ITERATIONS))
-        # A tiny alpha is approached in stages: from afar, the active sets of a nearly bang-bang control cycle.
-        stages = math.ceil(math.log(max(model.stiffness() / _EASY_STIFFNESS, 1), _ALPHA_RATIO))
-        try:
-            for stage in range(min(stages, _COARSE_ITERATIONS // 4), -1, -1):
-                model.alpha = cost.alpha * _ALPHA_RATIO**stage
-                functional = Functional(CoarseResponse(model), cost.coordinates, self._functional.scale)
-                Newton(functional, None, model).minimise(
-                    step.vector,
-                    ROUGH if stage else _COARSE_TOLERANCE,
-                    lambda progress: "enough" if progress.moved and next(budget, None) is None else None,
-                )
-        finally:
-            model.alpha = cost.alpha
-        step.vector -= point
-        return step if np.isfinite(cost.coordinates.pair(step.vector, step.vector)) else None
+        return step_to_coarse_optimum(point, model, self._functional.scale, lambda f, level: Newton(f, None, level))
 
     def _gradient_step(self, point: Array) -> NewtonStep:
         """-F, along which the objective falls whatever the active set does."""

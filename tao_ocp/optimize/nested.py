@@ -1,0 +1,62 @@
+"""Nested iteration: the optimum of the coarse model, found without a sweep."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from tao_ocp.control.thinned import ThinnedSpace
+from tao_ocp.objective.coarse_model import CoarseModel, CoarseResponse
+from tao_ocp.objective.functional import Functional
+from tao_ocp.optimize.conjugate_gradients import NewtonStep
+from tao_ocp.optimize.method import ROUGH, Method
+from tao_ocp.parallel import Array, total
+
+_MOST_ITERATIONS = 40
+_TOLERANCE = 1e-3
+_EASY_STIFFNESS = 1000.0
+_ALPHA_RATIO = 6.0
+_SITES_A_FUNCTION = 40
+
+
+def step_to_coarse_optimum(
+    point: Array, model: CoarseModel, scale: float, method: Callable[[Functional, CoarseModel], Method]
+) -> NewtonStep | None:
+    cost, coordinates = model.cost, model.coordinates
+    if cost.penalty is not None and cost.penalty.weight:
+        return None
+    step = NewtonStep(coordinates.zeros())
+    step.vector[:] = point
+    budget = iter(range(_MOST_ITERATIONS))
+    slope, origin = cost.gradient(), model.restrict(cost.duals)
+
+    def minimise(level: CoarseModel, start: Array, gradient: Array, stages: int, tolerance: float) -> CoarseResponse:
+        try:
+            for stage in range(stages, -1, -1):
+                level.alpha = cost.alpha * _ALPHA_RATIO**stage
+                response = CoarseResponse(level, gradient, origin)
+                method(Functional(response, level.coordinates, scale), level).minimise(
+                    start,
+                    ROUGH if stage else tolerance,
+                    lambda progress: "enough" if progress.moved and next(budget, None) is None else None,
+                )
+        finally:
+            level.alpha = cost.alpha
+        return response
+
+    # A tiny alpha is approached in stages: from afar, the active sets of a nearly bang-bang control cycle.
+    stages = math.ceil(math.log(max(model.stiffness() / _EASY_STIFFNESS, 1), _ALPHA_RATIO))
+    stages, few = min(stages, _MOST_ITERATIONS // 4), _SITES_A_FUNCTION * model.size
+    if total(coordinates.space.where.comm, len(coordinates.space.measures)) > 2 * few:
+        # Most iterations only look for the active sets, which a sample of the sites shows well enough.
+        sample = ThinnedSpace(coordinates.space, few)
+        start, gradient = (
+            np.array([coordinates.lift(*row)[sample.chosen] for row in enumerate(rows)]) for rows in (point, slope)
+        )
+        response = minimise(model.thinned(sample), start, gradient, stages, ROUGH)
+        model.prolong(-response.stages, step.vector)
+        step.vector -= slope
+        stages = 0
+    minimise(model, step.vector, slope, stages, _TOLERANCE)
+    step.vector -= point
+    return step if np.isfinite(coordinates.pair(step.vector, step.vector)) else None
