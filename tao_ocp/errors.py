@@ -42,6 +42,13 @@ class OutputError(TaoOcpError):
 class Interrupted(TaoOcpError):
     """The run was told to stop, by a signal or its wall limit."""
 
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(cause, advice)
+        self.cause, self._advice = cause, advice
+
+    def __str__(self) -> str:
+        return f"{self.cause}. {self._advice}" if self._advice else self.cause
+
 
 def input_error(key: str, cause: str, hint: str = "") -> InputError:
     return InputError([Fault(key, cause, hint)])

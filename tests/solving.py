@@ -46,10 +46,17 @@ def command(*arguments, ranks=1, script=None):
     return [*launcher, sys.executable, *program, *map(str, arguments)]
 
 
+def without_mpi():
+    """The environment, with no trace of this process's own MPI."""
+    return {name: value for name, value in os.environ.items() if not name.startswith("PMI")}
+
+
 def tao_ocp(*arguments, cwd, ranks=1, script=None, timeout=200):
+    words = command(*arguments, ranks=ranks, script=script)
     return subprocess.run(
-        command(*arguments, ranks=ranks, script=script),
+        words[words.index(sys.executable) :] if ranks == 1 else words,
         cwd=cwd,
+        env=without_mpi() if ranks == 1 else None,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,

@@ -10,6 +10,7 @@ from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.mesh.numbering import check_index_range
+from tao_ocp.objective.basis_limits import bytes_a_rank, enlarged_limit, usual_limit
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
 
@@ -39,19 +40,12 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
 
 
 def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
-    """Bytes on each rank for the coarse level at its largest. Whether it is built shows only during the solve."""
+    """Bytes on each rank for the coarse level, which state bounds often enlarge. It may never be built."""
     if problem.solver.method != "newton" or problem.solver.coarse == "off":
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
-
-    def needed(functions: float) -> tuple[float, float]:
-        """For the dense matrices, which every rank repeats, and for its share of the basis."""
-        return 48 * steps * functions**2, 24 * functions * nodes / ranks
-
-    plain = sum(needed(min(max(64, 4 * steps), (200 * nodes) ** (1 / 3), 320)))
-    if problem.state_bounds is None:
-        return plain
-    return max(plain, sum(min(part, 400e6) for part in needed(min((4000 * (nodes + 1500)) ** (1 / 3), nodes))))
+    functions = enlarged_limit(nodes, steps, ranks) if problem.state_bounds else usual_limit(nodes, steps)
+    return bytes_a_rank(functions, nodes, steps, ranks)
 
 
 def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:

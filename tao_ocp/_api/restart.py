@@ -9,7 +9,7 @@ from typing import Any
 from tao_ocp._api.listener import Listener
 from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.errors import Fault, InputError
-from tao_ocp.optimize.driver import Search
+from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.problem import Problem
 from tao_ocp.problem.document import absolute
@@ -48,11 +48,12 @@ class Checkpoints:
             return path
         return None
 
-    def warn_of_replacing(self) -> None:
+    def warn_of_replacing(self, *, advise: bool) -> None:
         path = self._folder / layout.CHECKPOINT
         if on_root(self._comm, path.exists):
             cause = f"this run starts afresh, and will replace {path}"
-            self._listener.warning(Fault("checkpoint", cause, "to go on from it, stop this run and add --resume"))
+            hint = "to go on from it, stop this run and add --resume" if advise else ""
+            self._listener.warning(Fault("checkpoint", cause, hint))
 
     def save_if_due(self, search: Search, coordinates: SiteCoordinates, *, finished: bool = False) -> None:
         interval = min(self._interval, _WORTH_KEEPING_SECONDS) if finished else self._interval

@@ -18,7 +18,8 @@ from tao_ocp._api.restart import Checkpoints
 from tao_ocp._api.summary import resources, summarise
 from tao_ocp.errors import Interrupted, OutputError, StateError
 from tao_ocp.objective.state_bounds import Violation
-from tao_ocp.optimize.driver import Driver, Iteration, Search, Verdict
+from tao_ocp.optimize.driver import Driver
+from tao_ocp.optimize.search import Iteration, Search, Verdict
 from tao_ocp.parallel import Comm, anywhere, on_root, summed, total
 from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.problem import Problem
@@ -35,6 +36,8 @@ _SIMULATION_ACCURACY = 1e-11
 class RunOptions:
     folder: Path | None = None
     resume: bool = False
+    resumes_itself: bool = False
+    """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
     allow_commands: bool = False
     checkpoint_interval: float = 60.0
     listener: Listener = field(default_factory=Listener)
@@ -45,13 +48,13 @@ class RunOptions:
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:
     """Collective. Returns the summary; a solve that does not converge is a result, not an exception."""
-    with petsc_scope(problem, comm), _claimed(options.folder, comm) as folder:
+    with petsc_scope(problem, comm), _claimed(options, comm) as folder:
         return _Run(problem, comm, options, folder).execute(optimise)
 
 
 @contextmanager
-def _claimed(path: Path | None, comm: Comm) -> Iterator[ResultFolder | None]:
-    if path is None:
+def _claimed(options: RunOptions, comm: Comm) -> Iterator[ResultFolder | None]:
+    if (path := options.folder) is None:
         yield None
         return
     folder = ResultFolder(path)
@@ -64,7 +67,8 @@ def _claimed(path: Path | None, comm: Comm) -> Iterator[ResultFolder | None]:
     except OSError as error:
         if comm.rank == 0:
             folder.discard()
-        advice = " Make room, then go on with --resume." * (path / layout.CHECKPOINT).exists()
+        how = "the same command" if options.resumes_itself else "--resume"
+        advice = f" Make room, then go on with {how}." * (path / layout.CHECKPOINT).exists()
         raise OutputError(
             f"could not write into {path}: {in_plain_words(error)}. An earlier result there is untouched.{advice}"
         ) from error
@@ -88,7 +92,7 @@ class _Run:
                 )
             stored = self._checkpoints.find() if self._checkpoints and options.resume else None
             if self._checkpoints and not options.resume:
-                self._checkpoints.warn_of_replacing()
+                self._checkpoints.warn_of_replacing(advise=not options.resumes_itself)
             model = Model(self._problem, self._comm, optimise=optimise, allow_commands=options.allow_commands)
             model.sweeps.on_step = self._on_step
             for warning in model.findings.warnings:
@@ -141,7 +145,7 @@ class _Run:
             if checkpoints is None:
                 raise
             checkpoints.save(search, cost.coordinates)
-            raise Interrupted(f"{stop}. A checkpoint is saved: run the same command with --resume.") from None
+            raise Interrupted(stop.cause, "A checkpoint is saved: run the same command with --resume.") from None
         except StateError as error:
             if search.history:
                 raise

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from tao_ocp import __version__
 from tao_ocp._api import memory
 from tao_ocp._api.model import Model
-from tao_ocp.optimize.driver import Verdict
+from tao_ocp.optimize.search import Verdict
 from tao_ocp.results import layout
 
 

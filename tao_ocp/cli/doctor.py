@@ -35,7 +35,7 @@ def _found(level: str, subject: str, text: str, remedy: str = "") -> Finding:
 
 
 def doctor() -> None:
-    """Check PETSc, MPI, the launcher and Gmsh, and say how to mend them.
+    """Check PETSc, MPI, the launcher, Gmsh and the C compiler, and say how to mend them.
 
     Under mpiexec or srun it checks that launch instead of trying one of its own.
     """
@@ -92,6 +92,7 @@ def _of_the_installation() -> Iterator[Finding]:
     yield _of_launcher(facts["mpi"])
     yield _of_threads()
     yield _of_gmsh()
+    yield _of_compiler()
     yield _of_slurm()
 
 
@@ -162,6 +163,15 @@ def _of_gmsh() -> Finding:
         fault = error.faults[0]
         return _found("note", "Gmsh", f"only boxes and .msh files will work, for {fault.cause}", fault.hint)
     return _found("ok", "Gmsh", "it meshes a disk")
+
+
+def _of_compiler() -> Finding:
+    from tao_ocp.native.compiler import library
+
+    if library("quadrature", CORNERS=3, POINTS=3):
+        return _found("ok", "compiler", "the loops of nonlinear terms are compiled")
+    remedy = "install a C compiler (Debian, Ubuntu: apt install gcc libc6-dev), or name one in CC"
+    return _found("note", "compiler", "none works, so large nonlinear problems run more slowly, in NumPy", remedy)
 
 
 def _of_slurm() -> Finding:

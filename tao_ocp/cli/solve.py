@@ -1,5 +1,6 @@
 """The commands `solve` and `simulate`."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -82,6 +83,8 @@ def _run(
         from tao_ocp._api.run import RunOptions, run
         from tao_ocp.cli.terminal import Terminal
 
+        # The modules stay to the end, so no collection need go through them again.
+        gc.freeze()
         problem = load_on_all_ranks(source, settings or (), comm)
         folder = folder or Path(f"{problem.name}-{'result' if optimise else 'simulation'}")
         with Terminal(comm, problem) as terminal:

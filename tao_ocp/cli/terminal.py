@@ -9,7 +9,7 @@ from tao_ocp._api.model import Model
 from tao_ocp.cli import runtime
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
-from tao_ocp.optimize.driver import Iteration
+from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout

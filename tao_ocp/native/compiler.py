@@ -25,7 +25,8 @@ def library(name: str, **macros: int) -> ctypes.CDLL | None:
     file_name = f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
     with suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return _load(home / "tao_ocp" / "kernels" / file_name, [*words, str(source)])
+        kept = Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels"
+        return _load(kept / file_name, [*words, str(source)])
     # The home folder may be read-only on a compute node.
     with suppress(OSError), tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
         return _load(Path(folder) / file_name, [*words, str(source)])

@@ -6,6 +6,7 @@ from itertools import islice, product
 import numpy as np
 
 from tao_ocp.control.field import FieldSpace
+from tao_ocp.objective.basis_limits import enlarged_limit, usual_limit
 from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.parallel import Array, anywhere, summed
@@ -15,24 +16,13 @@ from tao_ocp.pde.step_matrix import StepMatrix
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
 _NEGLIGIBLE_RESPONSE = 0.1
 _BATCH = 16
-_DENSE_BYTES = 400e6
 _SOLVE_TOLERANCE = 1e-4
 
 
-def basis_limit(cost: StateCost) -> int:
-    """Dense work grows as size³ a step, and memory and solves as size; each must stay near a few sweeps."""
+def basis_limit(cost: StateCost, *, enlarged: bool = False) -> int:
     where = cost.sweeps.where
-    nodes = where.mesh.nodes.total
-    return int(min(max(64, 4 * where.grid.steps), (200 * nodes) ** (1 / 3), nodes / 2, 320))
-
-
-def _enlarged_limit(cost: StateCost) -> int:
-    """Where conjugate gradients are still slow, twenty times the dense work pays, memory permitting."""
-    where = cost.sweeps.where
-    nodes, steps = where.mesh.nodes.total, where.grid.steps
-    by_work = (4000 * (nodes + 1500)) ** (1 / 3)
-    by_memory = min((_DENSE_BYTES / 48 / steps) ** 0.5, max(4 * steps, _DENSE_BYTES / 24 * where.comm.size / nodes))
-    return max(basis_limit(cost), int(min(by_work, by_memory, nodes)))
+    size = where.mesh.nodes.total, where.grid.steps
+    return enlarged_limit(*size, where.comm.size) if enlarged else usual_limit(*size)
 
 
 def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
@@ -42,7 +32,7 @@ def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
     limit, middle, shares = basis_limit(cost), grid.steps // 2, equation.domain.shares
     slow = StepMatrix(equation, "coarse_", solves=limit)
     slow.assemble(middle, 1 / grid.duration, sweeps.linearised(middle))
-    room = _enlarged_limit(cost) if enlarged else limit
+    room = basis_limit(cost, enlarged=enlarged)
     basis = _Basis(equation, room)
 
     if not (isinstance(space, FieldSpace) and space.region.everything):

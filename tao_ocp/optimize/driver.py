@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,47 +14,13 @@ from tao_ocp.optimize import penalty_path
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.method import ROUGH, Method, Outcome, Progress
 from tao_ocp.optimize.penalty_path import Stage
+from tao_ocp.optimize.search import Iteration, Search, Verdict
 from tao_ocp.optimize.tao_methods import TaoMethod
 from tao_ocp.optimize.tao_newton import SemismoothNewton
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Solver
 
 STOPPED = "stopped on request"
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """One line of the history."""
-
-    iteration: int
-    objective: float
-    optimality: float
-    violation: float
-    penalty: float
-    inner_iterations: int
-    step_length: float
-    sweeps: int
-    seconds: float
-
-
-@dataclass
-class Search:
-    """All that an optimisation needs to go on from where it is."""
-
-    point: Array
-    weight: float = 0.0
-    scale: float | None = None
-    first_terms: dict[str, float] = field(default_factory=dict)
-    stages: list[Stage] = field(default_factory=list)
-    history: list[Iteration] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Verdict:
-    converged: bool
-    reason: str
-    optimality: float
-    violation: Violation
 
 
 Observer = Callable[[Search], bool]

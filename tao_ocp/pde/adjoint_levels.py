@@ -15,10 +15,8 @@ def adjoint_levels(equation: DiscreteEquation, stages: Array, jumps: Jumps) -> A
         return levels
     matrix = None
     for step in reversed(range(grid.steps)):
-        after, jump = levels[step + 1].copy(), jumps(step)
-        if mass.varies and step + 1 < grid.steps:
-            change = mass.apply(step + 1, after) - mass.apply(step, after)
-            jump = change if jump is None else jump + change
+        after = levels[step + 1].copy()
+        jump = equation.with_capacity_jump(step, after, jumps(step))
         if jump is not None and anywhere(where.comm, jump.any()):
             matrix = matrix or StepMatrix(equation, "initial_", solves=grid.steps)
             if mass.varies or not matrix.setups:

@@ -70,6 +70,13 @@ class DiscreteEquation:
         varies = self.mass.varies or self.stiffness.varies or (self.nonlinear is not None and self.nonlinear.varies)
         return self.where.grid.even and not varies
 
+    def with_capacity_jump(self, step: int, adjoint: Array, jump: Array | None) -> Array | None:
+        """Add to a jump of M p at the end of a step what a change of M there contributes."""
+        if not self.mass.varies or step + 1 == self.where.grid.steps:
+            return jump
+        change = self.mass.apply(step + 1, adjoint) - self.mass.apply(step, adjoint)
+        return change if jump is None else jump + change
+
     def add_source(self, step: int, load: Array) -> None:
         for source in self._loads:
             np.add(load, source.at(step), out=load)

@@ -28,7 +28,7 @@ class SystemKind:
     """Roughly how many solves one set-up will serve."""
 
 
-def candidates(mesh: Mesh, kind: SystemKind) -> list[dict[str, str]]:
+def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]]:
     """PETSc options for the solvers to try, the quickest first and the sturdiest last."""
     nodes, ranks = mesh.nodes.total, mesh.comm.size
     positive = kind.symmetric and kind.definite
@@ -40,9 +40,10 @@ def candidates(mesh: Mesh, kind: SystemKind) -> list[dict[str, str]]:
         small = nodes <= _DIRECT_3D
         interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
     if small and ranks == 1:
-        # PETSc substitutes half as fast again with LU, whose factor is twice the size.
-        thrifty = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES)
-        return [_factorisation("cholesky" if thrifty else "lu"), sturdy]
+        # PETSc substitutes quicker with LU, at twice the memory. A package of the user's may know only Cholesky.
+        own_package = PETSc.Options(prefix).hasName("pc_factor_mat_solver_type")
+        cholesky = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES or own_package)
+        return [_factorisation("cholesky" if cholesky else "lu"), sturdy]
     if small and positive and interface <= _INTERFACE_NODES and kind.solves >= interface / 4:
         return [SUBSTRUCTURING, sturdy]
     if small and _pivoting(ranks) and (ranks <= 8 or not positive):

@@ -95,5 +95,6 @@ class StepMatrix:
         free_dropped_objects(mesh.comm)
         if not self._solvers:
             ratio = min(trace / mass_diagonal if mass_diagonal else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
-            self._solvers = linear_solver.candidates(mesh, SystemKind(symmetric, self._definite, ratio, self._solves))
+            kind = SystemKind(symmetric, self._definite, ratio, self._solves)
+            self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
             linear_solver.configure(self.ksp, self.petsc, self._solvers[0])

@@ -113,6 +113,8 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         ts.setMaxStepRejections(0)
         snes = ts.getSNES()
+        # This KSP is replaced below, but reads the options first, and its default ILU would refuse some of them.
+        snes.getKSP().getPC().setType("none")
         snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
         defaults = {"snes_type": "ksponly"}
         if not self._equation.constant:

@@ -87,7 +87,7 @@ class Sweeps:
         M (pₙ₋₁ - pₙ⁺)/k + (A + N')ᵀ P = load, with M pₙ⁺ = M pₙ + jump. To spare a solve with M at each
         jump, M p is kept as M z + carry, where z is the level that TS advances.
         """
-        grid, mass = self.where.grid, self.equation.mass
+        grid = self.where.grid
         if self._backward is None:
             self._backward = Stepper(self.equation, "adjoint_", sweeps=self._expected // 2, transposed=True)
         stepper, theta = self._backward, grid.theta
@@ -96,10 +96,8 @@ class Sweeps:
         carry = None
         for index in reversed(range(grid.steps)):
             linearisation = self.linearised(index)
-            load, jump = loads(index, linearisation), jumps(index)
-            if mass.varies and index + 1 < grid.steps:
-                change = mass.apply(index + 1, stepper.level) - mass.apply(index, stepper.level)
-                jump = change if jump is None else jump + change
+            load = loads(index, linearisation)
+            jump = self.equation.with_capacity_jump(index, stepper.level, jumps(index))
             if jump is not None:
                 carry = jump if carry is None else carry + jump
             if carry is not None:

@@ -12,8 +12,8 @@ import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.errors import input_error
-from tao_ocp.optimize.driver import Iteration, Search
 from tao_ocp.optimize.penalty_path import Stage
+from tao_ocp.optimize.search import Iteration, Search
 from tao_ocp.parallel import Array, Comm, on_root, together
 from tao_ocp.results import layout
 from tao_ocp.results.shared_file import SharedFile, my_start

@@ -2,12 +2,11 @@
 
 import sys
 import time
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
 from tao_ocp.errors import Fault
-from tao_ocp.optimize.driver import Iteration
+from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.studies.markup import printable
 from tao_ocp.studies.plan import Member
@@ -61,8 +60,6 @@ class StudyProgress(StudyListener):
     def warning(self, warning: Fault) -> None:
         if self._speaks and warning not in self._warned:
             self._warned.add(warning)
-            # A study has no such option: it resumes by itself wherever it can.
-            warning = replace(warning, hint="") if "--resume" in warning.hint else warning
             print(f"warning: {warning}", file=sys.stderr, flush=True)
 
     def stage(self, text: str) -> None:

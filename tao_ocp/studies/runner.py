@@ -11,7 +11,7 @@ from tao_ocp._api.listener import Listener
 from tao_ocp._api.model import Model, petsc_scope
 from tao_ocp._api.restart import fingerprint
 from tao_ocp._api.run import RunOptions, run
-from tao_ocp.errors import Interrupted, OutputError, StateError, TaoOcpError
+from tao_ocp.errors import Interrupted, StateError, TaoOcpError
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
@@ -85,15 +85,13 @@ def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
 
 def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:
     resume = on_root(comm, lambda: _belongs_to(member, member.folder / layout.CHECKPOINT))
+    options = replace(options, folder=member.folder, resume=resume, resumes_itself=True)
     try:
-        summary = run(member.problem, comm, replace(options, folder=member.folder, resume=resume), optimise=True)
+        summary = run(member.problem, comm, options, optimise=True)
     except StateError as error:
         return Outcome(member, None, str(error))
-    except OutputError as error:
-        raise OutputError(str(error).replace("--resume", "the same command")) from error
     except Interrupted as stop:
-        cause = str(stop).partition(". ")[0]
-        raise Interrupted(f"{cause} in run {member.index}. The same command goes on from here.") from None
+        raise Interrupted(f"{stop.cause} in run {member.index}", "The same command goes on from here.") from None
     return Outcome(member, summary, summary["reason"])
 
 

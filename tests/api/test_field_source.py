@@ -34,6 +34,7 @@ def linear(mesh, **more):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("parts", "shapes"), [(PLANE, 2), (SOLID, 4)], ids=["2d", "3d"])
 def test_all_shapes_give_the_finite_element_function_and_their_cell_values(tmp_path, shared_path, parts, shapes):
     problem = {
@@ -96,6 +97,7 @@ def test_awkward_meshes_are_searched_exactly(tmp_path, mesh):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_a_rank_reads_its_share_once_and_keeps_only_the_pieces_near_its_points(shared_path, monkeypatch):
     world, read, pieces = MPI.COMM_WORLD, cell_search.CellSearch._read, []
     tao_ocp.simulate(linear(SQUARE | {"cells": 48}), shared_path)

@@ -8,13 +8,11 @@ from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
-from solving import command, problem_of, sized
+from solving import command, problem_of, sized, without_mpi
 
 from tao_ocp._api.run import RunOptions, run
 
 MISHAPS = Path(__file__).with_name("mishaps.py")
-# Ranks that spin while they wait starve each other when tests run side by side.
-_YIELDING = {"OMPI_MCA_mpi_yield_when_idle": "1", "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 _HEAT = sized(8, 6) | {"objective.alpha": 1e-4}
 CASES = {
     "P0": ("bench-heat", _HEAT | {"control.space": "P0"}),
@@ -49,7 +47,7 @@ def uninterrupted(case):
 
 def program(*arguments, cwd, ranks=1, mishap=None, timeout=300):
     """Run tao-ocp. `mishap` is a dict for mishaps.py."""
-    variables = os.environ | _YIELDING | {"MISHAP": json.dumps(mishap)}
+    variables = os.environ | {"MISHAP": json.dumps(mishap)}
     words = command(*arguments, ranks=ranks, script=MISHAPS if mishap else None)
     return subprocess.run(
         words, cwd=cwd, env=variables, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=timeout
@@ -57,12 +55,9 @@ def program(*arguments, cwd, ranks=1, mishap=None, timeout=300):
 
 
 def alone(*arguments, cwd=None, **variables):
-    """Without a launcher, and with no trace of this process's own MPI."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("PMI")}
+    """Without a launcher."""
     command = [sys.executable, "-m", "tao_ocp", *map(str, arguments)]
-    return subprocess.run(
-        command, cwd=cwd, env=kept | _YIELDING | variables, capture_output=True, text=True, timeout=900
-    )
+    return subprocess.run(command, cwd=cwd, env=without_mpi() | variables, capture_output=True, text=True, timeout=900)
 
 
 def summary_in(folder):

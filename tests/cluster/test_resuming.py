@@ -66,6 +66,7 @@ def test_a_stopped_run_resumes_to_the_same_objective(case, moments, tmp_path):
         assert_as_uninterrupted(solve_here(case, tmp_path / str(step), resume=True), case)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.mpi
 @pytest.mark.parametrize("case", ["P0", *(pytest.param(c, marks=pytest.mark.full) for c in ("boundary", "actuators"))])
 def test_resuming_on_other_ranks_repeats_no_iteration(case, shared_path):

@@ -12,6 +12,7 @@ CUBE = ((0, 0, 0), (1, 1, 1))
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("element", ["P1", "Q1"])
 @pytest.mark.parametrize("cells", [(5, 3), (1, 1), (3, 4, 2), (1, 1, 1)])
 def test_box_has_its_cells_and_sides(cells, element):
@@ -39,6 +40,7 @@ def test_every_simplex_has_the_main_diagonal():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_refine_and_scale_multiply_cells_and_coordinates():
     mesh = build(box=((0, 0), (1, 2)), cells=(2, 3), refine=2, scale=0.5)
     plain = build(MPI.COMM_SELF, box=((0, 0), (0.5, 1)), cells=(8, 12))
@@ -46,6 +48,7 @@ def test_refine_and_scale_multiply_cells_and_coordinates():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_lowest_rank_owns_the_interface_in_2d():
     nodes = build(box=((0, 0), (1, 1)), cells=(12, 12)).nodes
     assert nodes.local - nodes.owned == (13 if WORLD.rank else 0)
@@ -53,6 +56,7 @@ def test_lowest_rank_owns_the_interface_in_2d():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_owned_nodes_are_balanced_in_3d():
     owned = WORLD.allgather(build(box=CUBE, cells=(6, 6, 6)).nodes.owned)
     assert sum(owned) == 7**3
@@ -60,6 +64,7 @@ def test_owned_nodes_are_balanced_in_3d():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("given", "key"),
     [({"cells": (10**6,) * 3}, "mesh.cells"), ({"cells": (2, 2, 2), "refine": 10**9}, "mesh.refine")],

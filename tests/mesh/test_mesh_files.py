@@ -28,6 +28,7 @@ def expected_rows():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("row", expected_rows())
 def test_meshes_of_other_projects(row):
     if row["measure"] == "-":
@@ -68,6 +69,7 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -107,6 +109,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_keys_that_do_not_fit_the_file(tmp_path):
     file = write(tmp_path, "square.msh", TWO_TRIANGLES)
     for given, message in [
@@ -120,6 +123,7 @@ def test_keys_that_do_not_fit_the_file(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_parts_that_only_touch_are_noted(tmp_path):
     findings = Findings()
     text = msh2(SQUARE | {5: (1, 1)}, [(2, 1, 1, 2, 3), (2, 1, 1, 5, 4)])

@@ -35,6 +35,7 @@ def test_graded_geometry_spans_1_to_30():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_hull_merges_faces_and_notes_inner_points():
     findings = Findings()
     corners = (*itertools.product((1, 2), (0, 1), (0, 3)), (1.5, 0, 0), (1.5, 0.5, 0), (1.5, 0.5, 1))
@@ -54,6 +55,7 @@ def test_a_polygon_gives_the_same_mesh_in_any_units():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(("center", "unit_measure"), [((1e-6, 0), math.pi), ((0, 0, 3e-6), 4 * math.pi / 3)])
 def test_ball(center, unit_measure):
     mesh = build(center=center, radius=1e-7, size=3e-8)
@@ -63,6 +65,7 @@ def test_ball(center, unit_measure):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_points_that_span_nothing():
     with pytest.raises(InputError, match=r"mesh\.vertices: the points span no volume"):
         build(vertices=((0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 0)), size=0.5)
@@ -75,6 +78,7 @@ def test_an_empty_group_of_a_script(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize(
     ("script", "message"),
     [
@@ -94,6 +98,7 @@ def test_a_size_too_small_for_memory_is_refused():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_gmsh_has_a_time_limit(tmp_path, monkeypatch):
     monkeypatch.setenv("TAO_OCP_GMSH_SECONDS", "0.3")
     with pytest.raises(InputError, match=r"did not finish within 0\.3 s"):

@@ -4,7 +4,7 @@ from mesh_tools import WORLD, assert_consistent, build, measure, msh2, write
 
 from tao_ocp.errors import Findings, InputError
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 # Two unit squares side by side at z = 3, with gaps in the numbering and a node that no cell uses.
 POINTS = {

@@ -12,6 +12,7 @@ from tao_ocp.mesh.partition import partition
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("cells", [(4, 3, 5), (1, 1, 1)])
 @pytest.mark.parametrize("leading", [(), (3,)])
 def test_expand_and_reduce_agree_with_a_global_array(cells, leading):
@@ -29,6 +30,7 @@ def test_expand_and_reduce_agree_with_a_global_array(cells, leading):
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 @pytest.mark.skipif(np.iinfo(PETSc.IntType).bits > 32, reason="needs 32-bit indices")
 def test_overflow_of_the_indices_is_detected():
     with pytest.raises(InputError, match="with-64-bit-indices"):
@@ -36,6 +38,7 @@ def test_overflow_of_the_indices_is_detected():
 
 
 @pytest.mark.mpi
+@pytest.mark.three_ranks
 def test_a_gmsh_mesh_is_balanced():
     mesh = build(file=GEOMETRIES / "frustum.geo", size=0.3, refine=1)
     owned, cells = np.transpose(WORLD.allgather((mesh.nodes.owned, len(mesh.cells[0].nodes))))

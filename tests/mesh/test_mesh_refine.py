@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from tao_ocp.errors import InputError
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 
 CORNERS = [(0, 0, 0), (1, 0, 0), (1.1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1.1, 1, 1), (0, 1, 1)]
 POINTS = dict(enumerate([*CORNERS, (2, 0.3, 0), (2, 0.3, 1), (1.3, 0.4, 1.7), (0.5, 0.5, 2)], start=1))

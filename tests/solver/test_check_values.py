@@ -16,7 +16,7 @@ CAPPED = {"state_bounds.upper": 0.3, "state_bounds.tolerance": 1e-3}
         pytest.param("poisson", {}, 1.25151e-7, 1e-3, 45, marks=mpi),
         pytest.param("one-actuator", {}, 1.044918, 1e-3, 30, marks=mpi),
         ("robin-strip", {}, 6.5279e-4, 1e-3, 45),
-        ("bench-heat", {}, 2.011487e-3, 1e-3, 30),
+        ("bench-heat", {}, 2.011487e-3, 1e-3, 20),
         ("bench-cube", sized(16), 1.215007e-3, 1e-2, 45),
         pytest.param("radiating-slab", {}, 11367, 1e-3, 600, marks=full),
     ],

@@ -9,7 +9,7 @@ from tao_ocp._api.model import Model
 from tao_ocp._api.verification import taylor_test_at_first_guess
 from tao_ocp.pde.nonlinear import Linearisation
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 UNEVEN = [0, 0.1, 0.15, 0.4, 0.45, 0.8]
 
 

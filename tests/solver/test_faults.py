@@ -6,7 +6,7 @@ from solving import solve
 
 from tao_ocp.errors import InputError
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 MODE = "sin(pi*x) * sin(pi*y)"
 
 

@@ -7,6 +7,7 @@ METHODS = ["blmvm", "bqnls", "bntr", "ssils", "asils"]
 SPACES = ["P0", "P1", "variational"]
 
 
+@pytest.mark.three_ranks
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("document", "space"),

@@ -57,6 +57,7 @@ def test_check_lists_groups_and_tests_the_derivatives(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.three_ranks
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "document",

@@ -1,0 +1,76 @@
+import shutil
+
+import numpy as np
+import pytest
+from solving import sized, solve
+
+from tao_ocp.fem import region
+from tao_ocp.native.compiler import library
+from tao_ocp.native.quadrature import Quadrature, quickest_quadrature
+
+needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("TAO_OCP_CACHE", str(tmp_path / "tao_ocp"))
+    monkeypatch.delenv("CC", raising=False)
+    library.cache_clear()
+    yield tmp_path / "tao_ocp" / "kernels"
+    library.cache_clear()
+
+
+def small_library():
+    library.cache_clear()
+    return library("quadrature", CORNERS=2, POINTS=2)
+
+
+@needs_compiler
+@pytest.mark.parametrize(("corners", "points"), [(3, 6), (8, 8)])
+def test_the_compiled_loops_agree_with_numpy(corners, points):
+    random = np.random.default_rng(corners)
+    tables = random.integers(3, 40, (25, corners)), random.random((points, corners)), 40
+    weights, values, strided = random.random((25, points)), random.random((25, points)), random.random(80)[::2]
+    kinds, results = (Quadrature(*tables), quickest_quadrature(*tables)), []
+    assert type(kinds[1]) is not Quadrature
+    for loops in kinds:
+        loads = np.ones((4, 40))
+        loops.add_load(weights, values, loads[0])
+        loops.add_load(weights, 2, loads[1])
+        loops.add_product(weights, values, strided, loads[2])
+        loops.add_product(weights, values[:, :1] > 0.5, strided, loads[3])
+        results.append(np.append(loads, loops.interpolate(strided)))
+    assert results[1] == pytest.approx(results[0], rel=1e-13)
+    with pytest.raises(ValueError, match="broadcast"):
+        kinds[1].interpolate(strided[:-1])
+
+
+@needs_compiler
+def test_a_library_is_built_once_and_then_needs_no_compiler(cache, monkeypatch):
+    assert small_library()
+    monkeypatch.setenv("PATH", "")
+    assert small_library()
+    assert [path.suffix for path in cache.iterdir()] == [".so"]
+
+
+@needs_compiler
+def test_an_unusable_cache_is_passed_over(cache):
+    cache.parent.write_text("not a folder")
+    assert small_library()
+
+
+@pytest.mark.parametrize("compiler", ["false", "no-such-compiler", "true", "cc '"])
+def test_a_broken_compiler_gives_no_library_and_leaves_nothing(cache, monkeypatch, compiler):
+    monkeypatch.setenv("CC", compiler)
+    assert small_library() is None
+    assert not list(cache.iterdir())
+
+
+@needs_compiler
+@pytest.mark.mpi
+def test_a_solve_is_the_same_with_and_without_compiled_loops(monkeypatch):
+    plain = solve("semilinear-heat", sized(6, 4))
+    monkeypatch.setattr(region, "_COMPILED_FROM", 0)
+    compiled = solve("semilinear-heat", sized(6, 4))
+    assert compiled["objective"] == pytest.approx(plain["objective"], rel=1e-12)
+    assert compiled["errors"] == pytest.approx(plain["errors"], rel=1e-7)

@@ -1,0 +1,96 @@
+"""What makes a solve quick must not change its result."""
+
+import numpy as np
+import pytest
+from cases import plate
+from mpi4py import MPI
+from solving import simulate, sized, solve
+
+from tao_ocp.optimize import nested
+from tao_ocp.pde import step_judge
+from tao_ocp.pde.predictor import Predictor
+from tao_ocp.pde.stepper import Stepper
+
+mpi = pytest.mark.mpi
+
+
+def misses(values):
+    predictor, seen = Predictor(MPI.COMM_WORLD, np.zeros(values.shape[1])), []
+    for row in values:
+        seen.append(np.abs(predictor.guess(None) - row).max())
+        predictor.record(row, None)
+    return seen
+
+
+@mpi
+def test_the_predictor_is_exact_for_a_quartic_and_recovers_from_a_jump():
+    times = np.arange(24.0)[:, None]
+    seen = misses((times**4 - 3 * times) * [1, -2] + 1e5 * (times >= 12))
+    assert max(seen[7:12] + seen[19:]) < 1e-8
+    assert seen[12] == pytest.approx(1e5)
+
+
+@mpi
+def test_the_predictor_does_not_extrapolate_noise():
+    noise = np.random.default_rng(1).standard_normal((20, 500))
+    assert max(misses(noise)[4:]) <= 2 * np.abs(noise).max()
+
+
+@mpi
+@pytest.mark.parametrize(
+    ("reaction", "saves"),
+    [("state^3", True), ("state^3 + 400 * max(state - 0.3, 0)", True), ("state^3 * where(t > 0.05, 1e3, 1)", False)],
+    ids=["smooth", "kink in the state", "jump in time"],
+)
+def test_foreseen_residuals_save_evaluations_and_cost_no_accuracy(monkeypatch, reaction, saves):
+    document = plate(equation={"reaction": reaction, "source": 8}, time={"end": 0.1, "steps": 40})
+    evaluate, counts, objectives = Stepper._terms, [], []
+
+    def counted(*arguments):
+        counts[-1] += 1
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(Stepper, "_terms", counted)
+    for gain in (step_judge._MOST_FORESEEN_GAIN, 1):
+        monkeypatch.setattr(step_judge, "_MOST_FORESEEN_GAIN", gain)
+        counts.append(0)
+        objectives.append(simulate(document)["objective"])
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-9)
+    assert (counts[0] < counts[1]) == saves
+
+
+@mpi
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"control.upper": "20 + 20 * x * t"},
+        {"control.space": "variational", "control.gain": "1 + t"},
+        {"control.space": "P0", "control.constant_in_time": True, "objective.sparsity": 1e-5},
+    ],
+    ids=str,
+)
+def test_a_sample_of_the_sites_leads_to_the_same_first_step(monkeypatch, changes):
+    settings = sized(24, 4) | {"solver.coarse": "on", "solver.max_iterations": 1} | changes
+    samples, thin, objectives = [], nested.ThinnedSpace, []
+    monkeypatch.setattr(nested, "ThinnedSpace", lambda *arguments: samples.append(thin(*arguments)) or samples[-1])
+    for sites in (5, 10**6):
+        monkeypatch.setattr(nested, "_SITES_A_FUNCTION", sites)
+        objectives.append(solve("bench-heat", settings, converges=False)["objective"])
+    (sample,) = samples
+    assert MPI.COMM_WORLD.allreduce(sample.measures.sum()) == pytest.approx(1)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-4)
+
+
+def test_semilinear_steps_take_few_solves():
+    summary = solve("semilinear-heat", sized(8, 128))
+    assert summary["sweeps"] <= 16
+    assert summary["linear_solver"]["solves"] <= 2 * 128 * summary["sweeps"]
+
+
+def test_a_package_that_knows_only_cholesky_can_be_chosen():
+    from petsc4py import PETSc
+
+    package = "cholmod" if PETSc.Sys.hasExternalPackage("suitesparse") else "petsc"
+    summary = solve(plate(solver={"petsc": {"state_pc_factor_mat_solver_type": package}}), {"time.steps": 8})
+    assert summary["linear_solver"]["method"] == "preonly with cholesky"
