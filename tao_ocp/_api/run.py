@@ -36,14 +36,14 @@ _SIMULATION_ACCURACY = 1e-11
 class RunOptions:
     folder: Path | None = None
     resume: bool = False
-    resumes_itself: bool = False
-    """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
     allow_commands: bool = False
     checkpoint_interval: float = 60.0
     listener: Listener = field(default_factory=Listener)
     interrupts: Interrupts = field(default_factory=Interrupts)
     started: float | None = None
     """When the program began, on the clock of `time.perf_counter`; its start-up then counts as set-up."""
+    resumes_itself: bool = False
+    """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
 
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:

@@ -26,7 +26,7 @@ class CoarseLevel:
         self.cost, self._mode = cost, mode
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
-        self._refits = list(_REFIT_AFTER)
+        self._refits, self._first = list(_REFIT_AFTER), True
         self._misfit, self._tried, self._gained = 0.0, False, False
         if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
@@ -40,6 +40,8 @@ class CoarseLevel:
     ) -> NewtonStep:
         """`shortcut` is offered a model that has just been built, and may return a better step."""
         build = self._mode == "on" and self.model is None
+        if self._mode == "auto" and self._first:
+            build, self._first = self._pays(self._least_stiffness(system())), False
         while True:
             try:
                 if build:
@@ -89,8 +91,18 @@ class CoarseLevel:
             return False
         if self.model is not None:
             return self._harms(step) or (bool(self._refits) and step.iterations >= self._refits[0])
-        solves_left = 10 * math.sqrt(max(step.curvature, 0)) * self.cost.sweeps.where.grid.steps
-        return step.curvature > _STIFF and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
+        return self._pays(step.curvature)
+
+    def _pays(self, stiffness: float) -> bool:
+        solves_left = 10 * math.sqrt(max(stiffness, 0)) * self.cost.sweeps.where.grid.steps
+        return stiffness > _STIFF and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
+
+    def _least_stiffness(self, system: NewtonSystem) -> float:
+        """The cost is half a squared misfit, so its gradient bounds the largest eigenvalue from below, for no sweep."""
+        coordinates, gradient = self.cost.coordinates, self.cost.gradient()
+        square = coordinates.pair(system.dual(gradient, coordinates.zeros()), gradient)
+        value = sum(self.cost.parts.values()) / self.cost.alpha
+        return 1 + square / (2 * value) if value > self.cost.noise else 1.0
 
     def _harms(self, step: NewtonStep) -> bool:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))

@@ -24,7 +24,10 @@ class Scale:
     """Percentages along the legend, and their labels. With none, the colours are classes and do not blend."""
 
     def codes(self, values: np.ndarray) -> np.ndarray:
-        scaled = np.clip((values - self.low) * (TOP / (self.high - self.low)) + 0.5, 0, TOP)
+        scaled = values - self.low
+        scaled *= TOP / (self.high - self.low)
+        scaled += 0.5
+        np.clip(scaled, 0, TOP, out=scaled)
         scaled[~np.isfinite(values)] = MISSING
         return scaled.astype(np.uint8)
 

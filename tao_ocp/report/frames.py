@@ -119,6 +119,8 @@ def _sampled(result: StoredResult, sheet: Sheet, name: str, levels: np.ndarray, 
         rows[:, ~rows.any(axis=0)] = np.nan
     if ends is None:
         return rows
+    if not sheet.shares.any():
+        return rows[:, ends.reshape(-1, 2)[:, 0]]
     on_places = replace(sheet, ends=ends.reshape(-1, 2))
     return np.array([on_places.at_vertices(row) for row in rows])
 

@@ -31,7 +31,8 @@ def shortened(text: str, length: int = 80) -> str:
 
 
 def finite_range(*arrays: np.ndarray) -> tuple[float, float] | None:
-    finite = [part for array in arrays if (part := array[np.isfinite(array)]).size]
+    parts = (array if (good := np.isfinite(array)).all() else array[good] for array in arrays)
+    finite = [part for part in parts if part.size]
     return (float(min(map(np.min, finite))), float(max(map(np.max, finite)))) if finite else None
 
 

@@ -19,6 +19,7 @@ class StoredResult:
     """The fields' file stays open, so a later run into the same folder does not change what this one reads."""
 
     def __init__(self, folder: Path) -> None:
+        self._datasets: dict[str, h5py.Dataset] = {}
         self.folder = folder
         settle_folder(folder)
         if not (folder / layout.SUMMARY).is_file():
@@ -66,7 +67,9 @@ class StoredResult:
 
     def field(self, name: str, level: int, part: slice = slice(None)) -> np.ndarray:
         """One level, at all nodes or cells or at a contiguous part of them."""
-        dataset = self.grid[f"{'CellData' if self.on_cells(name) else 'PointData'}/{name}"]
+        if name not in self._datasets:
+            self._datasets[name] = self.grid[f"{'CellData' if self.on_cells(name) else 'PointData'}/{name}"]
+        dataset = self._datasets[name]
         count = len(dataset) // len(self.times)
         first, last, _ = part.indices(count)
         start = range(len(self.times))[level] * count
