@@ -31,8 +31,10 @@ class SweepProgress:
         # The first step includes the solver's set-up, so the pace is taken from the later ones.
         if now < self._due or done == self._first[0]:
             return
-        left = _duration((steps - done) * (now - self._first[1]) / (done - self._first[0]))
-        name, figures = f"sweep {self._sweeps} ({sweep})", f"step {done}/{steps}, {left} left"
+        left = (steps - done) * (now - self._first[1]) / (done - self._first[0])
+        # Among many short sweeps, "0 s left" would read as the end of the run.
+        name = f"sweep {self._sweeps} ({sweep})"
+        figures = f"step {done}/{steps}" + (f", {_duration(left)} left" if left >= _PATIENCE else "")
         if self._columns is None:
             print(f"  {name}: {figures}", flush=True)
             self._due = now + _LOG_PATIENCE

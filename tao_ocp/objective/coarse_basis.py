@@ -65,14 +65,13 @@ def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
 def _add_responses_to_active_nodes(
     basis: "_Basis", room: int, cost: StateCost, penalty: StateBoundPenalty, slow: StepMatrix
 ) -> None:
-    """Subspace iteration on the responses to loads at the nodes where the penalty acts at some time."""
+    """Subspace iteration on the responses to loads at the nodes where the penalty acts, weighted by how long."""
     sweeps, where = cost.sweeps, cost.sweeps.where
     shares, active = sweeps.equation.domain.shares, np.zeros(where.owned)
-    for level in range(1, where.grid.steps + 1):
-        active[penalty.nodes[penalty.active(level, sweeps.levels[level])]] = 1
+    active[penalty.nodes] = penalty.levels_active(sweeps.levels)
     random = np.random.default_rng(where.comm.rank)
-    # Once the slow responses hold nothing new, those within one step may.
-    for matrix in (slow, sweeps.forward.matrix):
+    # Once the slow responses hold nothing new, those to the neighbours and those within one step may.
+    for matrix in (slow, slow, sweeps.forward.matrix):
         while basis.size < room:
             loads = active * random.standard_normal((min(_BATCH, room - basis.size), where.owned))
             responses = basis.outside(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))
@@ -81,6 +80,7 @@ def _add_responses_to_active_nodes(
             loads = np.array([active * matrix.solve(shares * response, _SOLVE_TOLERANCE) for response in responses])
             if not len(basis.extend(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))):
                 break
+        active = (slow.apply(active * random.random(where.owned)) != 0).astype(float)
 
 
 class _Basis:

@@ -38,6 +38,8 @@ class StateBoundPenalty(CostTerm):
         self.stated, self._where = stated, equation.where
         where = equation.where
         self.weight = 0.0
+        self.coarse_share = 1.0
+        """The share of the weight that the coarse model gets."""
         self._held: Any = None
         self._holds = 0
         self.region = Region(where, stated.on, "state_bounds.on")
@@ -62,6 +64,13 @@ class StateBoundPenalty(CostTerm):
 
     def active(self, level: int, state: Array) -> Any:
         return (self.excess(level, state) if self._held is None else self._held[level]) != 0
+
+    def levels_active(self, levels: Array) -> Array:
+        """For each node of the region, at how many time levels the penalty acts."""
+        counts = np.zeros(len(self.nodes))
+        for level in range(1, len(levels)) if self.weight else ():
+            counts += self.active(level, levels[level])
+        return counts
 
     def sides(self, levels: Array) -> Any:
         """For each level and node of the region: 1 above the bounds, -1 below, else 0."""
@@ -119,7 +128,7 @@ class StateBoundPenalty(CostTerm):
                 return ReducedHessians()
             active = (self.active(level, levels[level]) for level in range(1, grid.steps + 1))
             grams = grams_by_row(self._where.comm, active, self._shares, lambda i, m: weighted_gram(at_nodes[i], m))
-            grams *= self.weight * grid.sizes[:, None, None]
+            grams *= self.coarse_share * self.weight * grid.sizes[:, None, None]
             return ReducedHessians(level=lambda step: grams[step])
 
         return hessians

@@ -10,13 +10,14 @@ from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.normal_map import NewtonSystem
+from tao_ocp.optimize.penalty_fit import PenaltyFit
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
 
 # Below this Rayleigh quotient, plain conjugate gradients gain about a digit an iteration.
 _STIFF = 4.0
 _FACTORISATION_SOLVES = 50
 # A solve that takes this many iterations has the basis enlarged, and fitted to the penalty's active nodes.
-_REFIT_AFTER = (20, 120)
+_ENLARGE_AFTER = 20
 # While the preconditioner alone cuts the residual by this factor, sweeps are better spent on the next gradient.
 _GOOD_GAIN = 0.02
 
@@ -26,7 +27,8 @@ class CoarseLevel:
         self.cost, self._mode = cost, mode
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
-        self._refits, self._first = list(_REFIT_AFTER), True
+        self._enlarged, self._first = False, True
+        self._fit = PenaltyFit(cost, cost.penalty) if cost.penalty else None
         self._misfit, self._tried, self._gained = 0.0, False, False
         if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
@@ -42,13 +44,14 @@ class CoarseLevel:
         build = self._mode == "on" and self.model is None
         if self._mode == "auto" and self._first:
             build, self._first = self._pays(self._least_stiffness(system())), False
+        build = build or (self.model is not None and self._fit is not None and self._fit.wants_new_basis())
         while True:
             try:
                 if build:
                     self._build()
                 if self.model is not None:
-                    self.model.linearise()
-                    if build and len(self._refits) == len(_REFIT_AFTER) and (step := shortcut(self.model)):
+                    self.model.linearise(self._fit.share() if self._fit else 1.0)
+                    if build and not self._enlarged and (step := shortcut(self.model)):
                         self._tried = True
                         return step
                 step = self._iterate(system(), forcing, enough)
@@ -84,13 +87,15 @@ class CoarseLevel:
             unchecked=trusted,
         )
         self._misfit, self._tried, self._gained = step.misfit, self._tried or step.iterations > 0, False
+        if self._fit is not None and self.model is not None:
+            self._fit.note_solve(step)
         return step
 
     def _interrupts(self, step: NewtonStep) -> bool:
         if self._mode == "off":
             return False
         if self.model is not None:
-            return self._harms(step) or (bool(self._refits) and step.iterations >= self._refits[0])
+            return self._harms(step) or (not self._enlarged and step.iterations >= _ENLARGE_AFTER)
         return self._pays(step.curvature)
 
     def _pays(self, stiffness: float) -> bool:
@@ -108,11 +113,11 @@ class CoarseLevel:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))
 
     def _build(self) -> None:
-        refit = self.model is not None
-        if refit:
-            self._refits.pop(0)
+        self._enlarged = self.model is not None
         self.model, self._misfit, self._tried = None, 0.0, False
-        self.model = CoarseModel(self.cost, enlarged=refit)
+        self.model = CoarseModel(self.cost, enlarged=self._enlarged)
+        if self._fit is not None and self._enlarged:
+            self._fit.note_new_basis()
         self.status = f"{self.model.size} functions"
         if self.model.size == 0:
             self._give_up()

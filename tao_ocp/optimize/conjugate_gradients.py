@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
@@ -10,6 +12,7 @@ from tao_ocp.parallel import Array
 
 _MOST_ITERATIONS = 2000
 _LARGEST_MISFIT = 0.2
+_LANCZOS_SIZE = 30
 
 
 @dataclass
@@ -20,13 +23,26 @@ class NewtonStep:
     iterations: int = 0
     curvature: float = 0.0
     """The largest Rayleigh quotient of the Newton matrix that was seen."""
-    longest: float = 0.0
-    """The largest step length; far above 1, it shows a preconditioner that overrates the matrix."""
     misfit: float = 0.0
     """About the largest share of a residual that the preconditioner's own correction was seen to leave."""
     indefinite: bool = False
     broke_down: bool = False
     abandoned: bool = False
+    recurrence: list[tuple[float, float]] = field(default_factory=list)
+    """For each iteration, the step length and the share of the previous direction."""
+
+    @property
+    def longest(self) -> float:
+        """The largest step length; far above 1, it shows a preconditioner that overrates the matrix."""
+        return max((length for length, _ in self.recurrence), default=0.0)
+
+    def largest_eigenvalue(self) -> float:
+        """Of the preconditioned matrix, from below: that of the Lanczos matrix, which a few iterations settle."""
+        if not self.recurrence:
+            return 1.0
+        lengths, keeps = np.array(self.recurrence[:_LANCZOS_SIZE]).T
+        factor = (np.eye(len(lengths)) + np.diag(np.sqrt(keeps[1:]), -1)) / np.sqrt(lengths)
+        return float(np.linalg.norm(factor, 2) ** 2)
 
 
 def newton_step(
@@ -92,6 +108,6 @@ def newton_step(
         if not curvature > 0:
             step.indefinite, step.misfit = True, math.inf
             break
-        step.longest = max(step.longest, length)
+        step.recurrence.append((length, keep))
     system.settle_active(step.vector, norm)
     return step

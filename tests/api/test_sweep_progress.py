@@ -3,6 +3,7 @@
 import itertools
 import os
 import pty
+import re
 import subprocess
 import termios
 
@@ -32,6 +33,13 @@ def test_a_terminal_gets_a_bar_that_fits_and_is_erased(capsys, columns):
     assert "  sweep 2 (adjoint)   [######------------------] step 26/100, 37 s left" in frames or columns < 80
     assert max(map(len, frames)) < columns
     assert last == "\x1b[K"
+
+
+def test_a_short_sweep_among_many_promises_no_end(capsys):
+    progress = SweepProgress(None, itertools.count(0, 0.01).__next__)
+    for done in list(range(1, 11)) * 400:
+        progress.step("tangent", done, 10)
+    assert re.fullmatch(r"  sweep \d+ \(tangent\): step \d+/10\n", capsys.readouterr().out)
 
 
 def test_a_log_gets_few_plain_lines(capsys):

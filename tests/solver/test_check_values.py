@@ -43,10 +43,12 @@ def test_bench_heat_under_a_cap():
     summary = solve("bench-heat", sized(32) | CAPPED)
     assert summary["objective"] == pytest.approx(3.189e-3, rel=1e-2)
     assert summary["violation"] <= 1e-3
+    assert summary["sweeps"] <= 380
 
 
 @full
 def test_iterations_under_a_cap_do_not_grow_with_the_mesh():
-    coarse, fine = (solve("bench-heat", CAPPED | {"mesh.cells": cells})["iterations"] for cells in (32, 128))
-    assert max(coarse, fine) <= 60
-    assert fine <= 1.5 * coarse
+    coarse, fine = (solve("bench-heat", CAPPED | {"mesh.cells": cells}) for cells in (32, 128))
+    assert max(coarse["iterations"], fine["iterations"]) <= 60
+    assert fine["iterations"] <= 1.5 * coarse["iterations"]
+    assert fine["sweeps"] <= 1400

@@ -6,7 +6,8 @@ from cases import plate
 from mpi4py import MPI
 from solving import simulate, sized, solve
 
-from tao_ocp.optimize import nested
+from tao_ocp.objective import coarse_basis
+from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Stepper
@@ -80,6 +81,20 @@ def test_a_sample_of_the_sites_leads_to_the_same_first_step(monkeypatch, changes
     (sample,) = samples
     assert MPI.COMM_WORLD.allreduce(sample.measures.sum()) == pytest.approx(1)
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-4)
+
+
+@mpi
+def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monkeypatch):
+    monkeypatch.setattr(coarse_basis, "usual_limit", lambda *size: 24)
+    monkeypatch.setattr(coarse_basis, "enlarged_limit", lambda *size: 40)
+    settings = sized(20, 12) | {"control.space": "P0", "state_bounds.upper": 0.3, "state_bounds.penalty": 300}
+    fitted = solve("bench-heat", settings)
+    for switch in ("_HARMLESS", "_MOVED"):
+        with monkeypatch.context() as without:
+            without.setattr(penalty_fit, switch, np.inf)
+            plain = solve("bench-heat", settings)
+        assert fitted["objective"] == pytest.approx(plain["objective"], rel=1e-8)
+        assert fitted["sweeps"] < 0.85 * plain["sweeps"]
 
 
 def test_semilinear_steps_take_few_solves():
