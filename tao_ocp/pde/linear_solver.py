@@ -58,7 +58,9 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     one_level = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if positive else "ilu"}
     if kind.stiffness_ratio < _MULTIGRID_STIFFNESS:
         return [one_level, sturdy]
-    return [krylov | _MULTIGRID, one_level, sturdy]
+    # Over-relaxing saves up to an eighth of the iterations, but is safe only for a positive definite matrix.
+    relaxed = {"mg_levels_pc_sor_omega": "1.3"} if positive else {}
+    return [krylov | _MULTIGRID | relaxed, one_level, sturdy]
 
 
 SUBSTRUCTURING = {
