@@ -56,7 +56,29 @@ def step() -> Iterator[Row]:
 def square() -> Iterator[Row]:
     yield from cost("bench-heat, 256 cells", "bench-heat", LARGE, 45, 80)
     yield "the same: bytes a space-time node beyond one step", bytes_a_node("bench-heat", LARGE), "<=", 160
-    yield "the same: 2 ranks over 1", solve_seconds(*LARGE, ranks=2) / solve_seconds(*LARGE), "<=", 1
+
+
+@group
+def two_ranks() -> Iterator[Row]:
+    medium = ("mesh.cells=128", "time.steps=128")
+    for label, problem, settings in (
+        ("bench-heat, 256 cells", "bench-heat", LARGE),
+        ("bench-heat with convection, 128 cells and steps", "bench-heat", (*medium, "equation.convection=[8, 3]")),
+        ("semilinear-heat, 128 cells and steps", "semilinear-heat", medium),
+        ("convection-square, 512 cells", "convection-square", ("mesh.cells=512",)),
+    ):
+        one, two = (solve_seconds(*settings, problem=problem, ranks=ranks) for ranks in (1, 2))
+        yield f"{label}: 2 ranks over 1 ({one:.1f} s)", two / one, "<=", 1
+
+
+@group
+def capped() -> Iterator[Row]:
+    bound = ("state_bounds.upper=0.3", "state_bounds.tolerance=1e-3")
+    coarse, fine = (run("solve", "bench-heat", f"mesh.cells={cells}", *bound) for cells in (32, 128))
+    for cells, summary in ((32, coarse), (128, fine)):
+        work = f"{summary['sweeps']:,} sweeps, {summary['seconds']['solve']:.0f} s"
+        yield f"bench-heat under a cap, {cells} cells ({work}): iterations", summary["iterations"], "<=", 60
+    yield "the same: iterations at 128 cells over 32", fine["iterations"] / coarse["iterations"], "<=", 1.5
 
 
 @group

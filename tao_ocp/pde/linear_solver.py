@@ -14,7 +14,7 @@ _DIRECT_3D = 6_000
 _DIRECT_3D_SUPERNODAL = 40_000
 _LU_NODES, _LU_SOLVES = 600_000, 200
 # Beyond this many interface nodes the dense Schur complement costs more than multigrid.
-_INTERFACE_NODES = 3_000
+_INTERFACE_NODES, _INTERFACE_NODES_FEW_SOLVES = 3_000, 1_200
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
 _MULTIGRID_STIFFNESS = 150.0
 
@@ -44,8 +44,11 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
         own_package = PETSc.Options(prefix).hasName("pc_factor_mat_solver_type")
         cholesky = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES or own_package)
         return [_factorisation("cholesky" if cholesky else "lu"), sturdy]
-    if small and positive and interface <= _INTERFACE_NODES and kind.solves >= interface / 4:
-        return [SUBSTRUCTURING, sturdy]
+    if small and interface <= (_INTERFACE_NODES if kind.solves >= interface / 4 else _INTERFACE_NODES_FEW_SOLVES):
+        if nodes <= _LU_NODES * ranks:
+            return [_substructuring("Substructuring"), sturdy]
+        if positive:
+            return [_substructuring("CholeskySubstructuring"), sturdy]
     if small and _pivoting(ranks) and (ranks <= 8 or not positive):
         return [sturdy]
     supernodal = mesh.dim == 3 and nodes <= _DIRECT_3D_SUPERNODAL and ranks == 1 and kind.solves >= 200
@@ -63,11 +66,6 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     return [krylov | _MULTIGRID | relaxed, one_level, sturdy]
 
 
-SUBSTRUCTURING = {
-    "ksp_type": "preonly",
-    "pc_type": "python",
-    "pc_python_type": "tao_ocp.pde.substructuring.Substructuring",
-}
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": "0",
@@ -89,6 +87,10 @@ _SCHWARZ = {
 
 def _factorisation(kind: str) -> dict[str, str]:
     return {"ksp_type": "preonly", "pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
+
+
+def _substructuring(name: str) -> dict[str, str]:
+    return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"tao_ocp.pde.substructuring.{name}"}
 
 
 def _pivoting(ranks: int) -> dict[str, str]:

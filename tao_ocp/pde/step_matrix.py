@@ -98,3 +98,6 @@ class StepMatrix:
             kind = SystemKind(symmetric, self._definite, ratio, self._solves)
             self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
             linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+            if self.ksp.getPC().getType() == "python":
+                # It has no way to tell PETSc of a zero pivot, but a trial solve moves on to the next solver.
+                self.solve(self.diagonal, 0.0)
