@@ -44,7 +44,10 @@ def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
     if problem.solver.method != "newton" or problem.solver.coarse == "off":
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
-    functions = enlarged_limit(nodes, steps, ranks) if problem.state_bounds else usual_limit(nodes, steps)
+    budget = problem.solver.memory
+    functions = (
+        enlarged_limit(nodes, steps, ranks, budget) if problem.state_bounds else usual_limit(nodes, steps, budget)
+    )
     return bytes_a_rank(functions, nodes, steps, ranks)
 
 

@@ -25,6 +25,7 @@ def check(
     """Validate a problem, list its groups, size and memory, and test its derivatives."""
     comm = runtime.start()
     from tao_ocp._api.loading import load_on_all_ranks
+    from tao_ocp._api.memory import coarse_allowance
     from tao_ocp._api.model import Model, petsc_scope
     from tao_ocp._api.verification import smallest_eigenvalue_at, taylor_test_at_first_guess
     from tao_ocp.cli.terminal import Terminal
@@ -41,7 +42,9 @@ def check(
         terminal.note(
             f"longest edge {mesh.h:.4g}, {'area' if mesh.dim == 2 else 'volume'} {model.equation.domain.measure:.6g}"
         )
-        terminal.note(f"memory: about {model.memory / 1e9:.2f} GB over all ranks\ngroups:")
+        coarse = comm.size * coarse_allowance(stated, mesh.nodes.total, comm.size) / 1e9 if optimise else 0.0
+        more = f", and up to {coarse:.2f} GB more for the coarse level" if coarse >= 0.01 else ""
+        terminal.note(f"memory: about {model.memory / 1e9:.2f} GB over all ranks{more}\ngroups:")
         for name, kind, count in mesh.groups():
             terminal.note(f"  {name:<24} {count:>12,} {kind}")
         if optimise and not no_taylor:

@@ -78,7 +78,8 @@ def _one_thread_by_default() -> None:
 def free_solvers() -> None:
     """Collective. PETSc would free what an exception has left only after Python's end, and crash calling into it."""
     petsc = _petsc_module()
-    if petsc.Sys.isInitialized():
+    # Freeing TAO lets go of the time steppers, and these of their solvers, so it takes several rounds.
+    for _ in range(3 if petsc.Sys.isInitialized() else 0):
         gc.collect()
         petsc.garbage_cleanup(world())
 

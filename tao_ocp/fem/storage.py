@@ -12,13 +12,13 @@ from tao_ocp.parallel import Array
 
 class Storage:
     def __init__(self, budget: int | None) -> None:
-        self._budget = budget
+        self.budget = budget
         self._in_memory = 0
         self.on_disk = 0
 
     def zeros(self, rows: int, width: int) -> Array:
         size = 8 * rows * width
-        if self._budget is None or size == 0 or self._in_memory + size <= self._budget:
+        if self.budget is None or size == 0 or self._in_memory + size <= self.budget:
             array = np.zeros((rows, width))
             self._in_memory += size
             weakref.finalize(array, self._release, size)

@@ -22,7 +22,8 @@ _SOLVE_TOLERANCE = 1e-4
 def basis_limit(cost: StateCost, *, enlarged: bool = False) -> int:
     where = cost.sweeps.where
     size = where.mesh.nodes.total, where.grid.steps
-    return enlarged_limit(*size, where.comm.size) if enlarged else usual_limit(*size)
+    budget = where.storage.budget
+    return enlarged_limit(*size, where.comm.size, budget) if enlarged else usual_limit(*size, budget)
 
 
 def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:

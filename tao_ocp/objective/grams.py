@@ -25,7 +25,8 @@ def grams_by_row(comm: Comm, masks: Iterable[Any], weights: Array, gram: Gram, w
     for mask in masks:
         base, matrix = min([*known, *latest], key=lambda pair: np.count_nonzero(pair[0] != mask))
         changed = np.flatnonzero(base != mask)
-        grams.append(matrix + partial_gram(changed, np.where(mask[changed], 1, -1) * weights[changed], gram))
+        change = np.subtract(mask[changed], base[changed], dtype=float)
+        grams.append(matrix + partial_gram(changed, change * weights[changed], gram))
         latest = [(mask, grams[-1])]
     return summed(comm, np.array(grams))
 

@@ -41,6 +41,7 @@ class StateBoundPenalty(CostTerm):
         self.coarse_share = 1.0
         """The share of the weight that the coarse model gets."""
         self._held: Any = None
+        self._springs: tuple[Array, Array] | None = None
         self._holds = 0
         self.region = Region(where, stated.on, "state_bounds.on")
         self.nodes = self.region.nodes
@@ -56,6 +57,8 @@ class StateBoundPenalty(CostTerm):
 
     def excess(self, level: int, state: Array) -> Array:
         """Positive above the upper bound, negative below the lower one, at the region's nodes."""
+        if self._springs is not None:
+            return self._springs[0][level - 1]
         values = state[self.nodes]
         lower, upper = self.bounds(level)
         if self._held is None:
@@ -63,6 +66,8 @@ class StateBoundPenalty(CostTerm):
         return values - np.where(self._held[level] > 0, upper, np.where(self._held[level] < 0, lower, values))
 
     def active(self, level: int, state: Array) -> Any:
+        if self._springs is not None:
+            return self._springs[1][level - 1]
         return (self.excess(level, state) if self._held is None else self._held[level]) != 0
 
     def levels_active(self, levels: Array) -> Array:
@@ -85,10 +90,19 @@ class StateBoundPenalty(CostTerm):
         finally:
             self._held = None
 
+    @contextmanager
+    def as_springs(self, pull: Array, stiffness: Array) -> Iterator[None]:
+        """Inside, these are the penalty's first and second derivatives at the nodes, with a row for each step."""
+        self._springs, self._holds = (pull / self.weight, stiffness / self.weight), self._holds + 1
+        try:
+            yield
+        finally:
+            self._springs = None
+
     @property
     def version(self) -> tuple[float, int]:
         """Changes whenever the penalty becomes another function."""
-        return self.weight, 0 if self._held is None else self._holds
+        return self.weight, 0 if self._held is None and self._springs is None else self._holds
 
     def squared_violation(self, levels: Array) -> float:
         """Σₙ kₙ Σᵢ mᵢ violationᵢₙ²."""

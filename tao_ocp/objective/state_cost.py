@@ -1,7 +1,7 @@
 """The cost of the state as a function of the control, with its exact first and second derivatives."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -51,7 +51,8 @@ class StateCost:
         self._where = where = sweeps.where
         self.adjoint = where.trajectory(where.grid.steps)
         """The stages of the latest adjoint."""
-        self._tangent: Array | None = None
+        self.tangent: Array | None = None
+        """The state's derivative in the direction of the latest `hessian`."""
         self._gradient = coordinates.zeros()
         self._duals: Array | None = None
         self._solved_to = np.inf
@@ -74,6 +75,19 @@ class StateCost:
         rounding = sum(term.rounding for term in self.terms) / self.alpha
         self.least_scale = math.sqrt(rounding) / _EPSILON if value <= rounding else 0.0
         return value
+
+    def bookmark(self) -> Callable[[], None]:
+        """A way back to the latest control. Solving a nonlinear equation anew might fail, or end on another branch."""
+        if not self.sweeps.equation.nonlinear:
+            return lambda: None
+        levels, latest = self._where.trajectory(len(self.sweeps.levels)), (self._duals, self._solved_to)
+        levels[:] = self.sweeps.levels
+
+        def go_back() -> None:
+            self.sweeps.restore(levels)
+            (self._duals, self._solved_to), self._gradient_of = latest, None
+
+        return go_back
 
     @property
     def duals(self) -> Array:
@@ -107,9 +121,9 @@ class StateCost:
         grid, levels = self._where.grid, self.sweeps.levels
         if self.sweeps.equation.nonlinear:
             self.gradient()
-        if self._tangent is None:
-            self._tangent = self._where.trajectory(grid.steps + 1)
-        tangent = self._tangent
+        if self.tangent is None:
+            self.tangent = self._where.trajectory(grid.steps + 1)
+        tangent = self.tangent
         self.sweeps.tangent(lambda step: self._load(step, duals), self.hessian_accuracy, tangent)
 
         def loads(step: int, linearisation: Linearisation | None) -> Array:

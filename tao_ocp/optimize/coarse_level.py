@@ -49,11 +49,10 @@ class CoarseLevel:
             try:
                 if build:
                     self._build()
-                if self.model is not None:
-                    self.model.linearise(self._fit.share() if self._fit else 1.0)
-                    if build and not self._enlarged and (step := shortcut(self.model)):
-                        self._tried = True
-                        return step
+                model = self.linearised_model()
+                if model is not None and build and not self._enlarged and (step := shortcut(model)):
+                    self._tried = True
+                    return step
                 step = self._iterate(system(), forcing, enough)
             except (np.linalg.LinAlgError, FloatingPointError):
                 if self._mode == "off":
@@ -67,6 +66,13 @@ class CoarseLevel:
             elif not build:
                 return step
             del step
+
+    def linearised_model(self) -> CoarseModel | None:
+        if self.model is not None and self._fit is not None:
+            self._fit.linearise(self.model)
+        elif self.model is not None:
+            self.model.linearise()
+        return self.model
 
     def note_gain(self, gain: float) -> None:
         """The factor by which the last step cut the residual."""

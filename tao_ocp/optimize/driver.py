@@ -40,6 +40,7 @@ class Driver:
         self.tolerance = min(options.getReal("tao_gatol", settings.tolerance), ROUGH / 1.5)
         self._most_iterations = options.getInt("tao_max_it", settings.max_iterations)
         self._newton = settings.method == "newton"
+        self._closest: tuple[float, Array, float] | None = None
 
     def first_guess(self) -> Search:
         coordinates, space = self.cost.coordinates, self.cost.coordinates.space
@@ -122,11 +123,19 @@ class Driver:
                     time.perf_counter() - self._started,
                 )
             )
+            self._note_violation(progress.point, search.history[-1].violation)
             if self._observer(search):
                 return STOPPED
         if len(search.history) > self._most_iterations:
             return f"the iteration limit of {self._most_iterations} was reached; raise solver.max_iterations"
         return None
+
+    def _note_violation(self, point: Array, violation: float) -> None:
+        """The penalty lowers the squared violation, so the largest one may be least anywhere on the path."""
+        if self.cost.penalty is not None and (self._closest is None or violation < self._closest[0]):
+            kept = self.cost.coordinates.zeros() if self._closest is None else self._closest[1]
+            kept[:] = point
+            self._closest = violation, kept, self._search.weight
 
     def _verdict(self, outcome: Outcome) -> Verdict:
         reason = outcome.failure or "the tolerance is met"
@@ -147,7 +156,6 @@ class Driver:
 
     def _follow_path(self, penalty: StateBoundPenalty) -> Verdict:
         search, allowed = self._search, penalty.stated.tolerance
-        least: tuple[Array, float] | None = None
         tolerance = ROUGH
         while True:
             outcome = self._minimise(tolerance)
@@ -160,8 +168,7 @@ class Driver:
                 return self._verdict(outcome)
             if outcome.failure and (violation <= allowed or not outcome.failure.startswith("stalled")):
                 return self._verdict(outcome)
-            if least is None or violation < min(stage.violation for stage in search.stages):
-                least = (search.point.copy(), search.weight)
+            self._note_violation(search.point, self.violation().amount)
             if search.stages and search.stages[-1].weight == search.weight:
                 search.stages.pop()
             search.stages.append(Stage(search.weight, violation, squared, sum(self.terms().values())))
@@ -176,10 +183,12 @@ class Driver:
                 weight = penalty_path.rung_below(weight, unit)
             stalled = outcome.failure is not None and outcome.optimality > ROUGH
             if stalled or not weight or penalty_path.is_hopeless(search.stages):
-                return self._not_feasible(penalty, *least, certain=not stalled)
+                return self._not_feasible(penalty, certain=not stalled)
             search.weight, tolerance = weight, ROUGH
 
-    def _not_feasible(self, penalty: StateBoundPenalty, point: Array, weight: float, *, certain: bool) -> Verdict:
+    def _not_feasible(self, penalty: StateBoundPenalty, *, certain: bool) -> Verdict:
+        assert self._closest is not None
+        _, point, weight = self._closest
         self._search.point[:], self._search.weight, penalty.weight = point, weight, weight
         control = self.method.control(self._search.point)
         self.functional.value(control)
@@ -190,4 +199,4 @@ class Driver:
             if certain
             else "the solver stalled short of the state bounds"
         )
-        return Verdict(False, f"not feasible: {why}; at best, {violation}", optimality, violation)
+        return Verdict(False, f"not feasible: {why}; for the closest one found, {violation}", optimality, violation)

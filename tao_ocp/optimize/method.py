@@ -9,6 +9,8 @@ from tao_ocp.parallel import Array
 
 ROUGH = 3e-2
 """A tolerance this loose asks only for a first guess for the next penalty weight."""
+NEAR_ROUNDING = 1e-4
+"""Below this optimality, a solve that gets no further is held up by rounding errors."""
 
 
 @dataclass(frozen=True)

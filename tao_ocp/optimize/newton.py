@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coarse_model import CoarseModel
@@ -12,7 +14,8 @@ from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
-from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.interior_point import InteriorPoint, has_room
+from tao_ocp.optimize.method import NEAR_ROUNDING, Monitor, Outcome, Progress
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
@@ -38,15 +41,27 @@ class Newton:
 
     def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
         """Full steps for held active sets take over where damped ones would creep; damped ones have the last word."""
-        loosest = _LOOSEST_FORCING
-        if self._penalised_sets is not None and self._penalty is not None and self._penalty.weight:
-            outcome, loosest = self._penalised_sets.minimise(point, tolerance, monitor), STEP_ACCURACY
-        else:
+        sets, loosest, outcome = self._penalised_sets, STEP_ACCURACY, None
+        if sets is None or self._penalty is None or not self._penalty.weight:
+            sets, loosest = ActiveSets(self._functional, self._solve), _LOOSEST_FORCING
             outcome = self._descend(point, tolerance, monitor, loosest, until_damped=True)
-            outcome = outcome or ActiveSets(self._functional, self._solve).minimise(point, tolerance, monitor)
+        outcome = outcome or sets.minimise(point, tolerance, monitor)
+        if outcome is None and self._find_sets_from_inside(point, sets):
+            outcome = sets.minimise(point, tolerance, monitor)
         outcome = outcome or self._descend(point, tolerance, monitor, loosest, until_damped=False)
         assert outcome is not None
         return outcome
+
+    def _find_sets_from_inside(self, point: Array, sets: ActiveSets) -> bool:
+        if self._coarse is None or not sets.cycled or not has_room(self._functional.space):
+            return False
+        try:
+            found = InteriorPoint(self._functional, self._coarse, self.control(point)).solve(point)
+        except (StateError, np.linalg.LinAlgError):
+            return False
+        if found:
+            sets.hold_sets_of(point)
+        return found
 
     def _descend(
         self, point: Array, tolerance: float, monitor: Monitor, loosest: float, *, until_damped: bool
@@ -63,17 +78,14 @@ class Newton:
             if optimality <= tolerance or stop:
                 return Outcome(optimality, None if optimality <= tolerance else stop)
             if len(recent) == _PATIENCE and self._stalled(recent, optimality):
-                return Outcome(optimality, "stalled: rounding errors keep the residual from falling further")
+                return Outcome(optimality, _why_stalled(max(earlier for _, earlier in recent)))
             recent.append((self._value, optimality))
             if until_damped and damped:
                 return None
             step = self._step(point, forcing, 0.3 * tolerance * reference)
             length = self._search(point, step) or self._search(point, self._gradient_step(point))
             if not length:
-                return Outcome(
-                    optimality,
-                    "stalled: no step along the Newton or the gradient direction lowers the objective",
-                )
+                return Outcome(optimality, _why_stalled(optimality))
             damped = length < 1 and step.iterations > 0 and not step.indefinite and progress.moved
             before, inner = optimality * reference, step.iterations
             del step
@@ -93,7 +105,10 @@ class Newton:
         system = partial(NewtonSystem, self._functional, point)
         if self._coarse is None:
             return self._solve(system, forcing, enough)
-        return self._coarse.solve(system, forcing, enough, partial(self._coarse_optimum, point))
+        try:
+            return self._coarse.solve(system, forcing, enough, partial(self._coarse_optimum, point))
+        except StateError:
+            return self._gradient_step(point)
 
     def _solve_with_fixed_model(self, make: Callable[[], NewtonSystem], forcing: float, enough: float) -> NewtonStep:
         system = make()
@@ -111,19 +126,35 @@ class Newton:
         """Backtrack until the objective falls. Returns the length taken, or 0 with the point as it was."""
         functional, length = self._functional, 1.0
         trial = functional.coordinates.zeros()
+        go_back = (lambda: None) if self._coarse is None else self._coarse.cost.bookmark()
         while length >= _SHORTEST_STEP:
             trial[:] = point
             add_scaled(trial, length, step.vector)
+            slope = length * step.slope
             try:
-                value = functional.value(self.control(trial))
+                rise = functional.value(self.control(trial)) - self._value
+                if rise <= _SUFFICIENT_DECREASE * slope + functional.noise and math.isfinite(rise):
+                    functional.response.gradient()
+                    point[:], self._value = trial, functional.latest
+                    return length
             except StateError:
-                value = math.inf
-            rise, slope = value - self._value, length * step.slope
-            if rise <= _SUFFICIENT_DECREASE * slope + functional.noise and math.isfinite(value):
-                point[:], self._value = trial, value
-                return length
-            parabola = -slope / (2 * (rise - slope)) if math.isfinite(value) else 0.0
+                rise = math.inf
+            go_back()
+            parabola = -slope / (2 * (rise - slope)) if math.isfinite(rise) else 0.0
             length *= min(0.5, max(0.2, parabola)) if slope else 0.4
         functional.value(self.control(point))
         functional.response.gradient()
         return 0.0
+
+
+def _why_stalled(optimality: float) -> str:
+    if optimality > NEAR_ROUNDING:
+        return (
+            "stalled: no step lowers the objective any further. A kink in a reaction or flux can cause this, and so "
+            "can a time step with several solutions or none: smooth the formula, or take more steps"
+        )
+    reachable = 10.0 ** math.ceil(math.log10(2 * optimality))
+    return (
+        f"stalled: rounding errors keep the optimality near {optimality:.0e}. "
+        f"If that will do, set solver.tolerance = {reachable:.0e}"
+    )

@@ -7,6 +7,7 @@ With about 1/e of the weight it has none, and the condition number is near e ins
 
 import numpy as np
 
+from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
@@ -14,6 +15,8 @@ from tao_ocp.parallel import summed
 
 # The model has the whole weight while e is below this.
 _HARMLESS = 3.0
+# The coarse inverse has rounding errors of 1e-16 times the square of the model's largest eigenvalue.
+_STIFFEST, _LEAST_SHARE = 3e7, 1e-3
 # A new basis costs about as much as this many iterations, and helps once this share of the active nodes has changed.
 _SLOW, _MOVED = 15, 0.2
 
@@ -22,17 +25,21 @@ class PenaltyFit:
     def __init__(self, cost: StateCost, penalty: StateBoundPenalty) -> None:
         self._sweeps, self._penalty = cost.sweeps, penalty
         self._fitted = np.zeros(len(penalty.nodes), dtype=bool)
-        self._missed_per_weight, self._slow = 0.0, False
+        self._missed_per_weight, self._share, self._slow = 0.0, 1.0, False
 
-    def share(self) -> float:
-        """Of the weight, for the coarse model."""
-        return 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
+    def linearise(self, model: CoarseModel) -> None:
+        """With as much of the weight as does no harm."""
+        self._share = 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
+        model.linearise(self._share)
+        if self._penalty.weight and (stiffness := model.stiffness()) > 2 * _STIFFEST:
+            self._share *= max(_STIFFEST / stiffness, _LEAST_SHARE)
+            model.linearise(self._share)
 
     def note_solve(self, step: NewtonStep) -> None:
         self._slow = step.iterations >= _SLOW
         # A nonlinear term is frozen in the model, and that error is not one that a smaller weight would mend.
         if self._penalty.weight and not self._sweeps.equation.nonlinear:
-            self._missed_per_weight = max(step.largest_eigenvalue() - 1 / self.share(), 0) / self._penalty.weight
+            self._missed_per_weight = max(step.largest_eigenvalue() - 1 / self._share, 0) / self._penalty.weight
 
     def note_new_basis(self) -> None:
         self._fitted, self._slow = self._penalty.levels_active(self._sweeps.levels) > 0, False

@@ -11,7 +11,7 @@ import numpy as np
 
 from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
-from tao_ocp.optimize.riccati import DenseInverse, RiccatiInverse
+from tao_ocp.optimize.riccati import coarse_inverse
 from tao_ocp.parallel import Array
 
 MASS_ERROR = 0.01
@@ -22,8 +22,7 @@ class TwoLevelPreconditioner:
         self._system, self._model = system, model
         self.trivial = model is None and system.space.lowest_mass == 1
         if model is not None:
-            kind = RiccatiInverse if system.space.rows > 1 else DenseInverse
-            self._inverse = kind(model, model.grams(system.inactive))
+            self._inverse = coarse_inverse(model, system.inactive)
 
     def apply(self, residual: Array, duals: Array, out: Array, work: Array) -> None:
         """`duals` are those of the residual; `work` is overwritten."""

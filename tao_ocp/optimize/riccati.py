@@ -74,3 +74,9 @@ class DenseInverse:
 
     def solve(self, loads: Array) -> Array:
         return loads @ self._matrix.T
+
+
+def coarse_inverse(model: CoarseModel, inactive: Array) -> RiccatiInverse | DenseInverse:
+    """`inactive` flags the free sites, or gives each site a share of freedom."""
+    kind = RiccatiInverse if model.coordinates.space.rows > 1 else DenseInverse
+    return kind(model, model.grams(inactive))

@@ -1,5 +1,6 @@
 """The terms ∫ f(x, t, state) v that are not linear in the state: reactions, and fluxes such as radiation."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.problem import Formula, NotDifferentiable, derivative
+
+_NUDGE = 4 * np.finfo(float).eps
 
 
 class NonlinearTerms:
@@ -43,7 +46,16 @@ class NonlinearTerms:
 
     def sample(self, order: int, step: int, states: Iterable[Array]) -> Iterator[Values]:
         """The derivative of f of this order, at the quadrature points."""
-        return (f[order].mean(step, state) for f, state in zip(self._samplers, states, strict=True))
+        for samplers, state in zip(self._samplers, states, strict=True):
+            values = samplers[order].mean(step, state)
+            if order == 1 and math.isnan(np.sum(values)):
+                # The product rule gives 0 · ∞ for the likes of |y|^¼ y at 0, so the limit is taken.
+                values, beside = np.array(values), state + np.maximum(_NUDGE * np.abs(state), 1e-100)
+                values = np.where(np.isnan(values), samplers[1].mean(step, beside), values)
+            elif order == 2 and not math.isfinite(np.sum(values)):
+                # Newton's method does without the curvature at the single states where there is none.
+                values = np.where(np.isfinite(values), values, 0.0)
+            yield values
 
     def integrate(self, values: Iterable[Values], times: Array | None = None) -> Array:
         """∫ values φ, or with a nodal function as a further factor."""

@@ -64,6 +64,10 @@ class Sweeps:
         self._solved = True
         return self.levels
 
+    def restore(self, levels: Array) -> None:
+        """Make an earlier state the latest one again."""
+        self.levels[:], self._solved = levels, True
+
     def tangent(self, loads: Loads, accuracy: float, levels: Array) -> None:
         """Fill `levels` with the state's derivative in the direction of these loads."""
         grid, stepper = self.where.grid, self.forward

@@ -111,7 +111,7 @@ def test_a_killed_run_resumes_to_the_same_objective(seed, tmp_path, monkeypatch)
 
 @pytest.mark.parametrize(
     ("name", "case", "ranks"),
-    [("SIGTERM", "P1", 2), pytest.param("SIGUSR1", "quasi-newton", 3, marks=pytest.mark.full)],
+    [("SIGTERM", "P1", 2), ("SIGUSR1", "quasi-newton", 3)],
 )
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(name, case, ranks, tmp_path):
     mishap = {"kind": "step", "at": steps_of(case) // 2, "action": name, "ranks": [1]}

@@ -51,6 +51,47 @@ def test_a_poor_first_guess_converges(guess):
     assert poor["objective"] == pytest.approx(solve(document)["objective"], rel=1e-8)
 
 
+@pytest.mark.mpi
+def test_natural_convection_is_solved_from_the_ambient_temperature():
+    # Its slope there is 0, but the product rule gives 0 · ∞; a heated body stays on the side where both laws agree.
+    objectives = [
+        solve(
+            plate(
+                equation={"initial": 300},
+                boundary=[{"on": "xmin", "flux": flux}],
+                control={"lower": 0},
+                objective={"target": "300 + 5 * t", "alpha": 1e-2},
+            )
+        )["objective"]
+        for flux in ("-1.3 * abs(state - 300)^0.25 * (state - 300)", "-1.3 * max(state - 300, 0)^1.25")
+    ]
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-7)
+
+
+@pytest.mark.mpi
+def test_a_reaction_without_a_second_derivative_at_zero():
+    document = plate(boundary=[{"on": "boundary", "value": 0}], equation={"reaction": "abs(state)^1.5 * sign(state)"})
+    assert solve(document)["iterations"] <= 8
+
+
+def test_the_best_iterate_is_kept_if_no_further_state_can_be_found(monkeypatch, tmp_path):
+    state = Sweeps.state
+
+    def failing(sweeps, *arguments):
+        levels = state(sweeps, *arguments)
+        if sweeps.count > 12:
+            raise StateError("it blew up")
+        return levels
+
+    document = plate(equation={"reaction": "state^3"}, solver={"coarse": "off"})
+    first = simulate(document)["objective"]
+    monkeypatch.setattr(Sweeps, "state", failing)
+    summary = solve(document, folder=tmp_path, converges=False)
+    assert "take more steps" in summary["reason"]
+    assert summary["objective"] < first
+    assert (tmp_path / "fields.vtkhdf").exists()
+
+
 def test_blow_up_at_a_trial_point_shortens_the_step(monkeypatch):
     failures, state = [], Sweeps.state
 

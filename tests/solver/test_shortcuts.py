@@ -6,7 +6,7 @@ from cases import plate
 from mpi4py import MPI
 from solving import simulate, sized, solve
 
-from tao_ocp.objective import coarse_basis
+from tao_ocp.objective import basis_limits, coarse_basis
 from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
@@ -95,6 +95,15 @@ def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monk
             plain = solve("bench-heat", settings)
         assert fitted["objective"] == pytest.approx(plain["objective"], rel=1e-8)
         assert fitted["sweeps"] < 0.85 * plain["sweeps"]
+
+
+def test_the_coarse_level_of_a_long_horizon_keeps_to_the_memory_budget():
+    for budget, most in ((None, 400e6), (100_000_000, 100e6)):
+        for functions in (
+            basis_limits.usual_limit(1000, 10_000, budget),
+            basis_limits.enlarged_limit(1000, 10_000, 1, budget),
+        ):
+            assert 0.8 * most < basis_limits.bytes_a_rank(functions, 1000, 10_000, 1) < 1.01 * most
 
 
 def test_semilinear_steps_take_few_solves():

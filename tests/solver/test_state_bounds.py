@@ -7,6 +7,16 @@ from solving import sized, solve
 import tao_ocp
 from tao_ocp.errors import InputError
 
+HOT_EDGE = plate(
+    mesh={"box": [[0, 0], [1, 1]], "cells": 8},
+    time={"end": 1, "steps": 10},
+    equation={"diffusion": 0.2},
+    boundary=None,
+    control={"on": "xmin", "lower": -5, "upper": 5},
+    objective={"target": 1, "alpha": 1e-5},
+    state_bounds={"upper": 1.1},
+)
+
 
 @pytest.mark.parametrize(
     ("scheme", "cubic"),
@@ -75,6 +85,22 @@ def test_bounds_that_an_unbounded_heater_cannot_meet():
     summary = solve(document | {"state_bounds": {"lower": "x", "upper": "x + 0.2"}}, converges=False)
     assert summary["reason"].startswith("not feasible")
     assert summary["violation"] == pytest.approx(0.4, rel=0.02)
+
+
+def test_the_least_violation_may_be_that_of_an_early_iterate():
+    document = HOT_EDGE | {"state_bounds": {"lower": 0.5, "upper": 1.1}}
+    with pytest.warns(tao_ocp.TaoOcpWarning):
+        result = tao_ocp.solve(tao_ocp.load(document), callback=(seen := []).append)
+    assert result.summary["reason"].startswith("not feasible")
+    assert result.summary["violation"] <= min(iteration.violation for iteration in seen) < seen[-1].violation
+
+
+def test_a_heavy_penalty_keeps_its_coarse_level_and_a_stall_names_a_tolerance_that_is_met():
+    stalled = solve(HOT_EDGE, {"solver.tolerance": 1e-10}, converges=False)
+    assert stalled["coarse_level"].endswith("functions")
+    assert stalled["sweeps"] <= 700
+    advised = float(stalled["reason"].partition("solver.tolerance = ")[2])
+    assert solve(HOT_EDGE, {"solver.tolerance": advised})["objective"] == pytest.approx(stalled["objective"], rel=1e-8)
 
 
 @pytest.mark.mpi

@@ -1,0 +1,124 @@
+"""A primal-dual interior-point method that finds the active sets where Newton's method cycles among them.
+
+A nearly bang-bang control makes the problem close to a linear program, above all under a heavy penalty. This takes
+some thirty solves whatever the sets do, and holds about thirty copies of the control at its sites.
+"""
+
+import math
+import os
+from contextlib import nullcontext
+
+import numpy as np
+
+from tao_ocp.control.space import ControlRows, ControlSpace
+from tao_ocp.mesh.capacity import machine_memory
+from tao_ocp.objective.functional import Functional
+from tao_ocp.optimize.barriers import Barrier, Bound, Kink
+from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.spring_system import SpringSystem
+from tao_ocp.parallel import Array, anywhere, largest, total
+
+_MOST_ITERATIONS = 70
+# The gap bounds the control's squared error. This is small enough to tell the sets, and above the rounding.
+_FINAL_GAP = 1e-9
+_TO_BOUNDARY = 0.995
+_COPIES = 30
+
+
+def has_room(space: ControlSpace) -> bool:
+    comm = space.where.comm
+    room = space.where.storage.budget or machine_memory() / 2 / min(comm.size, os.cpu_count() or 1)
+    return not anywhere(comm, 8 * _COPIES * space.rows * len(space.measures) > room)
+
+
+class InteriorPoint:
+    def __init__(self, functional: Functional, coarse: CoarseLevel, start: ControlRows) -> None:
+        self._functional, self._coarse, self._cost = functional, coarse, coarse.cost
+        space, penalty = functional.space, coarse.cost.penalty
+        self._comm = comm = space.where.comm
+        self._penalty = penalty if penalty is not None and penalty.weight else None
+        self._control = np.array([start(row) for row in range(space.rows)])
+        self._measures = measures = np.outer(space.row_sizes, space.measures)
+        lower, upper = _stacked([space.bounds(row) for row in range(space.rows)], len(space.measures))
+        self._pinned = lower >= upper
+        lower[self._pinned], upper[self._pinned] = -np.inf, np.inf
+        on_control: list[Barrier] = [Bound(comm, measures, lower, -1), Bound(comm, measures, upper, 1)]
+        on_control += [Kink(comm, measures, space.threshold)] if space.threshold else []
+        on_state: list[Barrier] = []
+        if self._penalty is not None:
+            grid, nodes = space.where.grid, self._penalty.nodes
+            measures = np.outer(grid.sizes, self._penalty.region.shares[nodes])
+            bounds = _stacked([self._penalty.bounds(level + 1) for level in range(grid.steps)], len(nodes))
+            softness = self._cost.alpha / self._penalty.weight
+            on_state = [Bound(comm, measures, *pair, softness) for pair in zip(bounds, (-1, 1), strict=True)]
+        self._barriers = [[barrier for barrier in group if barrier.extent] for group in (on_control, on_state)]
+        self._all = [barrier for group in self._barriers for barrier in group]
+
+    def solve(self, point: Array) -> bool:
+        """On success, `point` and the latest state show the active sets. Raises StateError."""
+        value = self._functional.value(self._control.__getitem__)
+        for values, group in zip((self._control, self._state()), self._barriers, strict=True):
+            for barrier in group:
+                barrier.start(values[barrier.where], value / len(self._all))
+        length = 0.0
+        for _ in range(_MOST_ITERATIONS if self._all else 0):
+            gap = sum(barrier.gap() for barrier in self._all)
+            # After a short step the products are uneven, and the next one mostly evens them out.
+            aim = gap / len(self._all) * max(0.05, 0.5 * (1 - length) ** 2)
+            length, forces = self._advance(aim, 0.1 * math.sqrt(gap))
+            if length > 0.5 and gap <= _FINAL_GAP * total(self._comm, (self._measures * self._control**2).sum()):
+                # Without convexity it may have found a worse optimum.
+                if self._functional.latest > value + gap + self._functional.noise:
+                    break
+                point[:] = forces
+                return True
+        return False
+
+    def _state(self, levels: Array | None = None) -> Array:
+        levels = self._cost.sweeps.levels if levels is None else levels
+        return levels[1:, self._penalty.nodes if self._penalty else []]
+
+    def _advance(self, aim: float, enough: float) -> tuple[float, Array]:
+        """One damped Newton step. Returns its length, and the point of the normal map that belongs to it."""
+        functional, cost, control, state = self._functional, self._cost, self._control, self._state()
+        pull, stiffness = _springs(self._barriers[0], control, aim)
+        freedom = ~self._pinned / (1 + stiffness)
+        springs = (cost.alpha * part for part in _springs(self._barriers[1], state, aim))
+        with self._penalty.as_springs(*springs) if self._penalty else nullcontext():
+            force = -pull - np.array([functional.site_gradient(*row) for row in enumerate(control)])
+            system = SpringSystem(functional, freedom, self._coarse)
+            step = system.solve(force, enough)
+            response = system.response(step)
+            forces = -cost.gradient() - response
+        steps = step, self._state(cost.tangent)
+        changes = [
+            (barrier, barrier.changes(values[barrier.where], moves[barrier.where], aim / barrier.extent))
+            for values, moves, group in zip((control, state), steps, self._barriers, strict=True)
+            for barrier in group
+        ]
+        fastest = max(
+            (-change / old).max(initial=0.0)
+            for barrier, pair in changes
+            for change, old in zip(pair, (barrier.slack, barrier.multiplier), strict=True)
+        )
+        length = _TO_BOUNDARY / max(largest(self._comm, fastest), _TO_BOUNDARY)
+        if not functional.coordinates.nodal:
+            forces = np.where(self._pinned, forces, control + step + pull + stiffness * step)
+        for barrier, (slack, multiplier) in changes:
+            barrier.slack += length * slack
+            barrier.multiplier += length * multiplier
+        control += length * step
+        functional.value(control.__getitem__)
+        return length, forces
+
+
+def _springs(barriers: list[Barrier], values: Array, aim: float) -> Array:
+    springs = np.zeros((2, *values.shape))
+    for barrier in barriers:
+        springs[:, barrier.where] += barrier.spring(values[barrier.where], aim / barrier.extent)
+    return springs
+
+
+def _stacked(bounds: list[tuple[Array | float, Array | float]], size: int) -> Array:
+    """All rows of the lower bound, and all of the upper one."""
+    return np.array([[np.broadcast_to(pair[side], size) for pair in bounds] for side in (0, 1)], dtype=float)

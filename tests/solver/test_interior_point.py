@@ -1,0 +1,64 @@
+"""The method that takes over where the active sets cycle."""
+
+import pytest
+from cases import plate
+from solving import solve
+
+from tao_ocp.optimize import interior_point, penalty_path
+from tao_ocp.optimize.active_sets import ActiveSets
+
+PENALISED = {"state_bounds": {"lower": -0.1, "upper": "0.3 + x / 9", "penalty": 30}}
+HEATERS = [
+    {"name": "left", "shape": "1 - x", "lower": 0, "upper": "where(t < 0.5, 0, 2)"},
+    {"name": "right", "shape": "x"},
+]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"control.space": "P1", "solver.coarse": "on"},
+        {
+            "control.space": "variational",
+            "objective.sparsity": 0.01,
+            "time.scheme": "crank-nicolson",
+            "solver.coarse": "on",
+        },
+        {"control.space": "P0", "control.constant_in_time": True, "equation.reaction": "state^3"},
+        {"control": {"actuators": HEATERS}},
+    ],
+    ids=["P1", "sparse", "semilinear", "pinned actuator"],
+)
+def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
+    document = plate(**PENALISED)
+    expected, minimise, needed = solve(document, changes), ActiveSets.minimise, []
+
+    def only_after_interior_point(sets, point, tolerance, monitor):
+        if sets._sets is None:
+            sets.cycled = True
+            return None
+        seen = []
+        outcome = minimise(sets, point, tolerance, lambda progress: seen.append(progress) or monitor(progress))
+        needed.append(len(seen) - 1)
+        sets._sets = None
+        return outcome
+
+    monkeypatch.setattr(ActiveSets, "minimise", only_after_interior_point)
+    monkeypatch.setattr(penalty_path, "first_weight", lambda *_: 30)
+    assert solve(document, changes)["objective"] == pytest.approx(expected["objective"], rel=1e-8)
+    assert max(needed) <= 2
+
+
+def test_a_nearly_bang_bang_control_converges_only_with_it(monkeypatch):
+    document = plate(
+        mesh={"box": [[0, 0], [1, 1]], "cells": 12},
+        time={"end": 1, "steps": 8},
+        boundary=[{"on": "boundary", "value": 0}],
+        control={"lower": -20, "upper": 20},
+        objective={"target": "where(x < 0.5, 1, -0.5) * sin(pi*y) * t", "alpha": 1e-9},
+        solver={"max_iterations": 25},
+    )
+    objective = solve(document)["objective"]
+    monkeypatch.setattr(interior_point, "machine_memory", lambda: 1e6)
+    assert solve(document, converges=False)["objective"] > objective
