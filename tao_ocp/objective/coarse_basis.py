@@ -54,12 +54,18 @@ def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
     response = _response_estimate(cost, slow)
     may_stop = cost.penalty is None and not enlarged
     penalty = cost.penalty if enlarged and cost.penalty is not None and cost.penalty.weight else None
-    for waves in _batches(islice(_waves(equation), (limit if penalty else room) - basis.size)):
-        added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
-        if may_stop and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
-            break
+    unused = _waves(equation)
+
+    def add_waves(size: int) -> None:
+        for waves in _batches(islice(unused, size - basis.size)):
+            added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
+            if may_stop and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
+                break
+
     if penalty is not None:
+        add_waves(limit)
         _add_responses_to_active_nodes(basis, room, cost, penalty, slow)
+    add_waves(room)
     return basis.rows
 
 

@@ -78,7 +78,9 @@ class CoarseModel:
         space = self.coordinates.space
         gram = summed(self._where.comm, self._whole_gram.copy())
         profile = space.profile[:, None] ** 2 if space.rows == len(self.steps) else 1.0
+        # Crank-Nicolson answers most strongly to a control that alternates, where a penalty acts on its levels.
         stages, growth = np.ones((space.rows, self.size)), 0.0
+        stages[1::2] = 0
         for _ in range(4):
             stages = self.respond(profile * (stages / np.linalg.norm(stages)) @ gram)
             growth = float(np.linalg.norm(stages))

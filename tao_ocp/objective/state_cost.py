@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Protocol
 
 import numpy as np
@@ -57,7 +58,7 @@ class StateCost:
         self._duals: Array | None = None
         self._solved_to = np.inf
         self._gradient_of: object = None
-        self._has_adjoint = False
+        self._has_adjoint, self._curved = False, True
 
     def value(self, duals: Array) -> float:
         """Keeps `duals`, which must not change afterwards."""
@@ -117,6 +118,15 @@ class StateCost:
     def jump(self, step: int) -> Array | None:
         return _sum(term.level_gradient(step, self.sweeps.levels[step + 1]) for term in self.terms)
 
+    @contextmanager
+    def gauss_newton(self) -> Iterator[None]:
+        """Inside, the Hessian leaves out the equation's curvature, and so has no negative eigenvalue."""
+        self._curved = False
+        try:
+            yield
+        finally:
+            self._curved = True
+
     def hessian(self, duals: Array, out: Array) -> None:
         grid, levels = self._where.grid, self.sweeps.levels
         if self.sweeps.equation.nonlinear:
@@ -129,7 +139,7 @@ class StateCost:
         def loads(step: int, linearisation: Linearisation | None) -> Array:
             direction = grid.stage(tangent, step)
             load = self._sum_or_zero(term.stage_hessian(step, direction) for term in self.terms)
-            if linearisation is not None:
+            if linearisation is not None and self._curved:
                 load -= linearisation.curvature(self.adjoint[step], direction)
             return load
 

@@ -38,7 +38,7 @@ class ActiveSets:
         self._penalty = penalised.penalty if penalised else None
         self._levels = penalised.sweeps.levels if penalised else np.zeros((0, functional.space.where.owned))
         self._sets: HeldSets | None = None
-        self.cycled = False
+        self.cycled = True
         """Whether the latest iteration was given up with the sets still far from settled."""
 
     def hold_sets_of(self, point: Array) -> None:
@@ -56,7 +56,7 @@ class ActiveSets:
         fewest, least, idle, cycling, close = math.inf, math.inf, 0, False, False
         while idle < _PATIENCE:
             stop = monitor(progress)
-            if optimality <= tolerance and (progress.moved or not rough):
+            if optimality <= tolerance and (close or not rough):
                 return Outcome(optimality)
             if stop:
                 break
@@ -79,7 +79,7 @@ class ActiveSets:
             idle = 0 if moved < fewest or optimality < least / 2 else idle + 1
             fewest, least, cycling = min(fewest, moved), min(least, optimality), cycling or idle > 0
             progress = Progress(point, optimality, inner, 1.0)
-        point[:], self._sets, self.cycled = best, None, idle == _PATIENCE and optimality > NEAR_ROUNDING
+        point[:], self._sets, self.cycled = best, None, optimality > NEAR_ROUNDING
         if stop is None:
             return None
         functional.value(control)

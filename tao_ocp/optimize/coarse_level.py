@@ -48,7 +48,7 @@ class CoarseLevel:
         while True:
             try:
                 if build:
-                    self._build()
+                    self._build(enlarged=self.model is not None)
                 model = self.linearised_model()
                 if model is not None and build and not self._enlarged and (step := shortcut(model)):
                     self._tried = True
@@ -66,6 +66,14 @@ class CoarseLevel:
             elif not build:
                 return step
             del step
+
+    def prepare_for_many_solves(self) -> None:
+        """The largest basis, fitted to the latest state."""
+        try:
+            if self._mode != "off" and (not self._enlarged or (self._fit and self._fit.wants_new_basis())):
+                self._build(enlarged=True)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            self._give_up()
 
     def linearised_model(self) -> CoarseModel | None:
         if self.model is not None and self._fit is not None:
@@ -118,8 +126,8 @@ class CoarseLevel:
     def _harms(self, step: NewtonStep) -> bool:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))
 
-    def _build(self) -> None:
-        self._enlarged = self.model is not None
+    def _build(self, *, enlarged: bool) -> None:
+        self._enlarged = enlarged
         self.model, self._misfit, self._tried = None, 0.0, False
         self.model = CoarseModel(self.cost, enlarged=self._enlarged)
         if self._fit is not None and self._enlarged:

@@ -173,7 +173,7 @@ class Driver:
                 search.stages.pop()
             search.stages.append(Stage(search.weight, violation, squared, sum(self.terms().values())))
             weight = (
-                penalty_path.next_weight(search.stages, allowed)
+                penalty_path.next_weight(search.stages, allowed, leap=outcome.any_weight)
                 if search.weight
                 else penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
             )
@@ -194,9 +194,9 @@ class Driver:
         self.functional.value(control)
         optimality, _ = self.functional.optimality(control)
         violation = self.violation()
-        why = (
-            "no admissible control meets the state bounds"
-            if certain
-            else "the solver stalled short of the state bounds"
-        )
-        return Verdict(False, f"not feasible: {why}; for the closest one found, {violation}", optimality, violation)
+        if violation.amount <= penalty.stated.tolerance:
+            reason = "stalled short of the optimum; the control that is kept meets the state bounds"
+            return Verdict(False, reason, optimality, violation)
+        why = "no admissible control meets" if certain else "the solver stalled short of"
+        reason = f"not feasible: {why} the state bounds; for the closest control found, {violation}"
+        return Verdict(False, reason, optimality, violation)

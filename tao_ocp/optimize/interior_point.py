@@ -6,7 +6,7 @@ some thirty solves whatever the sets do, and holds about thirty copies of the co
 
 import math
 import os
-from contextlib import nullcontext
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -55,13 +55,16 @@ class InteriorPoint:
         self._all = [barrier for group in self._barriers for barrier in group]
 
     def solve(self, point: Array) -> bool:
-        """On success, `point` and the latest state show the active sets. Raises StateError."""
+        """On success, `point` and the latest state show the active sets. Raises StateError and LinAlgError."""
         value = self._functional.value(self._control.__getitem__)
+        if not self._all:
+            return False
+        self._coarse.prepare_for_many_solves()
         for values, group in zip((self._control, self._state()), self._barriers, strict=True):
             for barrier in group:
                 barrier.start(values[barrier.where], value / len(self._all))
         length = 0.0
-        for _ in range(_MOST_ITERATIONS if self._all else 0):
+        for _ in range(_MOST_ITERATIONS):
             gap = sum(barrier.gap() for barrier in self._all)
             # After a short step the products are uneven, and the next one mostly evens them out.
             aim = gap / len(self._all) * max(0.05, 0.5 * (1 - length) ** 2)
@@ -84,10 +87,17 @@ class InteriorPoint:
         pull, stiffness = _springs(self._barriers[0], control, aim)
         freedom = ~self._pinned / (1 + stiffness)
         springs = (cost.alpha * part for part in _springs(self._barriers[1], state, aim))
-        with self._penalty.as_springs(*springs) if self._penalty else nullcontext():
+        with ExitStack() as inside:
+            if self._penalty is not None:
+                inside.enter_context(self._penalty.as_springs(*springs))
             force = -pull - np.array([functional.site_gradient(*row) for row in enumerate(control)])
             system = SpringSystem(functional, freedom, self._coarse)
             step = system.solve(force, enough)
+            if step is None:
+                inside.enter_context(cost.gauss_newton())
+                step = system.solve(force, enough)
+            if step is None:
+                raise np.linalg.LinAlgError
             response = system.response(step)
             forces = -cost.gradient() - response
         steps = step, self._state(cost.tangent)

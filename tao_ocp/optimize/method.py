@@ -34,6 +34,8 @@ class Outcome:
     failure: str | None = None
     foreseen: tuple[float, float] | None = None
     """After a rough solve: the largest and the squared violation that an exact one would show, if known better."""
+    any_weight: bool = False
+    """Whether the next solve will cost the same however far the penalty's weight rises."""
 
 
 class Method(Protocol):

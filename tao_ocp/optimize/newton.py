@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.interior_point import InteriorPoint, has_room
-from tao_ocp.optimize.method import NEAR_ROUNDING, Monitor, Outcome, Progress
+from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Monitor, Outcome, Progress
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
@@ -32,6 +33,8 @@ class Newton:
         """`coarse` builds and drops the coarse level as needed; `model` is instead one that is ready."""
         self._functional, self._coarse, self._fixed_model = functional, coarse, model
         self._value = 0.0
+        self._hard_stages = 0
+        """How many solves in a row have needed the interior-point method. After two, it is used at once."""
         self._solve: StepSolver = self._solve_with_fixed_model if coarse is None else coarse.solve
         self._penalty = None if coarse is None else coarse.cost.penalty
         self._penalised_sets = None if coarse is None else ActiveSets(functional, coarse.solve, coarse.cost)
@@ -45,9 +48,15 @@ class Newton:
         if sets is None or self._penalty is None or not self._penalty.weight:
             sets, loosest = ActiveSets(self._functional, self._solve), _LOOSEST_FORCING
             outcome = self._descend(point, tolerance, monitor, loosest, until_damped=True)
-        outcome = outcome or sets.minimise(point, tolerance, monitor)
-        if outcome is None and self._find_sets_from_inside(point, sets):
+        if outcome is None and not (self._hard_stages > 1 and tolerance >= ROUGH):
             outcome = sets.minimise(point, tolerance, monitor)
+            self._hard_stages *= outcome is None
+        else:
+            sets.cycled = True
+        if outcome is None and self._find_sets_from_inside(point, sets):
+            self._hard_stages += 1
+            outcome = sets.minimise(point, tolerance, monitor)
+            outcome = outcome and replace(outcome, any_weight=self._hard_stages > 1)
         outcome = outcome or self._descend(point, tolerance, monitor, loosest, until_damped=False)
         assert outcome is not None
         return outcome
@@ -71,7 +80,7 @@ class Newton:
         self._value = functional.value(self.control(point))
         optimality, reference = functional.optimality(self.control(point))
         progress, forcing = Progress(point, optimality, moved=False), loosest
-        damped = False
+        damped, short_steps = False, 0
         recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         while True:
             stop = monitor(progress)
@@ -86,7 +95,9 @@ class Newton:
             length = self._search(point, step) or self._search(point, self._gradient_step(point))
             if not length:
                 return Outcome(optimality, _why_stalled(optimality))
+            short_steps = short_steps + 1 if length < 1 else 0
             damped = length < 1 and step.iterations > 0 and not step.indefinite and progress.moved
+            damped = damped or short_steps == _PATIENCE - 2
             before, inner = optimality * reference, step.iterations
             del step
             optimality, reference = functional.optimality(self.control(point))

@@ -16,7 +16,7 @@ from tao_ocp.parallel import summed
 # The model has the whole weight while e is below this.
 _HARMLESS = 3.0
 # The coarse inverse has rounding errors of 1e-16 times the square of the model's largest eigenvalue.
-_STIFFEST, _LEAST_SHARE = 3e7, 1e-3
+_STIFFEST, _LEAST_SHARE = 3e6, 1e-4
 # A new basis costs about as much as this many iterations, and helps once this share of the active nodes has changed.
 _SLOW, _MOVED = 15, 0.2
 
@@ -26,13 +26,17 @@ class PenaltyFit:
         self._sweeps, self._penalty = cost.sweeps, penalty
         self._fitted = np.zeros(len(penalty.nodes), dtype=bool)
         self._missed_per_weight, self._share, self._slow = 0.0, 1.0, False
+        self._stiffest = _STIFFEST
 
     def linearise(self, model: CoarseModel) -> None:
         """With as much of the weight as does no harm."""
         self._share = 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
         model.linearise(self._share)
-        if self._penalty.weight and (stiffness := model.stiffness()) > 2 * _STIFFEST:
-            self._share *= max(_STIFFEST / stiffness, _LEAST_SHARE)
+        stiffness = model.stiffness()
+        if not self._penalty.weight:
+            self._stiffest = max(_STIFFEST, stiffness)
+        elif stiffness > 2 * self._stiffest:
+            self._share *= max(self._stiffest / stiffness, _LEAST_SHARE)
             model.linearise(self._share)
 
     def note_solve(self, step: NewtonStep) -> None:

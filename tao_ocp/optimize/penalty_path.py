@@ -61,12 +61,12 @@ def rung_below(weight: float, unit: float) -> float:
     return unit * _RUNG ** math.floor(math.log(weight / unit, _RUNG)) if weight else 0.0
 
 
-def next_weight(stages: list[Stage], tolerance: float) -> float:
+def next_weight(stages: list[Stage], tolerance: float, *, leap: bool = False) -> float:
     """The violation falls no faster than the weight rises, so the rungs that are skipped cannot suffice."""
     latest = stages[-1]
     stuck = len(stages) > 2 and latest.squared_violation > 0.99 * stages[-2].squared_violation
     skipped = math.floor(math.log(latest.violation / (DOUBT * tolerance), _RUNG))
-    return latest.weight * _RUNG ** (1 + min(max(skipped, 0), 3 if stuck else 1))
+    return latest.weight * _RUNG ** (1 + min(max(skipped, 0), 7 if leap else 3 if stuck else 1))
 
 
 def is_hopeless(stages: list[Stage]) -> bool:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from tao_ocp.errors import StateError
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.riccati import coarse_inverse
@@ -19,8 +18,8 @@ class SpringSystem:
         if self._model is not None:
             self._inverse = coarse_inverse(self._model, freedom)
 
-    def solve(self, force: Array, enough: float) -> Array:
-        """Conjugate gradients for step / freedom, which stays finite at a pinned site."""
+    def solve(self, force: Array, enough: float) -> Array | None:
+        """Conjugate gradients for step / freedom, which stays finite at a pinned site. None at negative curvature."""
         residual, step, direction = force.copy(), np.zeros_like(force), np.zeros_like(force)
         previous, enough = np.inf, min(enough**2, 0.01 * self._pair(force, force))
         for _ in range(_MOST_ITERATIONS):
@@ -33,7 +32,7 @@ class SpringSystem:
             image = self._functional.site_hessian(change) + direction - change
             curvature = self._pair(direction, image)
             if not (curvature > 0 and energy > 0):
-                raise StateError("the problem is not convex")
+                return None
             step += energy / curvature * change
             residual -= energy / curvature * image
             previous = energy

@@ -6,6 +6,7 @@ from solving import sized, solve
 
 import tao_ocp
 from tao_ocp.errors import InputError
+from tao_ocp.optimize import penalty_path
 
 HOT_EDGE = plate(
     mesh={"box": [[0, 0], [1, 1]], "cells": 8},
@@ -85,6 +86,13 @@ def test_bounds_that_an_unbounded_heater_cannot_meet():
     summary = solve(document | {"state_bounds": {"lower": "x", "upper": "x + 0.2"}}, converges=False)
     assert summary["reason"].startswith("not feasible")
     assert summary["violation"] == pytest.approx(0.4, rel=0.02)
+
+
+def test_bounds_that_no_heating_meets_are_never_called_out_of_reach(monkeypatch):
+    monkeypatch.setattr(penalty_path, "is_hopeless", lambda stages: True)
+    summary = solve(plate(state_bounds={"upper": 0.4}), converges=False)
+    assert summary["reason"].startswith("stalled")
+    assert summary["violation"] == 0
 
 
 def test_the_least_violation_may_be_that_of_an_early_iterate():
