@@ -170,3 +170,6 @@ class CoarseResponse:
 
     def hessian(self, duals: Array, out: Array) -> None:
         self._model.prolong(self._model.respond(self._model.restrict(duals)), out)
+
+    def bookmark(self) -> Callable[[], None]:
+        return lambda: None

@@ -32,6 +32,9 @@ class Response(Protocol):
 
     def hessian(self, duals: Array, out: Array) -> None: ...
 
+    def bookmark(self) -> Callable[[], None]:
+        """A call after which `value` cannot fail for the control that is now the latest."""
+
 
 class StateCost:
     def __init__(
@@ -78,7 +81,7 @@ class StateCost:
         return value
 
     def bookmark(self) -> Callable[[], None]:
-        """A way back to the latest control. Solving a nonlinear equation anew might fail, or end on another branch."""
+        """Solving a nonlinear equation anew might fail, or end on another branch."""
         if not self.sweeps.equation.nonlinear:
             return lambda: None
         levels, latest = self._where.trajectory(len(self.sweeps.levels)), (self._duals, self._solved_to)

@@ -38,7 +38,7 @@ class ActiveSets:
         self._penalty = penalised.penalty if penalised else None
         self._levels = penalised.sweeps.levels if penalised else np.zeros((0, functional.space.where.owned))
         self._sets: HeldSets | None = None
-        self.cycled = True
+        self.cycled = False
         """Whether the latest iteration was given up with the sets still far from settled."""
 
     def hold_sets_of(self, point: Array) -> None:
@@ -49,7 +49,7 @@ class ActiveSets:
         """None if the iteration has to be given up; `point` is then the best one. The sets carry over between calls."""
         functional, control, rough = self._functional, projected(self._functional, point), tolerance >= ROUGH
         best, best_value = functional.coordinates.zeros(), functional.value(control)
-        best[:] = point
+        best[:], go_back = point, functional.response.bookmark()
         optimality, reference = functional.optimality(control)
         sets = self._sets = self._sets or HeldSets(functional.coordinates, self._penalty, point, self._levels)
         progress, moved, foreseen = Progress(point, optimality, moved=False), 1.0, None
@@ -75,11 +75,12 @@ class ActiveSets:
             except StateError:
                 break
             if value <= best_value + functional.noise:
-                best[:], best_value = point, value
+                best[:], best_value, go_back = point, value, functional.response.bookmark()
             idle = 0 if moved < fewest or optimality < least / 2 else idle + 1
             fewest, least, cycling = min(fewest, moved), min(least, optimality), cycling or idle > 0
             progress = Progress(point, optimality, inner, 1.0)
         point[:], self._sets, self.cycled = best, None, optimality > NEAR_ROUNDING
+        go_back()
         if stop is None:
             return None
         functional.value(control)

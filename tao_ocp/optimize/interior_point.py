@@ -6,15 +6,18 @@ some thirty solves whatever the sets do, and holds about thirty copies of the co
 
 import math
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 
 from tao_ocp.control.space import ControlRows, ControlSpace
+from tao_ocp.errors import StateError
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.objective.functional import Functional
+from tao_ocp.optimize.active_sets import ActiveSets
 from tao_ocp.optimize.barriers import Barrier, Bound, Kink
 from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.normal_map import projected
 from tao_ocp.optimize.spring_system import SpringSystem
 from tao_ocp.parallel import Array, anywhere, largest, total
 
@@ -25,13 +28,30 @@ _TO_BOUNDARY = 0.995
 _COPIES = 30
 
 
-def has_room(space: ControlSpace) -> bool:
+def move_to_optimum(point: Array, functional: Functional, coarse: CoarseLevel, sets: ActiveSets) -> bool:
+    """Give `sets` the optimum's active sets, and `point` a value near it. False, with `point` as it was, on failure."""
+    if not _has_room(functional.space):
+        return False
+    start, found = projected(functional, point), functional.coordinates.zeros()
+    functional.value(start)
+    go_back = functional.response.bookmark()
+    with suppress(StateError, np.linalg.LinAlgError):
+        if _InteriorPoint(functional, coarse, start).solve(found):
+            sets.hold_sets_of(found)
+            functional.value(projected(functional, found))
+            point[:] = found
+            return True
+    go_back()
+    return False
+
+
+def _has_room(space: ControlSpace) -> bool:
     comm = space.where.comm
     room = space.where.storage.budget or machine_memory() / 2 / min(comm.size, os.cpu_count() or 1)
     return not anywhere(comm, 8 * _COPIES * space.rows * len(space.measures) > room)
 
 
-class InteriorPoint:
+class _InteriorPoint:
     def __init__(self, functional: Functional, coarse: CoarseLevel, start: ControlRows) -> None:
         self._functional, self._coarse, self._cost = functional, coarse, coarse.cost
         space, penalty = functional.space, coarse.cost.penalty

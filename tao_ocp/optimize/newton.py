@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coarse_model import CoarseModel
@@ -15,7 +13,7 @@ from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
-from tao_ocp.optimize.interior_point import InteriorPoint, has_room
+from tao_ocp.optimize.interior_point import move_to_optimum
 from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Monitor, Outcome, Progress
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
@@ -48,29 +46,23 @@ class Newton:
         if sets is None or self._penalty is None or not self._penalty.weight:
             sets, loosest = ActiveSets(self._functional, self._solve), _LOOSEST_FORCING
             outcome = self._descend(point, tolerance, monitor, loosest, until_damped=True)
-        if outcome is None and not (self._hard_stages > 1 and tolerance >= ROUGH):
-            outcome = sets.minimise(point, tolerance, monitor)
-            self._hard_stages *= outcome is None
-        else:
-            sets.cycled = True
-        if outcome is None and self._find_sets_from_inside(point, sets):
-            self._hard_stages += 1
-            outcome = sets.minimise(point, tolerance, monitor)
-            outcome = outcome and replace(outcome, any_weight=self._hard_stages > 1)
+        outcome = outcome or self._settle_sets(sets, point, tolerance, monitor)
         outcome = outcome or self._descend(point, tolerance, monitor, loosest, until_damped=False)
         assert outcome is not None
         return outcome
 
-    def _find_sets_from_inside(self, point: Array, sets: ActiveSets) -> bool:
-        if self._coarse is None or not sets.cycled or not has_room(self._functional.space):
-            return False
-        try:
-            found = InteriorPoint(self._functional, self._coarse, self.control(point)).solve(point)
-        except (StateError, np.linalg.LinAlgError):
-            return False
-        if found:
-            sets.hold_sets_of(point)
-        return found
+    def _settle_sets(self, sets: ActiveSets, point: Array, tolerance: float, monitor: Monitor) -> Outcome | None:
+        if self._hard_stages < 2 or tolerance < ROUGH:
+            outcome = sets.minimise(point, tolerance, monitor)
+            if outcome is not None or not sets.cycled:
+                self._hard_stages = 0
+                return outcome
+        if self._coarse is None or not move_to_optimum(point, self._functional, self._coarse, sets):
+            self._hard_stages = 0
+            return None
+        self._hard_stages += 1
+        outcome = sets.minimise(point, tolerance, monitor)
+        return outcome and replace(outcome, any_weight=self._hard_stages > 1)
 
     def _descend(
         self, point: Array, tolerance: float, monitor: Monitor, loosest: float, *, until_damped: bool
@@ -137,7 +129,7 @@ class Newton:
         """Backtrack until the objective falls. Returns the length taken, or 0 with the point as it was."""
         functional, length = self._functional, 1.0
         trial = functional.coordinates.zeros()
-        go_back = (lambda: None) if self._coarse is None else self._coarse.cost.bookmark()
+        go_back = functional.response.bookmark()
         while length >= _SHORTEST_STEP:
             trial[:] = point
             add_scaled(trial, length, step.vector)

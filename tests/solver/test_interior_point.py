@@ -50,6 +50,20 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
     assert max(needed) <= 2
 
 
+def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum():
+    document = plate(
+        time=None,
+        mesh={"box": [[0, 0], [1, 1]], "cells": 8},
+        equation={"diffusion": 0.2, "reaction": "state^3"},
+        control={"space": "P1", "lower": -30, "upper": 30},
+        objective={"target": "where(x < 0.5, 1, -0.5) * sin(pi*y)", "alpha": 1e-5},
+        state_bounds={"lower": -0.1, "upper": 0.4, "tolerance": 1e-2},
+    )
+    summary = solve(document)
+    assert summary["iterations"] <= 40
+    assert summary["objective"] == pytest.approx(solve(document, {"control.initial": 5})["objective"], rel=1e-7)
+
+
 def test_a_nearly_bang_bang_control_converges_only_with_it(monkeypatch):
     document = plate(
         mesh={"box": [[0, 0], [1, 1]], "cells": 12},
