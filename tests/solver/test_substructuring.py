@@ -15,7 +15,7 @@ SIDE = 9
 
 
 def grid_matrix(drift=0.0, shift=0.0):
-    line = sparse.diags([-1 - drift, 2, -1 + drift], [-1, 0, 1], (SIDE, SIDE))
+    line = sparse.diags([-1 - drift, 2.0, -1 + drift], [-1, 0, 1], (SIDE, SIDE))
     return (sparse.kronsum(line, line) + shift * sparse.identity(SIDE**2)).tocsr()
 
 
