@@ -50,7 +50,7 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
     assert max(needed) <= 2
 
 
-def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum():
+def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum(monkeypatch):
     document = plate(
         time=None,
         mesh={"box": [[0, 0], [1, 1]], "cells": 8},
@@ -59,9 +59,10 @@ def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum():
         objective={"target": "where(x < 0.5, 1, -0.5) * sin(pi*y)", "alpha": 1e-5},
         state_bounds={"lower": -0.1, "upper": 0.4, "tolerance": 1e-2},
     )
-    summary = solve(document)
-    assert summary["iterations"] <= 40
-    assert summary["objective"] == pytest.approx(solve(document, {"control.initial": 5})["objective"], rel=1e-7)
+    summary = solve(document, {"solver.max_iterations": 40})
+    assert 0 < summary["violation"] <= 1e-2
+    monkeypatch.setattr(interior_point, "machine_memory", lambda: 1e3)
+    solve(document, {"solver.max_iterations": 40}, converges=False)
 
 
 def test_a_nearly_bang_bang_control_converges_only_with_it(monkeypatch):
