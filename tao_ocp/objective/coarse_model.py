@@ -42,15 +42,13 @@ class CoarseModel:
         self._basis = basis if equation.nonlinear else None
         self.steps: list[CoarseStep] = []
 
-    def linearise(self, penalty_share: float = 1.0) -> None:
+    def linearise(self) -> None:
         """Follow the latest state. A nonlinear term is frozen at mid-time, and its curvature left out."""
         sweeps, grid = self.cost.sweeps, self._where.grid
         equation, slope = sweeps.equation, 0.0
         linearisation = sweeps.linearised(grid.steps // 2)
         if linearisation is not None and self._basis is not None:
             slope = linearisation.matrix().project(self._basis)  # type: ignore[assignment]
-        if self.cost.penalty is not None:
-            self.cost.penalty.coarse_share = penalty_share
         hessians = [prepare(sweeps.levels) for prepare in self._hessians]
         varies = equation.mass.varies or equation.stiffness.varies
         self.steps = []

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp.parallel import Array, Comm, summed
+from tao_ocp.parallel import Array, Comm, total
 
 
 class Barrier(ABC):
@@ -37,7 +37,7 @@ class Barrier(ABC):
         """Of slack and multiplier."""
 
     def _total(self, values: Array) -> float:
-        return float(summed(self._comm, np.array([(values @ self._measures).sum()]))[0])
+        return total(self._comm, (values @ self._measures).sum())
 
     def _margin(self, values: Array) -> float:
         return 0.1 * (self._total(np.abs(values)) / self.extent or 1.0)

@@ -25,25 +25,27 @@ class PenaltyFit:
     def __init__(self, cost: StateCost, penalty: StateBoundPenalty) -> None:
         self._sweeps, self._penalty = cost.sweeps, penalty
         self._fitted = np.zeros(len(penalty.nodes), dtype=bool)
-        self._missed_per_weight, self._share, self._slow = 0.0, 1.0, False
+        self._missed_per_weight, self._slow = 0.0, False
         self._stiffest = _STIFFEST
 
     def linearise(self, model: CoarseModel) -> None:
         """With as much of the weight as does no harm."""
-        self._share = 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
-        model.linearise(self._share)
+        self._penalty.coarse_share = 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
+        model.linearise()
         stiffness = model.stiffness()
         if not self._penalty.weight:
             self._stiffest = max(_STIFFEST, stiffness)
         elif stiffness > 2 * self._stiffest:
-            self._share *= max(self._stiffest / stiffness, _LEAST_SHARE)
-            model.linearise(self._share)
+            self._penalty.coarse_share *= max(self._stiffest / stiffness, _LEAST_SHARE)
+            model.linearise()
 
     def note_solve(self, step: NewtonStep) -> None:
         self._slow = step.iterations >= _SLOW
         # A nonlinear term is frozen in the model, and that error is not one that a smaller weight would mend.
         if self._penalty.weight and not self._sweeps.equation.nonlinear:
-            self._missed_per_weight = max(step.largest_eigenvalue() - 1 / self._share, 0) / self._penalty.weight
+            self._missed_per_weight = (
+                max(step.largest_eigenvalue() - 1 / self._penalty.coarse_share, 0) / self._penalty.weight
+            )
 
     def note_new_basis(self) -> None:
         self._fitted, self._slow = self._penalty.levels_active(self._sweeps.levels) > 0, False
