@@ -1,1 +1,1 @@
-"""Wires the layers together behind the package's public names."""
+"""The public Python interface, behind the names in `tao_ocp` itself."""

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from tao_ocp._api.listener import Listener
 from tao_ocp.errors import Fault, TaoOcpError
+from tao_ocp.run.listener import Listener
 
 if TYPE_CHECKING:
     from tao_ocp.optimize import driver

@@ -26,8 +26,8 @@ class ReducedFunctional:
 
     def __init__(self, problem: ProblemSource, *, comm: "Comm | None" = None, allow_geo_commands: bool = False) -> None:
         self._comm = joined(comm)
-        from tao_ocp._api.model import Model, petsc_scope
         from tao_ocp.objective.functional import Functional
+        from tao_ocp.run.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
         if (bounds := self._problem.state_bounds) is not None and bounds.penalty is None:
@@ -83,7 +83,7 @@ class ReducedFunctional:
 
     def close(self) -> None:
         """Free the solvers now. On several ranks they otherwise stay until the next solve on that communicator."""
-        from tao_ocp._api.model import petsc_scope
+        from tao_ocp.run.model import petsc_scope
 
         if self._functional is not None:
             with as_guest(), petsc_scope(self._problem, self._comm):

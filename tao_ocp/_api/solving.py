@@ -62,8 +62,8 @@ def _compute(
     resume: bool = False,
 ) -> Result:
     comm = joined(given)
-    from tao_ocp._api.run import RunOptions, run
     from tao_ocp.parallel import together
+    from tao_ocp.run.execution import RunOptions, run
 
     problem = stated(source, comm)
     with as_guest(), _place(folder, comm) as path, Caller(comm, callback) as caller:

@@ -24,11 +24,11 @@ def check(
 ) -> None:
     """Validate a problem, list its groups, size and memory, and test its derivatives."""
     comm = runtime.start()
-    from tao_ocp._api.loading import load_on_all_ranks
-    from tao_ocp._api.memory import coarse_allowance
-    from tao_ocp._api.model import Model, petsc_scope
-    from tao_ocp._api.verification import smallest_eigenvalue_at, taylor_test_at_first_guess
+    from tao_ocp.checks.memory import coarse_allowance
     from tao_ocp.cli.terminal import Terminal
+    from tao_ocp.run.derivative_tests import smallest_eigenvalue_at, taylor_test_at_first_guess
+    from tao_ocp.run.loading import load_on_all_ranks
+    from tao_ocp.run.model import Model, petsc_scope
 
     stated = load_on_all_ranks(problem, settings or (), comm)
     optimise, sound = stated.objective is not None or result is not None, True

@@ -56,8 +56,8 @@ def scale(
         return solve_arguments(problem, [*(settings or ()), *more], allow_commands)
 
     if slurm:
-        from tao_ocp._api.sizing import mesh_size
         from tao_ocp.cli.slurm import Job
+        from tao_ocp.run.sizing import mesh_size
 
         limit, jobs = DEFAULT_SECONDS if seconds is None else seconds, []
         for run in runs:

@@ -35,8 +35,8 @@ def study(
     Finished runs in the folder are not repeated.
     """
     comm = runtime.start()
-    from tao_ocp._api.run import RunOptions
     from tao_ocp.parallel import on_root
+    from tao_ocp.run.execution import RunOptions
     from tao_ocp.studies import output
     from tao_ocp.studies.convergence import gather
     from tao_ocp.studies.markup import printable

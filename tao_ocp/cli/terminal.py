@@ -4,8 +4,6 @@ import sys
 from pathlib import Path
 from typing import Any, TextIO
 
-from tao_ocp._api.listener import Listener
-from tao_ocp._api.model import Model
 from tao_ocp.cli import runtime
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
@@ -13,6 +11,8 @@ from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout
+from tao_ocp.run.listener import Listener
+from tao_ocp.run.model import Model
 
 
 class Terminal(Listener):

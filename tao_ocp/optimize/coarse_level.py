@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tao_ocp.objective.coarse_basis import basis_limit
-from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.normal_map import NewtonSystem
 from tao_ocp.optimize.penalty_fit import PenaltyFit
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
+from tao_ocp.reduced.basis import basis_limit
+from tao_ocp.reduced.model import CoarseModel
 
 # Below this Rayleigh quotient, plain conjugate gradients gain about a digit an iteration.
 _STIFF = 4.0

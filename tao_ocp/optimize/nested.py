@@ -6,11 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from tao_ocp.control.thinned import ThinnedSpace
-from tao_ocp.objective.coarse_model import CoarseModel, CoarseResponse
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
 from tao_ocp.optimize.method import ROUGH, Method
 from tao_ocp.parallel import Array, total
+from tao_ocp.reduced.model import CoarseModel, CoarseResponse
 
 _MOST_ITERATIONS = 40
 _TOLERANCE = 1e-3

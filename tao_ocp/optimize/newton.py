@@ -8,7 +8,6 @@ from functools import partial
 
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
-from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
@@ -19,6 +18,7 @@ from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
 from tao_ocp.parallel import Array
+from tao_ocp.reduced.model import CoarseModel
 
 _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-10

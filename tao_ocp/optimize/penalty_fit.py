@@ -7,11 +7,11 @@ With about 1/e of the weight it has none, and the condition number is near e ins
 
 import numpy as np
 
-from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
 from tao_ocp.parallel import summed
+from tao_ocp.reduced.model import CoarseModel
 
 # The model has the whole weight while e is below this.
 _HARMLESS = 3.0

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled
-from tao_ocp.optimize.riccati import coarse_inverse
 from tao_ocp.parallel import Array
+from tao_ocp.reduced.model import CoarseModel
+from tao_ocp.reduced.riccati import coarse_inverse
 
 MASS_ERROR = 0.01
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.riccati import coarse_inverse
 from tao_ocp.parallel import Array, total
+from tao_ocp.reduced.riccati import coarse_inverse
 
 _MOST_ITERATIONS = 300
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp.results.box_bins import BoxBins
-from tao_ocp.results.cell_weights import corner_weights
+from tao_ocp.locate.box_bins import BoxBins
+from tao_ocp.locate.cell_weights import corner_weights
+from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.results.pages import PAGE, Rows
-from tao_ocp.results.vtk_cells import VTK_CELLS
 
 # Cells are stored rank by rank and neighbours together, so a run of them is a compact piece of the mesh.
 PIECE = 16384

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.mesh import Block, Mesh
 from tao_ocp.parallel import Array
 from tao_ocp.results import layout
 from tao_ocp.results.shared_file import SharedFile, my_start
-from tao_ocp.results.vtk_cells import VTK_CELLS
 
 
 @dataclass(frozen=True)

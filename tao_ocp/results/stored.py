@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 
 from tao_ocp.errors import OutputError, input_error
+from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.results import layout
 from tao_ocp.results.folder import settle_folder
-from tao_ocp.results.vtk_cells import VTK_CELLS
 
 
 class StoredResult:

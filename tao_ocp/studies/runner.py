@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from tao_ocp._api.listener import Listener
-from tao_ocp._api.model import Model, petsc_scope
-from tao_ocp._api.restart import fingerprint
-from tao_ocp._api.run import RunOptions, run
 from tao_ocp.errors import Interrupted, StateError, TaoOcpError
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.run.execution import RunOptions, run
+from tao_ocp.run.listener import Listener
+from tao_ocp.run.model import Model, petsc_scope
+from tao_ocp.run.restart import fingerprint
 from tao_ocp.studies.plan import Member, for_each_run
 
 

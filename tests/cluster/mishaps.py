@@ -11,15 +11,15 @@ FILE_CALLS = ("pwrite", "fsync", "rename", "replace", "unlink", "mkdir", "rmdir"
 
 def watch(kind, happen, patch=setattr):
     """Have `happen()` called before every event of this kind."""
-    from tao_ocp._api import interrupts, model, run
     from tao_ocp.pde import stepper
     from tao_ocp.results import shared_file
+    from tao_ocp.run import execution, interrupts, model
 
     places = {
         "setup": [(model, "DiscreteEquation")],
         "step": [(interrupts.Interrupts, "poll")],
         "sweep": [(stepper.Stepper, "advance")],
-        "output": [(run, "write_fields")],
+        "output": [(execution, "write_fields")],
         "write": [(shared_file.SharedFile, "write")],
         "file": [(os, name) for name in FILE_CALLS],
     }

@@ -12,10 +12,10 @@ from mishaps import watch
 from mpi4py import MPI
 from solving import command
 
-from tao_ocp._api.listener import Listener
 from tao_ocp.errors import InputError, OutputError
 from tao_ocp.results import layout
 from tao_ocp.results.folder import ResultFolder, settle_folder
+from tao_ocp.run.listener import Listener
 
 
 class Killed(BaseException):

@@ -10,9 +10,9 @@ import pytest
 from cluster_tools import alone
 from solving import problem_of, simulate
 
-from tao_ocp._api.sizing import mesh_size
 from tao_ocp.cli.slurm import Job
 from tao_ocp.errors import InputError
+from tao_ocp.run.sizing import mesh_size
 
 # Like tao-ocp, it exits 75 on a signal if told to wait for one.
 STAND_IN = """#!/bin/bash

@@ -10,10 +10,10 @@ from mishaps import watch
 from mpi4py import MPI
 from solving import problem_of
 
-from tao_ocp._api.interrupts import Interrupts
-from tao_ocp._api.listener import Listener
-from tao_ocp._api.run import RunOptions, run
 from tao_ocp.errors import InputError, Interrupted, OutputError
+from tao_ocp.run.execution import RunOptions, run
+from tao_ocp.run.interrupts import Interrupts
+from tao_ocp.run.listener import Listener
 
 
 class StopAt(Interrupts):

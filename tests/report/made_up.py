@@ -6,7 +6,7 @@ import shutil
 import h5py
 import numpy as np
 
-from tao_ocp.results.vtk_cells import VTK_CELLS
+from tao_ocp.locate.vtk_cells import VTK_CELLS
 
 # The cells that fill a square or a cube, by its corners in VTK's order; 8 is the cube's centre.
 _SIDES = [(0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)]

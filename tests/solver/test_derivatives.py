@@ -5,9 +5,9 @@ from cases import plate
 from mpi4py import MPI
 from solving import problem_of
 
-from tao_ocp._api.model import Model
-from tao_ocp._api.verification import taylor_test_at_first_guess
 from tao_ocp.pde.nonlinear import Linearisation
+from tao_ocp.run.derivative_tests import taylor_test_at_first_guess
+from tao_ocp.run.model import Model
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 UNEVEN = [0, 0.1, 0.15, 0.4, 0.45, 0.8]

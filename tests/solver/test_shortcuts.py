@@ -6,11 +6,11 @@ from cases import plate
 from mpi4py import MPI
 from solving import simulate, sized, solve
 
-from tao_ocp.objective import basis_limits, coarse_basis
 from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Stepper
+from tao_ocp.reduced import basis, limits
 
 mpi = pytest.mark.mpi
 
@@ -85,8 +85,8 @@ def test_a_sample_of_the_sites_leads_to_the_same_first_step(monkeypatch, changes
 
 @mpi
 def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monkeypatch):
-    monkeypatch.setattr(coarse_basis, "usual_limit", lambda *size: 24)
-    monkeypatch.setattr(coarse_basis, "enlarged_limit", lambda *size: 40)
+    monkeypatch.setattr(basis, "usual_limit", lambda *size: 24)
+    monkeypatch.setattr(basis, "enlarged_limit", lambda *size: 40)
     settings = sized(20, 12) | {"control.space": "P0", "state_bounds.upper": 0.3, "state_bounds.penalty": 300}
     fitted = solve("bench-heat", settings)
     for switch in ("_HARMLESS", "_MOVED"):
@@ -100,10 +100,10 @@ def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monk
 def test_the_coarse_level_of_a_long_horizon_keeps_to_the_memory_budget():
     for budget, most in ((None, 400e6), (100_000_000, 100e6)):
         for functions in (
-            basis_limits.usual_limit(1000, 10_000, budget),
-            basis_limits.enlarged_limit(1000, 10_000, 1, budget),
+            limits.usual_limit(1000, 10_000, budget),
+            limits.enlarged_limit(1000, 10_000, 1, budget),
         ):
-            assert 0.8 * most < basis_limits.bytes_a_rank(functions, 1000, 10_000, 1) < 1.01 * most
+            assert 0.8 * most < limits.bytes_a_rank(functions, 1000, 10_000, 1) < 1.01 * most
 
 
 def test_semilinear_steps_take_few_solves():

@@ -1,10 +1,10 @@
 import pytest
 from study_tools import TINY, WORLD, outcomes_of, planned
 
-from tao_ocp._api.interrupts import Interrupts
-from tao_ocp._api.run import RunOptions
 from tao_ocp.errors import Interrupted
 from tao_ocp.problem import examples
+from tao_ocp.run.execution import RunOptions
+from tao_ocp.run.interrupts import Interrupts
 from tao_ocp.studies.runner import StudyListener, carry_out
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
 from tao_ocp.control.thinned import ThinnedSpace
-from tao_ocp.objective.coarse_basis import coarse_basis
 from tao_ocp.objective.grams import grams_by_row, partial_gram
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.objective.term import ByStep
 from tao_ocp.parallel import Array, summed
+from tao_ocp.reduced.basis import coarse_basis
 
 
 @dataclass(frozen=True)

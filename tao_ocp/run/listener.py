@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from tao_ocp.errors import Fault
 
 if TYPE_CHECKING:
-    from tao_ocp._api.model import Model
     from tao_ocp.optimize.search import Iteration
+    from tao_ocp.run.model import Model
 
 
 class Listener:

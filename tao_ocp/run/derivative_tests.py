@@ -5,9 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tao_ocp._api.listener import Listener
-from tao_ocp._api.model import Model
-from tao_ocp._api.restart import Checkpoints
 from tao_ocp.errors import input_error
 from tao_ocp.objective.functional import Functional
 from tao_ocp.objective.taylor import TaylorTest, taylor_test
@@ -15,6 +12,9 @@ from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
 from tao_ocp.parallel import Array, total
 from tao_ocp.results import checkpoint
+from tao_ocp.run.listener import Listener
+from tao_ocp.run.model import Model
+from tao_ocp.run.restart import Checkpoints
 
 
 def taylor_test_at_first_guess(model: Model) -> TaylorTest:

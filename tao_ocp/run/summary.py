@@ -9,10 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from tao_ocp import __version__
-from tao_ocp._api import memory
-from tao_ocp._api.model import Model
+from tao_ocp.checks import memory
 from tao_ocp.optimize.search import Verdict
 from tao_ocp.results import layout
+from tao_ocp.run.model import Model
 
 
 def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, float]) -> dict[str, Any]:

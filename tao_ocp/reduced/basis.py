@@ -6,12 +6,12 @@ from itertools import islice, product
 import numpy as np
 
 from tao_ocp.control.field import FieldSpace
-from tao_ocp.objective.basis_limits import enlarged_limit, usual_limit
 from tao_ocp.objective.state_bounds import StateBoundPenalty
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
+from tao_ocp.reduced.limits import enlarged_limit, usual_limit
 
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
 _NEGLIGIBLE_RESPONSE = 0.1

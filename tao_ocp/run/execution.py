@@ -8,14 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp._api.cores import cores_of
-from tao_ocp._api.interrupts import Interrupts
-from tao_ocp._api.listener import Listener
-from tao_ocp._api.memory import require_indices
-from tao_ocp._api.model import Model, petsc_scope
-from tao_ocp._api.phases import Phases
-from tao_ocp._api.restart import Checkpoints
-from tao_ocp._api.summary import resources, summarise
+from tao_ocp.checks.memory import require_indices
 from tao_ocp.errors import Interrupted, OutputError, StateError
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.optimize.driver import Driver
@@ -28,6 +21,13 @@ from tao_ocp.results.error_norms import error_norms
 from tao_ocp.results.field_writer import write_fields
 from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.solution import Solution
+from tao_ocp.run.cores import cores_of
+from tao_ocp.run.interrupts import Interrupts
+from tao_ocp.run.listener import Listener
+from tao_ocp.run.model import Model, petsc_scope
+from tao_ocp.run.phases import Phases
+from tao_ocp.run.restart import Checkpoints
+from tao_ocp.run.summary import resources, summarise
 
 _SIMULATION_ACCURACY = 1e-11
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tao_ocp.objective.coarse_model import CoarseModel
 from tao_ocp.parallel import Array
+from tao_ocp.reduced.model import CoarseModel
 
 
 @dataclass(frozen=True)

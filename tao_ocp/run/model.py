@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from tao_ocp._api import memory
-from tao_ocp._api.exact_check import check_exact
+from tao_ocp.checks import memory
+from tao_ocp.checks.exact_solution import check_exact
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
 from tao_ocp.control.field import FieldSpace

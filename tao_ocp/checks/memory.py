@@ -10,9 +10,9 @@ from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.mesh.numbering import check_index_range
-from tao_ocp.objective.basis_limits import bytes_a_rank, enlarged_limit, usual_limit
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
+from tao_ocp.reduced.limits import bytes_a_rank, enlarged_limit, usual_limit
 
 BYTES_A_RANK = 150e6
 # Matrices, factors or multigrid levels, and the temporaries of assembly, by dimension.

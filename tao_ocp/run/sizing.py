@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cache
 
-from tao_ocp._api import memory
+from tao_ocp.checks import memory
 from tao_ocp.errors import Findings
 from tao_ocp.mesh.capacity import GMSH_BYTES_PER_CELL, MOST_REFINEMENTS, machine_memory
 from tao_ocp.mesh.numbering import check_index_range

@@ -1,0 +1,1 @@
+"""Checks of input that need the mesh, or the computed state."""

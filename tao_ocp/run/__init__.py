@@ -1,0 +1,1 @@
+"""One run: the layers wired together, from a problem to its result folder."""
