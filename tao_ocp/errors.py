@@ -50,6 +50,13 @@ class Interrupted(TaoOcpError):
         return f"{self.cause}. {self._advice}" if self._advice else self.cause
 
 
+class MaterialError(InputError, StateError):
+    """A capacity or a conductivity is not positive at a state that was reached.
+
+    That is bad input if the stated control leads there, and only a step too far if the optimiser's trial does.
+    """
+
+
 def input_error(key: str, cause: str, hint: str = "") -> InputError:
     return InputError([Fault(key, cause, hint)])
 
@@ -65,6 +72,10 @@ class Findings:
         """Record a fault; only the first for each key is kept, as the rest tend to follow from it."""
         if all(known.key != key for known in self.faults):
             self.faults.append(Fault(key, cause, hint))
+
+    def record(self, error: InputError) -> None:
+        for fault in error.faults:
+            self.fault(fault.key, fault.cause, fault.hint)
 
     def warn(self, key: str, cause: str, hint: str = "") -> None:
         if all(known.key != key for known in self.warnings):

@@ -9,6 +9,7 @@ from matplotlib.tri import Triangulation
 
 from tao_ocp.errors import input_error
 from tao_ocp.results.field_source import FieldSource
+from tao_ocp.results.profiles import profile
 from tao_ocp.results.stored import StoredResult
 
 _PIXELS = 300
@@ -26,8 +27,23 @@ def schedule(ax: Axes | None, times: np.ndarray, actuators: dict[str, np.ndarray
     return ax
 
 
+def readings(ax: Axes | None, times: np.ndarray, sensors: dict[str, np.ndarray]) -> Axes:
+    ax = ax or _new_axes()
+    if len(times):
+        ax.legend(ax.plot(times, np.column_stack(list(sensors.values()))), list(sensors))
+        ax.set_xlabel("t")
+    else:
+        ax.bar(list(sensors), [values[0] for values in sensors.values()])
+    return ax
+
+
 def field(ax: Axes | None, stored: StoredResult, name: str, time: float | None, z: float | None) -> Axes:
     source, remarks = FieldSource(stored, name), [] if time is None else [f"t = {time:g}"]
+    if stored.dim == 1:
+        ax = ax or _new_axes()
+        ax.plot(*profile(stored, name, source.everywhere(time or 0.0)))
+        ax.set(xlabel="x", ylabel=name, title="".join(remarks))
+        return ax
     if stored.dim == 2:
         ax = ax or _new_axes()
         picture = _on_mesh(ax, stored, source.everywhere(time or 0.0), stored.on_cells(name))

@@ -13,7 +13,8 @@ from tao_ocp._api.statement import ProblemSource, stated
 from tao_ocp.errors import TaoOcpError, input_error
 
 if TYPE_CHECKING:
-    from tao_ocp.objective.functional import Functional
+    from tao_ocp.objective.evaluation import Evaluation
+    from tao_ocp.objective.state_cost import CostAt, StateCost
     from tao_ocp.parallel import Comm
 
 
@@ -26,11 +27,11 @@ class ReducedFunctional:
 
     def __init__(self, problem: ProblemSource, *, comm: "Comm | None" = None, allow_geo_commands: bool = False) -> None:
         self._comm = joined(comm)
-        from tao_ocp.objective.functional import Functional
+        from tao_ocp.objective.penalty import Penalty
         from tao_ocp.run.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
-        if (bounds := self._problem.state_bounds) is not None and bounds.penalty is None:
+        if any(constraint.penalty is None for constraint in self._problem.constraints):
             hint = "give a fixed weight, or remove [state_bounds]"
             raise input_error("state_bounds.penalty", "is missing, so the bounds define no single functional", hint)
         with as_guest(), petsc_scope(self._problem, self._comm), Caller(self._comm) as caller:
@@ -38,9 +39,9 @@ class ReducedFunctional:
             for warning in model.findings.warnings:
                 caller.warning(warning)
             cost = model.cost(compact=False)
-        if cost.penalty is not None:
-            cost.penalty.weight = cost.penalty.stated.penalty or 0.0
-        self._functional: Functional | None = Functional(cost, cost.coordinates)
+        self._penalty = Penalty(cost.bounds, cost.bounds.stated.penalty or 0.0) if cost.bounds else None
+        self._cost: StateCost | None = cost
+        self._latest: Evaluation[CostAt] | None = None
         self._alpha, space = cost.alpha, cost.coordinates.space
         counts = self._comm.allgather(len(space.measures))
         self._shape = space.rows, sum(counts)
@@ -62,32 +63,32 @@ class ReducedFunctional:
 
     def value(self, control: ArrayLike) -> float:
         """The objective, with the penalty of any state bounds. A call with the latest control solves nothing anew."""
-        with self._at(control) as (functional, _):
-            return float(self._alpha * functional.latest)
+        with self._at(control) as (at, _):
+            return float(self._alpha * at.value)
 
     def gradient(self, control: ArrayLike) -> np.ndarray:
         """The partial derivatives of `value`. At a kink of the sparsity term, the least subgradient."""
         from tao_ocp.control.space import shrink
 
-        with self._at(control) as (functional, own):
-            slopes = np.array([functional.site_gradient(row, values) for row, values in enumerate(own)])
-            if threshold := functional.space.threshold:
+        with self._at(control) as (at, own):
+            slopes = np.array([at.site_gradient(row, values) for row, values in enumerate(own)])
+            if threshold := at.space.threshold:
                 slopes = np.where(own == 0, shrink(slopes, threshold), slopes + threshold * np.sign(own))
             return self._whole(self._alpha * self._weights * slopes)
 
     def hessian(self, control: ArrayLike, direction: ArrayLike) -> np.ndarray:
         """The Hessian of `value` at `control`, times `direction`."""
         change = self._part("direction", direction)
-        with self._at(control) as (functional, _):
-            return self._whole(self._alpha * self._weights * functional.site_hessian(change))
+        with self._at(control) as (at, _):
+            return self._whole(self._alpha * self._weights * at.site_hessian(change))
 
     def close(self) -> None:
         """Free the solvers now. On several ranks they otherwise stay until the next solve on that communicator."""
         from tao_ocp.run.model import petsc_scope
 
-        if self._functional is not None:
+        if self._cost is not None:
             with as_guest(), petsc_scope(self._problem, self._comm):
-                self._functional = None
+                self._cost = self._latest = self._penalty = None
 
     def __enter__(self) -> "ReducedFunctional":
         return self
@@ -98,17 +99,22 @@ class ReducedFunctional:
             self.close()
 
     @contextmanager
-    def _at(self, control: ArrayLike) -> Iterator[tuple["Functional", np.ndarray]]:
+    def _at(self, control: ArrayLike) -> Iterator[tuple["Evaluation[CostAt]", np.ndarray]]:
         from petsc4py import PETSc
 
+        from tao_ocp.objective.evaluation import evaluate
+        from tao_ocp.objective.state_cost import Accuracy
         from tao_ocp.pde.linear_solver import default_options
 
-        if self._functional is None:
+        if self._cost is None:
             raise TaoOcpError("the reduced functional has been closed")
         own = self._part("control", control)
         with as_guest(), default_options("", self._problem.solver.petsc):
-            self._functional.value(lambda row: own[row])
-            yield self._functional, own
+            if self._latest is None:
+                self._latest = evaluate(self._cost, own.__getitem__, Accuracy(), self._penalty)
+            else:
+                self._latest = self._latest.moved_to(own.__getitem__)
+            yield self._latest, own
             # Coefficients that vary in time leave matrices behind in each sweep.
             PETSc.garbage_cleanup(self._comm)
 

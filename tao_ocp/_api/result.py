@@ -42,6 +42,11 @@ class Result:
             name: stored.curves["actuators"][:, index].copy() for index, name in enumerate(names)
         }
         """Each actuator's value on each step."""
+        self.sensors: dict[str, np.ndarray] = {
+            name: stored.curves["sensors"][:, index].copy()
+            for index, name in enumerate(stored.summary.get("sensors", ()))
+        }
+        """Each sensor's value at each of `times`; one value if the problem is steady."""
 
     @property
     def points(self) -> np.ndarray:
@@ -69,6 +74,8 @@ class Result:
             places = np.asarray(points, dtype=float)
         except (TypeError, ValueError):
             places = np.zeros(0)
+        if dim == 1 and places.size and places.shape[-1:] != (1,):
+            places = places[..., None]
         if places.shape[-1:] != (dim,):
             hint = f"give one point like {[0.5] * dim}, or a list of such points"
             raise input_error("points", f"each needs {dim} coordinates", hint)
@@ -77,7 +84,7 @@ class Result:
     def plot(
         self, name: str = "state", time: float | None = None, *, z: float | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw a field, by default at the last time, or the schedule of the "actuators".
+        """Draw a field, by default at the last time, or the "actuators" or the "sensors" over time.
 
         A 3D field is cut at the height `z`, by default in the middle. Without `ax`, a new pyplot figure is made.
         """
@@ -85,6 +92,8 @@ class Result:
 
         if name == "actuators" and self.actuators:
             return plotting.schedule(ax, self.times, self.actuators)
+        if name == "sensors" and self.sensors:
+            return plotting.readings(ax, self.times, self.sensors)
         when = None if not len(self.times) else self._checked(self.times[-1] if time is None else time)
         return plotting.field(ax, self._stored, name, when, z)
 

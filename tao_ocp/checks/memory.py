@@ -16,7 +16,7 @@ from tao_ocp.reduced.limits import bytes_a_rank, enlarged_limit, usual_limit
 
 BYTES_A_RANK = 150e6
 # Matrices, factors or multigrid levels, and the temporaries of assembly, by dimension.
-_BYTES_A_NODE = {2: 2500, 3: 3500}
+_BYTES_A_NODE = {1: 1000, 2: 2500, 3: 3500}
 _QUADRATURE_POINTS = 6
 _TAO_VECTORS = 70
 
@@ -46,7 +46,7 @@ def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
     steps = 1 if problem.time is None else len(problem.time.points) - 1
     budget = problem.solver.memory
     functions = (
-        enlarged_limit(nodes, steps, ranks, budget) if problem.state_bounds else usual_limit(nodes, steps, budget)
+        enlarged_limit(nodes, steps, ranks, budget) if problem.constraints else usual_limit(nodes, steps, budget)
     )
     return bytes_a_rank(functions, nodes, steps, ranks)
 

@@ -31,7 +31,7 @@ def check(
     from tao_ocp.run.model import Model, petsc_scope
 
     stated = load_on_all_ranks(problem, settings or (), comm)
-    optimise, sound = stated.objective is not None or result is not None, True
+    optimise, sound = stated.has_objective or result is not None, True
     with petsc_scope(stated, comm), Terminal(comm, stated) as terminal:
         model = Model(stated, comm, optimise=optimise, allow_commands=allow_commands)
         model.sweeps.on_step = terminal.step
@@ -39,9 +39,8 @@ def check(
             terminal.warning(warning)
         terminal.prepared(model)
         mesh = model.where.mesh
-        terminal.note(
-            f"longest edge {mesh.h:.4g}, {'area' if mesh.dim == 2 else 'volume'} {model.equation.domain.measure:.6g}"
-        )
+        measure = "volume" if stated.mesh.symmetry else ("length", "area", "volume")[mesh.dim - 1]
+        terminal.note(f"longest edge {mesh.h:.4g}, {measure} {model.equation.domain.measure:.6g}")
         coarse = comm.size * coarse_allowance(stated, mesh.nodes.total, comm.size) / 1e9 if optimise else 0.0
         more = f", and up to {coarse:.2f} GB more for the coarse level" if coarse >= 0.01 else ""
         terminal.note(f"memory: about {model.memory / 1e9:.2f} GB over all ranks{more}\ngroups:")
@@ -54,7 +53,7 @@ def check(
         if result is not None:
             terminal.note(f"at {result}: {smallest_eigenvalue_at(model, result)}")
         terminal.note(
-            "The problem is sound." if sound else "The derivatives do not fit: is a reaction or flux not smooth?"
+            "The problem is sound." if sound else "The derivatives do not fit: is a formula of state not smooth?"
         )
     if not sound:
         raise typer.Exit(Status.NOT_CONVERGED)

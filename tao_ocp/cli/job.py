@@ -86,7 +86,7 @@ def solvable(source: str, settings: Sequence[str]) -> "Problem":
     from tao_ocp.run.loading import load_problem
 
     problem = load_problem(source, settings)
-    if problem.objective is None:
+    if not problem.has_objective:
         raise input_error("objective", "is missing, so there is nothing to optimise", "add [objective] with alpha")
     return problem
 

@@ -50,7 +50,7 @@ class Terminal(Listener):
         self.note(f"{size}, {steps}, {_counted(ranks, 'rank')}")
 
     def iteration(self, record: Iteration) -> bool:
-        bounded = self._problem.state_bounds is not None
+        bounded = bool(self._problem.constraints)
         if not self._headed:
             self._headed = True
             self.note(
@@ -94,6 +94,7 @@ class Terminal(Listener):
             (layout.REPORT, "open it in a browser"),
             (layout.FIELDS, "open it in ParaView"),
             (layout.CONTROLS, "the actuators' schedule"),
+            (layout.SENSORS, "the sensors' readings"),
             (layout.SUMMARY, "the figures, for scripts"),
         ):
             if (folder / name).exists():

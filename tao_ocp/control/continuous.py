@@ -4,7 +4,6 @@ import numpy as np
 
 from tao_ocp.control.field import FieldSpace, OnPatch
 from tao_ocp.control.space import ControlRows
-from tao_ocp.fem import forms
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.reference import lowest_mass_eigenvalue
@@ -19,18 +18,25 @@ class ContinuousSpace(FieldSpace):
         self._everywhere = len(region.nodes) == where.owned
         self.measures = region.shares[region.nodes]
         self._inverse_measures = 1 / self.measures
-        self.lowest_mass = min((lowest_mass_eigenvalue(block.shape) for block in region.blocks), default=0.25)
-        self._mass = Operator(where, [Form(forms.mass, Formula("", constant(1.0)), region)])
-        self._coupling = self._mass
-        if self.gain_in_space.expr.constant != 1:
-            self._coupling = Operator(where, [Form(forms.mass, self.gain_in_space, region)])
+        power = where.space.radial_power
+        self.lowest_mass = min((lowest_mass_eigenvalue(block.shape, power) for block in region.blocks), default=0.25)
+        # A mass matrix of single points is diagonal, which is to say 1, without rounding.
+        self.lowest_mass = round(self.lowest_mass, 12)
+        self._mass = self._coupling = Operator(where, [Form(Formula("", constant(1.0)), region)])
+        forms = [Form(gain, region, test) for test, gain in self.tested(self.gain_in_space, region)]
+        self._upwinded = len(forms) > 1
+        if self.gain_in_space.expr.constant != 1 or self._upwinded:
+            self._coupling = Operator(where, forms)
         return region.node_points()
+
+    def addresses(self) -> Array:
+        return self.where.space.addresses[self.region.nodes]
 
     def spread_in_space(self, step: int, weighted: Array) -> Array:
         return self._coupling.apply(step, self.at_nodes(weighted * self._inverse_measures))
 
     def pull_in_space(self, step: int, adjoint: Array) -> Array:
-        return self._density(self._coupling.apply(step, adjoint))
+        return self._density(self._coupling.apply(step, adjoint, self._upwinded))
 
     def mass(self, values: Array) -> Array:
         return self._density(self._mass.apply(0, self.at_nodes(values)))
@@ -43,7 +49,7 @@ class ContinuousSpace(FieldSpace):
         return nodal
 
     def on_patches(self, control: ControlRows) -> OnPatch:
-        nodes = self.where.mesh.nodes
+        nodes = self.where.nodes
         local = self.where.storage.zeros(self.rows, nodes.local)
         for row in range(self.rows):
             local[row] = nodes.expand(self.at_nodes(control(row)))

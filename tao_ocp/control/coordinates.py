@@ -25,7 +25,7 @@ class SiteCoordinates:
 
     def __init__(self, space: ControlSpace) -> None:
         self.space = space
-        self.locations = space.locations
+        self.locations = space.addresses()
         self.profile = space.profile
         """The factor in time between `represent` and `basis`."""
 
@@ -77,7 +77,7 @@ class NodalCoordinates(SiteCoordinates):
 
     def __init__(self, space: SampledSpace) -> None:
         super().__init__(space)
-        self.locations = space.where.mesh.points[: space.where.owned]
+        self.locations = space.where.space.addresses
         self.profile = np.ones(space.rows)
 
     def lift(self, row: int, coordinates: Array) -> Array:
@@ -102,7 +102,7 @@ class NodalCoordinates(SiteCoordinates):
         return self.lower(row, 1.0 * chosen) != 0
 
     def basis(self, functions: Array) -> tuple[Array, Gram]:
-        nodes, coupling = self.space.where.mesh.nodes, self.space.coupling(0)
+        nodes, coupling = self.space.where.nodes, self.space.coupling(0)
         local = np.empty((nodes.local, len(functions)))
         for index, function in enumerate(functions):
             local[:, index] = nodes.expand(function)
@@ -119,7 +119,7 @@ class NodalCoordinates(SiteCoordinates):
         return local[: nodes.owned], gram
 
     def at_sites(self, columns: Array, sites: Any) -> Array:
-        nodes, coupling = self.space.where.mesh.nodes, self.space.coupling(0)[sites]
+        nodes, coupling = self.space.where.nodes, self.space.coupling(0)[sites]
         return np.column_stack([coupling @ nodes.expand(column) for column in columns.T])
 
 

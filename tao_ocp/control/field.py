@@ -11,7 +11,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Points, Sampler, Values
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Control
+from tao_ocp.problem import Control, Expr
 
 OnPatch = Callable[[Patch, slice, int], Array]
 """A control's values on a patch, given the patch's place among the region's cells, and the row."""
@@ -40,8 +40,8 @@ class FieldBounds:
 
 
 class FieldSpace(ControlSpace):
-    def __init__(self, where: SpaceTime, control: Control, threshold: float) -> None:
-        super().__init__(where, control, threshold)
+    def __init__(self, where: SpaceTime, control: Control, upwind: list[Expr]) -> None:
+        super().__init__(where, control, upwind)
         self.region = Region(where, control.on, "control.on")
         points = self._build()
         self.locations = np.column_stack(points.axes)

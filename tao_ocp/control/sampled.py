@@ -24,7 +24,8 @@ class SampledSpace(FieldSpace):
         """Measures and coordinates, each as (cells, sites a cell)."""
 
     @abstractmethod
-    def _corner_weights(self, patch: Patch, gain: Values) -> Array: ...
+    def _corner_weights(self, patch: Patch, tests: Array) -> Array:
+        """From gain times the test functions, as (cells, points, corners)."""
 
     def _build(self) -> Points:
         mesh, kind = self.where.mesh, self.region.kind
@@ -52,23 +53,31 @@ class SampledSpace(FieldSpace):
 
     def spread_in_space(self, step: int, weighted: Array) -> Array:
         self.coupling(step)
-        return self.where.mesh.nodes.reduce(self._latest[2] @ weighted)  # type: ignore[index]
+        return self.where.nodes.reduce(self._latest[2] @ weighted)  # type: ignore[index]
 
     def pull_in_space(self, step: int, adjoint: Array) -> Array:
-        return self.coupling(step) @ self.where.mesh.nodes.expand(adjoint)
+        return self.coupling(step) @ self.where.nodes.expand(adjoint)
 
     def at_nodes(self, values: Array) -> Array:
         if self._plain is None:
-            self._plain = self.coupling(0) if self.gain_in_space.expr.constant == 1 else self._assemble(None)
-        load = self.where.mesh.nodes.reduce(self._plain.T @ (self.measures * values))
+            plain = self.gain_in_space.expr.constant == 1 and not self.upwind
+            self._plain = self.coupling(0) if plain else self._assemble(None)
+        load = self.where.nodes.reduce(self._plain.T @ (self.measures * values))
         shares = self.region.shares
         return np.divide(load, shares, out=np.zeros(len(load)), where=shares > 0)
 
     def _assemble(self, step: int | None) -> sparse.csr_matrix:
-        parts = [sparse.csr_matrix((0, self.where.mesh.nodes.local))]
+        parts = [sparse.csr_matrix((0, self.where.nodes.local))]
         for patch in self.region.patches(self._degree()):
-            gain = 1.0 if step is None else Sampler(self.where, self.gain_in_space, patch.points).mean(step)
-            parts.append(patch.evaluation_matrix(self._corner_weights(patch, gain)))
+            tests: Values = patch.values[None]
+            if step is not None:
+                tests = sum(
+                    np.asarray(Sampler(self.where, gain, patch.points).mean(step))[..., None]
+                    * (tests if axis is None else patch.gradients[axis])
+                    for axis, gain in self.tested(self.gain_in_space, self.region)
+                )
+            tests = np.broadcast_to(tests, (*patch.weights.shape, tests.shape[-1]))
+            parts.append(patch.evaluation_matrix(self._corner_weights(patch, tests)))
         return sparse.vstack(parts, format="csr")
 
 
@@ -82,8 +91,8 @@ class CellwiseSpace(SampledSpace):
         measures = patch.weights.sum(axis=1, keepdims=True)
         return measures, [(patch.weights * axis).sum(axis=1, keepdims=True) / measures for axis in patch.points.axes]
 
-    def _corner_weights(self, patch: Patch, gain: Values) -> Array:
-        means = (gain * patch.weights) @ patch.rule.values / patch.weights.sum(axis=1, keepdims=True)
+    def _corner_weights(self, patch: Patch, tests: Array) -> Array:
+        means = np.einsum("cq,cqv->cv", patch.weights, tests) / patch.weights.sum(axis=1, keepdims=True)
         return means[:, None, :]
 
     def on_patches(self, control: ControlRows) -> OnPatch:
@@ -98,13 +107,13 @@ class VariationalSpace(SampledSpace):
 
     def _degree(self) -> int:
         # Six points in a tetrahedron, as in a triangle: more would not resolve the kinks any better.
-        return DATA_DEGREE if self.where.mesh.dim == 2 else DATA_DEGREE - 1
+        return DATA_DEGREE if self.where.mesh.dim < 3 else DATA_DEGREE - 1
 
     def _sites(self, patch: Patch) -> tuple[Array, list[Array]]:
         return patch.weights, list(patch.points.axes)
 
-    def _corner_weights(self, patch: Patch, gain: Values) -> Array:
-        return np.broadcast_to(gain, patch.weights.shape)[:, :, None] * patch.rule.values
+    def _corner_weights(self, patch: Patch, tests: Array) -> Array:
+        return tests
 
     def on_patches(self, control: ControlRows) -> None:
         return None

@@ -10,10 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from tao_ocp.fem.patch import Axis
+from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Values, time_means
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Control, Formula, constant, separate
+from tao_ocp.problem import Control, Expr, Formula, constant, separate
 
 ControlRows = Callable[[int], Array]
 """A control, as the function from a row to its values at the sites."""
@@ -22,12 +24,14 @@ ControlRows = Callable[[int], Array]
 class ControlSpace(ABC):
     measures: Array
     locations: Array
-    """Coordinates that identify each site whatever the number of ranks, as (sites, axes)."""
+    """Of the sites, as (sites, axes)."""
     lowest_mass = 1.0
     """A lower bound for the spectrum of `mass`. It is 1 where the sites are orthogonal."""
 
-    def __init__(self, where: SpaceTime, control: Control, threshold: float) -> None:
-        self.where, self.stated, self.threshold = where, control, threshold
+    def __init__(self, where: SpaceTime, control: Control, upwind: list[Expr]) -> None:
+        """In the cells the control is tested with v + upwind·∇v, like the rest of the equation."""
+        self.where, self.stated, self.upwind = where, control, upwind
+        self.threshold = control.sparsity / control.alpha if control.alpha else 0.0
         grid = where.grid
         self.row_sizes = np.array([grid.duration]) if control.constant_in_time else grid.sizes
         self.rows = len(self.row_sizes)
@@ -38,6 +42,20 @@ class ControlSpace(ABC):
         in_time, in_space = products[0] if products and self.separable else (constant(1.0), gain)
         self.profile = time_means(where, Formula(control.gain.key, in_time))
         self.gain_in_space = Formula(control.gain.key, in_space)
+        self.separable &= not any("t" in weight.variables for weight in upwind)
+
+    def tested(self, factor: Formula, region: Region) -> list[tuple[Axis, Formula]]:
+        """A factor on the control, as the coefficient of the test function and of each of its derivatives."""
+        slopes = enumerate(self.upwind if region.kind == "cells" else ())
+        return [(None, factor), *((axis, Formula(factor.key, weight * factor.expr)) for axis, weight in slopes)]
+
+    def addresses(self) -> Array:
+        """Coordinates that identify each site whatever the number of ranks. Collective."""
+        return self.locations
+
+    def powers(self, step: int, values: Array, load: Array) -> dict[str, float]:
+        """This rank's share of what the control puts in, by name, given its values and their load."""
+        return {"control": float(load.sum())}
 
     def row_of(self, step: int) -> int:
         return step if self.rows > 1 else 0

@@ -11,7 +11,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 class ThinnedSpace(ControlSpace):
     def __init__(self, whole: ControlSpace, count: int) -> None:
-        super().__init__(whole.where, whole.stated, whole.threshold)
+        super().__init__(whole.where, whole.stated, whole.upwind)
         self._whole, ends = whole, np.cumsum(whole.measures)
         measure = float(whole.measures.sum())
         picks = int(np.ceil(count * measure / total(whole.where.comm, measure)))

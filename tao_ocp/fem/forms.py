@@ -1,79 +1,58 @@
-"""The bilinear forms, as element matrices (cells, test corner, trial corner), and their assembly."""
+"""Bilinear forms, as element matrices (cells, test corner, trial corner), and their assembly."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sparse
 
-from tao_ocp.fem.patch import Patch
+from tao_ocp.fem.patch import Axis, Patch
 from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
-from tao_ocp.mesh import Mesh
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Formula
-
-Kernel = Callable[[Patch, Values], Array]
-
-
-def mass(patch: Patch, coefficient: Values) -> Array:
-    """∫ c u v."""
-    values = patch.rule.values
-    products = (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
-    return ((coefficient * patch.weights) @ products).reshape(-1, values.shape[1], values.shape[1])
-
-
-def diffusion(patch: Patch, coefficient: Values) -> Array:
-    """∫ c ∇u·∇v."""
-    axes = range(len(patch.gradients))
-    return sum(diffusion_entry(axis, axis)(patch, coefficient) for axis in axes)  # type: ignore[return-value]
-
-
-def diffusion_entry(row: int, column: int) -> Kernel:
-    """∫ c ∂u/∂x[column] ∂v/∂x[row]."""
-
-    def kernel(patch: Patch, coefficient: Values) -> Array:
-        test = weighted_gradient(patch, row, coefficient).swapaxes(1, 2)
-        trial = patch.gradients[column]
-        return test * trial if trial.shape[1] == 1 else test @ trial
-
-    return kernel
-
-
-def convection(axis: int) -> Kernel:
-    """∫ c ∂u/∂x[axis] v."""
-
-    def kernel(patch: Patch, coefficient: Values) -> Array:
-        weights, trial = coefficient * patch.weights, patch.gradients[axis]
-        if trial.shape[1] == 1:
-            return (weights @ patch.rule.values)[:, :, None] * trial
-        return patch.rule.values.T @ (weights[:, :, None] * trial)
-
-    return kernel
-
-
-def weighted_gradient(patch: Patch, axis: int, coefficient: Values) -> Array:
-    """Quadrature weight times c ∂v/∂x[axis], already summed over the points where the gradient is constant."""
-    weights, gradient = coefficient * patch.weights, patch.gradients[axis]
-    if gradient.shape[1] == 1:
-        weights = weights.sum(axis=1, keepdims=True)
-    return weights[:, :, None] * gradient
+from tao_ocp.problem import Expr, Formula
 
 
 @dataclass(frozen=True)
 class Form:
-    kernel: Kernel
+    """∫ coefficient u v over the region, with these derivatives of the test function v and the trial function u."""
+
     coefficient: Formula
     region: Region
+    test: Axis = None
+    trial: Axis = None
 
-    def element_matrices(self, step: int) -> Iterable[tuple[Patch, Array]]:
-        uniform = not self.coefficient.expr.variables - {"t"}
-        for patch in self.region.patches(PRODUCT_DEGREE if uniform else DATA_DEGREE):
-            coefficient = self.coefficient.expr.constant
-            if coefficient is None or not np.isfinite(coefficient):
-                coefficient = Sampler(self.region.where, self.coefficient, patch.points).mean(step)
-            yield patch, self.kernel(patch, coefficient)
+    @property
+    def degree(self) -> int:
+        return DATA_DEGREE if self.coefficient.expr.variables - {"t"} else PRODUCT_DEGREE
+
+
+def element_matrices(forms: Sequence[Form], step: int) -> Iterator[tuple[Patch, Array]]:
+    """Forms with one region and rule share their patches."""
+    groups: dict[tuple[Region, int], list[Form]] = {}
+    for form in forms:
+        groups.setdefault((form.region, form.degree), []).append(form)
+    for (region, degree), group in groups.items():
+        for patch in region.patches(degree):
+            yield patch, summed_on(patch, group, step)
+
+
+def summed_on(patch: Patch, forms: Sequence[Form], step: int) -> Array:
+    coefficients: dict[Expr, Values] = {}
+    for form in forms:
+        expr = form.coefficient.expr
+        if expr.constant is not None and np.isfinite(expr.constant):
+            coefficients[expr] = expr.constant
+        elif expr not in coefficients:
+            coefficients[expr] = Sampler(form.region.where, form.coefficient, patch.points).mean(step)
+    first, *others = (patch.element_matrices(coefficients[f.coefficient.expr], f.test, f.trial) for f in forms)
+    return sum(others, first)
+
+
+def is_symmetric(forms: Sequence[Form]) -> bool:
+    entries = {(form.region, form.coefficient.expr, form.test, form.trial) for form in forms}
+    return all((region, expr, trial, test) in entries for region, expr, test, trial in entries)
 
 
 def local_matrix(size: int, parts: Iterable[tuple[Patch, Array]]) -> sparse.csr_matrix:
@@ -91,14 +70,3 @@ def local_matrix(size: int, parts: Iterable[tuple[Patch, Array]]) -> sparse.csr_
         values.append(summed.data)
     entries = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
     return sparse.csr_matrix(entries, shape=(size, size))
-
-
-def pattern(mesh: Mesh) -> sparse.csr_matrix:
-    """A positive entry for each pair of nodes that share a cell."""
-    total = sparse.identity(mesh.nodes.local, format="csr")
-    for block in mesh.cells:
-        count, corners = block.nodes.shape
-        layout = (np.ones(block.nodes.size), block.nodes.ravel(), corners * np.arange(count + 1))
-        incidence = sparse.csr_matrix(layout, shape=(count, mesh.nodes.local))
-        total = total + incidence.T.tocsr() @ incidence
-    return total

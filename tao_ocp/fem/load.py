@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tao_ocp.fem.patch import Axis
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, time_means
@@ -17,16 +18,17 @@ class Load:
     Data of the form Σ g(t) f(x) take one vector a term, other data one vector a step.
     """
 
-    def __init__(self, region: Region, formula: Formula, weight: Formula = _ONE) -> None:
+    def __init__(self, region: Region, formula: Formula, weight: Formula = _ONE, test: Axis = None) -> None:
+        """`test` names a derivative of φ to take in its place."""
         where = region.where
         products = None if "t" in weight.expr.variables else separate(formula.expr)
         self._factors: Array | None = None
         if products is None:
-            self._vectors, self.squares = _by_step(region, formula, weight)
+            self._vectors, self.squares = _by_step(region, formula, weight, test)
             return
         factors = [time_means(where, Formula(formula.key, in_time)) for in_time, _ in products]
         self._factors = np.array(factors).reshape(len(products), where.grid.steps).T
-        self._vectors, gram = _by_term(region, [Formula(formula.key, f) for _, f in products], weight)
+        self._vectors, gram = _by_term(region, [Formula(formula.key, f) for _, f in products], weight, test)
         self.squares = ((self._factors @ gram) * self._factors).sum(axis=1)
 
     def at(self, step: int) -> Array:
@@ -36,22 +38,22 @@ class Load:
         return np.dot(self._factors[step], self._vectors)
 
 
-def _by_term(region: Region, terms: list[Formula], weight: Formula) -> tuple[Array, Array]:
+def _by_term(region: Region, terms: list[Formula], weight: Formula, test: Axis) -> tuple[Array, Array]:
     where = region.where
-    local, gram = np.zeros((len(terms), where.mesh.nodes.local)), np.zeros((len(terms), len(terms)))
+    local, gram = np.zeros((len(terms), where.nodes.local)), np.zeros((len(terms), len(terms)))
     for patch in region.patches(DATA_DEGREE) if terms else ():
         weights = Sampler(where, weight, patch.points).at(0.0)
         values = np.empty((len(terms), *patch.weights.shape))
         for term, term_values, vector in zip(terms, values, local, strict=True):
             term_values[:] = Sampler(where, term, patch.points).at(0.0)
-            patch.add_load(weights * term_values, vector)
+            patch.add_load(weights * term_values, vector, test)
         gram += (values * (weights * patch.weights)).reshape(len(terms), -1) @ values.reshape(len(terms), -1).T
     return _owned_rows(region, local), summed(where.comm, gram)
 
 
-def _by_step(region: Region, formula: Formula, weight: Formula) -> tuple[Array, Array]:
+def _by_step(region: Region, formula: Formula, weight: Formula, test: Axis) -> tuple[Array, Array]:
     where = region.where
-    nodes, steps = where.mesh.nodes, where.grid.steps
+    nodes, steps = where.nodes, where.grid.steps
     local, squares = where.storage.zeros(steps, nodes.local), np.zeros(steps)
     for patch in region.patches(DATA_DEGREE, every_step=True):
         data, weights = Sampler(where, formula, patch.points), Sampler(where, weight, patch.points)
@@ -59,12 +61,12 @@ def _by_step(region: Region, formula: Formula, weight: Formula) -> tuple[Array, 
             values = data.mean(step)
             weighted = values if weight.expr.constant == 1 else values * weights.mean(step)
             squares[step] += np.vdot(patch.weights, np.broadcast_to(weighted * values, patch.weights.shape))
-            patch.add_load(weighted, local[step])
+            patch.add_load(weighted, local[step], test)
     return _owned_rows(region, local), summed(where.comm, squares)
 
 
 def _owned_rows(region: Region, local: Array) -> Array:
-    nodes = region.where.mesh.nodes
+    nodes = region.where.nodes
     for row in local:
         row[: nodes.owned] = nodes.reduce(row)
     return local[:, : nodes.owned]

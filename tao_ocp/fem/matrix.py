@@ -4,16 +4,16 @@ import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
-from tao_ocp.mesh import Mesh
+from tao_ocp.fem.space import Space
 from tao_ocp.parallel import Array, Comm, summed
 
 
 class Matrix:
-    def __init__(self, mesh: Mesh, local: sparse.csr_matrix) -> None:
+    def __init__(self, space: Space, local: sparse.csr_matrix) -> None:
         """Add up the ranks' parts, each given over that rank's owned and ghost nodes."""
-        self._comm = mesh.comm
-        free_dropped_objects(mesh.comm)
-        self.petsc = _allocate(mesh, local)
+        self._comm = space.comm
+        free_dropped_objects(space.comm)
+        self.petsc = _allocate(space, local)
         add_local(self.petsc, local)
         self._source, self._result = self.petsc.createVecs()
 
@@ -41,9 +41,9 @@ def free_dropped_objects(comm: Comm) -> None:
     PETSc.garbage_cleanup(PETSc.COMM_SELF)
 
 
-def wrap(mesh: Mesh, values: Array) -> PETSc.Vec:
+def wrap(space: Space, values: Array) -> PETSc.Vec:
     """A nodal vector that shares its memory with `values`."""
-    return PETSc.Vec().createWithArray(values, size=(mesh.nodes.owned, mesh.nodes.total), comm=mesh.comm)
+    return PETSc.Vec().createWithArray(values, size=(space.nodes.owned, space.nodes.total), comm=space.comm)
 
 
 def add_local(matrix: PETSc.Mat, local: sparse.csr_matrix) -> None:
@@ -52,8 +52,8 @@ def add_local(matrix: PETSc.Mat, local: sparse.csr_matrix) -> None:
     matrix.assemble()
 
 
-def _allocate(mesh: Mesh, local: sparse.csr_matrix) -> PETSc.Mat:
-    nodes = mesh.nodes
+def _allocate(space: Space, local: sparse.csr_matrix) -> PETSc.Mat:
+    nodes = space.nodes
     entries = np.diff(local.indptr)
     running = np.concatenate([[0], np.cumsum(local.indices >= nodes.owned)])
     to_ghosts = np.diff(running[local.indptr])
@@ -63,7 +63,7 @@ def _allocate(mesh: Mesh, local: sparse.csr_matrix) -> PETSc.Mat:
     inside, outside = np.minimum(nodes.reduce(counts), [[nodes.owned], [nodes.total - nodes.owned]])
     sizes = (nodes.owned, nodes.total)
     nonzeros = (inside.astype(PETSc.IntType), outside.astype(PETSc.IntType)) if nodes.owned else (0, 0)
-    matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=nonzeros, comm=mesh.comm)
-    numbering = PETSc.LGMap().create(nodes.global_ids, comm=mesh.comm)
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), nnz=nonzeros, comm=space.comm)
+    numbering = PETSc.LGMap().create(nodes.global_ids, comm=space.comm)
     matrix.setLGMap(numbering, numbering)
     return matrix

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 
-from tao_ocp.fem.forms import Form, local_matrix
+from tao_ocp.fem.forms import Form, element_matrices, local_matrix
 from tao_ocp.fem.matrix import Matrix
 from tao_ocp.fem.sampler import time_means
 from tao_ocp.fem.space_time import SpaceTime
@@ -35,10 +34,9 @@ class Operator:
         self.varies = bool(self._moving) or any(factor is not constant(1.0) for factor in by_factor)
         self._latest: tuple[int, Matrix] | None = None
         # Evaluate every step now, so that bad data are reported before the solve begins.
-        for form in self._moving:
-            for step in range(where.grid.steps):
-                for _ in form.element_matrices(step):
-                    pass
+        for step in range(where.grid.steps) if self._moving else ():
+            for _ in element_matrices(self._moving, step):
+                pass
 
     def terms(self, step: int) -> list[tuple[float, Matrix]]:
         terms = [(float(factors[step]), matrix) for factors, matrix in self._fixed]
@@ -73,7 +71,6 @@ class Operator:
         return lambda step: always
 
     def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:
-        mesh = self._where.mesh
-        local = local_matrix(mesh.nodes.local, chain.from_iterable(f.element_matrices(step) for f in forms))
+        local = local_matrix(self._where.nodes.local, element_matrices(forms, step))
         local.eliminate_zeros()
-        return Matrix(mesh, local)
+        return Matrix(self._where.space, local)

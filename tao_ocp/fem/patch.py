@@ -1,5 +1,6 @@
 """Quadrature on many cells or facets of one shape at once."""
 
+import weakref
 from functools import cached_property
 
 import numpy as np
@@ -7,29 +8,53 @@ import scipy.sparse as sparse
 
 from tao_ocp.fem.reference import Rule
 from tao_ocp.fem.sampler import Points, Values
-from tao_ocp.mesh import Block, Mesh
+from tao_ocp.fem.space import Space
+from tao_ocp.mesh import Block
+from tao_ocp.mesh.shapes import SHAPES
 from tao_ocp.native.quadrature import Quadrature, quickest_quadrature
 from tao_ocp.parallel import Array
 
+Axis = int | None
+"""Which derivative of a function is meant; None for its value."""
+
 
 class Patch:
-    """Arrays over the quadrature points have the shape (cells, points of the rule)."""
+    """Arrays over the quadrature points have the shape (cells, points of the rule).
 
-    def __init__(self, mesh: Mesh, kind: str, block: Block, rule: Rule, *, compiled: bool = False) -> None:
-        self.rule, self.tags = rule, block.tags
+    On a contact, whose facets list the nodes of both sides, a function's value is its jump.
+    """
+
+    def __init__(self, space: Space, kind: str, block: Block, rule: Rule, *, compiled: bool = False) -> None:
+        self.rule, self.tags, self._shape = rule, block.tags, SHAPES[block.shape]
         self.corners = block.nodes.astype(np.intp)
-        self._mesh, self._kind = mesh, kind
-        self._loops = (quickest_quadrature if compiled else Quadrature)(self.corners, rule.values, mesh.nodes.local)
+        self._space, self._mesh, self._kind = space, space.mesh, kind
+        self.values = self._values()
+        """Of the shape functions, as (points, corners)."""
+        self._loops = (quickest_quadrature if compiled else Quadrature)(self.corners, self.values, space.nodes.local)
+
+    def _values(self) -> Array:
+        values = self.rule.values
+        return values if self.corners.shape[1] == self._shape.corners else np.hstack([values, -values])
 
     @cached_property
     def _corner_axes(self) -> list[Array]:
-        return [self._mesh.points[:, axis][self.corners] for axis in range(self._mesh.dim)]
+        return [self._mesh.points[:, axis][self.corners[:, : self._shape.corners]] for axis in range(self._mesh.dim)]
+
+    def _axes(self) -> list[Array]:
+        return [axis @ self.rule.values.T for axis in self._corner_axes]
 
     @cached_property
     def points(self) -> Points:
-        mesh, kind, tags = self._mesh, self._kind, self.tags
-        axes = [axis @ self.rule.values.T for axis in self._corner_axes]
-        return Points(axes, lambda name: mesh.in_group(name, kind, tags)[:, None])
+        mesh, kind, tags, this = self._mesh, self._kind, self.tags, weakref.proxy(self)
+        return Points(
+            self._axes(), lambda name: mesh.in_group(name, kind, tags)[:, None], lambda *ij: this._metric(*ij)
+        )
+
+    def _metric(self, row: int, column: int) -> Array:
+        """Scaled so that a box, or a simplex cut from it, has the box's lengths along its sides."""
+        first, second = (self.gradients[axis].mean(axis=1) for axis in (row, column))
+        scale = 2 if self._shape.corners == self._shape.dim + 1 else self._shape.corners
+        return scale * (first * second).sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
 
     def _tangents(self) -> list[Array]:
         """∂x/∂ξ for each reference axis ξ, as (space axes, cells, points)."""
@@ -38,12 +63,19 @@ class Patch:
 
     @cached_property
     def weights(self) -> Array:
+        return self._rule_weights()
+
+    def _rule_weights(self) -> Array:
         tangents = self._tangents()
-        if len(tangents) == self._mesh.dim:
+        if not tangents:
+            density = np.ones((len(self.corners), 1))
+        elif len(tangents) == self._mesh.dim:
             density = np.abs((tangents[0] * _cofactor(tangents, 0)).sum(axis=0))
         else:
             normal = tangents[0] if len(tangents) == 1 else _cross(*tangents)
             density = np.sqrt((normal**2).sum(axis=0))
+        if self._space.radial_power:
+            density = density * self._space.radial_weight(self._corner_axes[0] @ self.rule.values.T)
         return density * self.rule.weights
 
     @cached_property
@@ -56,19 +88,48 @@ class Patch:
             return (cofactors[:, :, 0] @ self.rule.slopes[:, 0])[:, :, None]
         return np.einsum("dcqr,rqv->dcqv", cofactors, self.rule.slopes, optimize=True)
 
-    def interpolate(self, local: Array) -> Array:
-        return self._loops.interpolate(local)
+    def interpolate(self, local: Array, axis: Axis = None) -> Array:
+        if axis is None:
+            return self._loops.interpolate(local)
+        return np.einsum("cqv,cv->cq", self.gradients[axis], local.take(self.corners))  # type: ignore[no-any-return]
 
-    def add_load(self, values: Values, local: Array) -> None:
-        """local += ∫ values φ."""
-        self._loops.add_load(self.weights, values, local)
+    def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
+        """local += ∫ values φ, or with a derivative of φ."""
+        if axis is None:
+            self._loops.add_load(self.weights, values, local)
+        else:
+            self._loops.add_corner_values(self._weighted_gradient(axis, values).sum(axis=1), local)
 
-    def add_product(self, values: Values, nodal: Array, local: Array) -> None:
-        """local += ∫ values nodal φ."""
-        self._loops.add_product(self.weights, values, nodal, local)
+    def add_product(self, values: Values, nodal: Array, local: Array, test: Axis, trial: Axis) -> None:
+        """local += ∫ values nodal φ, with these derivatives of φ and of `nodal`."""
+        if test is None and trial is None:
+            self._loops.add_product(self.weights, values, nodal, local)
+        else:
+            self.add_load(values * self.interpolate(nodal, trial), local, test)
 
-    def add_corner_values(self, corner_values: Array, local: Array) -> None:
-        self._loops.add_corner_values(corner_values, local)
+    def element_matrices(self, coefficient: Values, test: Axis, trial: Axis) -> Array:
+        """∫ coefficient u v, with these derivatives of v and u, as (cells, test corner, trial corner)."""
+        values = self.values
+        if test is None and trial is None:
+            products = (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+            return ((coefficient * self.weights) @ products).reshape(-1, values.shape[1], values.shape[1])
+        if trial is None:
+            return self.element_matrices(coefficient, None, test).swapaxes(1, 2)
+        gradient = self.gradients[trial]
+        if test is not None:
+            tested = self._weighted_gradient(test, coefficient).swapaxes(1, 2)
+            return tested * gradient if gradient.shape[1] == 1 else tested @ gradient
+        weights = coefficient * self.weights
+        if gradient.shape[1] == 1:
+            return (weights @ values)[:, :, None] * gradient
+        return values.T @ (weights[:, :, None] * gradient)
+
+    def _weighted_gradient(self, axis: int, coefficient: Values) -> Array:
+        """Already summed over the points where the gradient is constant."""
+        weights, gradient = coefficient * self.weights, self.gradients[axis]
+        if gradient.shape[1] == 1:
+            weights = weights.sum(axis=1, keepdims=True)
+        return weights[:, :, None] * gradient
 
     def evaluation_matrix(self, rows: Array) -> sparse.csr_matrix:
         """The matrix from local nodes to sites, given each site's corner weights as (cells, sites, corners)."""
@@ -76,8 +137,26 @@ class Patch:
         columns = np.broadcast_to(self.corners[:, None, :], rows.shape).ravel()
         return sparse.csr_matrix(
             (rows.ravel(), columns, np.arange(0, rows.size + 1, corners)),
-            shape=(rows.size // corners, self._mesh.nodes.local),
+            shape=(rows.size // corners, self._space.nodes.local),
         )
+
+
+class LumpedPatch(Patch):
+    """A point for each corner, with that corner's value and its share of the cell.
+
+    Coefficients are taken at the centroid of that share: inside the cell, so never on the wrong side of an interface.
+    """
+
+    def _values(self) -> Array:
+        return np.eye(self._shape.corners)
+
+    @cached_property
+    def weights(self) -> Array:
+        return self._rule_weights() @ self.rule.values
+
+    def _axes(self) -> list[Array]:
+        weights = self._rule_weights()
+        return [(weights * axis) @ self.rule.values / self.weights for axis in super()._axes()]
 
 
 def _cross(a: Array, b: Array) -> Array:
@@ -86,6 +165,8 @@ def _cross(a: Array, b: Array) -> Array:
 
 def _cofactor(tangents: list[Array], axis: int) -> Array:
     """The gradient of a reference coordinate, times the Jacobian's determinant."""
+    if len(tangents) == 1:
+        return np.ones_like(tangents[0])
     if len(tangents) == 3:
         return _cross(tangents[(axis + 1) % 3], tangents[(axis + 2) % 3])
     other = tangents[1 - axis]

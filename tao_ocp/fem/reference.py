@@ -26,6 +26,8 @@ class Rule:
 @cache
 def rule(shape: str, degree: int, with_corners: bool = False) -> Rule:
     """A rule with positive weights. Corners can be added with weight zero, for maximum norms."""
+    if shape == "point":
+        return Rule(np.ones(1), np.ones((1, 1)), np.zeros((0, 1, 1)))
     cell = getattr(basix.CellType, shape)
     # The default rule for tetrahedra has a negative weight at some degrees.
     family = "xiao_gimbutas" if shape in SIMPLICES[1:] else "default"
@@ -40,8 +42,10 @@ def rule(shape: str, degree: int, with_corners: bool = False) -> Rule:
 
 
 @cache
-def lowest_mass_eigenvalue(shape: str) -> float:
+def lowest_mass_eigenvalue(shape: str, radial_power: int = 0) -> float:
     """A lower bound for the spectrum of (lumped mass)⁻¹ mass on cells of this shape; 1 is the upper one."""
     element = rule(shape, DATA_DEGREE)
-    mass = element.values.T @ (element.weights[:, None] * element.values)
+    # A radial weight is at its most uneven where it vanishes at all corners but one.
+    weights = element.weights * element.values[:, 0] ** radial_power
+    mass = element.values.T @ (weights[:, None] * element.values)
     return float(np.linalg.eigvals(mass / mass.sum(axis=1)[:, None]).real.min())

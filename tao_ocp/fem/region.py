@@ -1,18 +1,23 @@
 """A set of cells or facets to integrate over."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from tao_ocp.errors import InputError
-from tao_ocp.fem.patch import Patch
+from tao_ocp.fem.patch import LumpedPatch, Patch
 from tao_ocp.fem.reference import PRODUCT_DEGREE, rule
-from tao_ocp.fem.sampler import Points
+from tao_ocp.fem.sampler import Points, Sampler
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh import Block
-from tao_ocp.parallel import Array, total
+from tao_ocp.parallel import Array, anywhere, total
+from tao_ocp.problem import Expr, Formula, tables
+from tao_ocp.problem.formulas.properties import in_groups
+
+ON_AXIS = "lies on the axis x = 0, where a round body has no surface"
 
 # Patches of this many points stay in the processor's cache, and bound the temporaries on large meshes.
 _PATCH_POINTS = 32_768
@@ -22,39 +27,90 @@ _COMPILED_FROM = 100_000
 
 class Region:
     def __init__(
-        self, where: SpaceTime, on: tuple[str, ...] | None = None, key: str = "", *, facets: bool = False
+        self,
+        where: SpaceTime,
+        on: tuple[str, ...] | None = None,
+        key: str = "",
+        *,
+        facets: bool = False,
+        may_vanish: bool = False,
     ) -> None:
-        """The groups `on`, or all cells. An unknown group is recorded as a fault and leaves it empty."""
+        """The groups `on`, or all cells. An unknown group is recorded as a fault and leaves it empty.
+
+        The axis of a round body is no surface, and is left out; unless it `may_vanish`, something must remain.
+        """
         self.where, mesh = where, where.mesh
         self.kind, self.blocks, self.everything = "cells", mesh.cells, True
         self.rows: list[Any] = [np.arange(len(block.nodes)) for block in mesh.cells]
+        self.vanishes, self._patch = False, Patch
         if on is None:
             return
         try:
             chosen = mesh.select(on, key, "facets" if facets else "cells", only=facets)
         except InputError as error:
-            for fault in error.faults:
-                where.findings.fault(fault.key, fault.cause, fault.hint)
+            where.findings.record(error)
             self.blocks, self.rows, self.everything = [], [], False
-        else:
-            self.kind, self.blocks, self.rows = chosen.kind, chosen.blocks, chosen.rows
-            self.everything = chosen.everything
+            return
+        self.kind, self.blocks, self.rows, self.everything = chosen.kind, chosen.blocks, chosen.rows, chosen.everything
+        if self.kind == "facets" and where.space.radial_power:
+            self._keep([mesh.points[block.nodes, 0].any(axis=1) for block in self.blocks])
+            self.vanishes = not anywhere(where.comm, any(len(block.nodes) for block in self.blocks))
+            if self.vanishes and not may_vanish:
+                where.findings.fault(key, ON_AXIS, "name a surface of the body, or its cells")
+
+    @classmethod
+    def of_contact(cls, where: SpaceTime, index: int) -> "Region":
+        """On it, a function's value is its jump. Per-group tables take the first side's cells."""
+        region = cls(where)
+        region.blocks, region.rows, region.everything = where.space.contacts[index], [], False
+        return region
+
+    def lumped(self) -> "Region":
+        """The same, with integrals lumped at the nodes."""
+        region = copy.copy(self)
+        region._patch = LumpedPatch
+        return region
+
+    def by_material(self, formulas: Sequence[Formula]) -> list[tuple["Region", list[Formula]]]:
+        """All cells, split so that no per-group table is left in the formulas."""
+        mesh, groups = self.where.mesh, [name for f in formulas for names in tables(f.expr) for name in names]
+        if not groups:
+            return [(self, list(formulas))]
+        for patch in self.patches(1):
+            for formula in formulas:
+                Sampler(self.where, formula, patch.points)  # It finds unknown groups, and cells that are left out.
+        classes: dict[tuple[Expr, ...], list[int]] = {}
+        for tag in np.flatnonzero(mesh.class_sizes["cells"]).tolist():
+            inside = {name for name in groups if mesh.has_group(name, "cells") and mesh.in_group(name, "cells", tag)}
+            classes.setdefault(tuple(in_groups(formula.expr, inside) for formula in formulas), []).append(tag)
+        parts = []
+        for exprs, tags in classes.items():
+            part = Region(self.where)
+            part._keep([np.isin(block.tags, tags) for block in part.blocks])
+            part.everything = len(classes) == 1
+            parts.append((part, [Formula(formula.key, expr) for formula, expr in zip(formulas, exprs, strict=True)]))
+        return parts
+
+    def _keep(self, masks: list[Any]) -> None:
+        self.blocks = [Block(b.shape, b.nodes[mask], b.tags[mask]) for b, mask in zip(self.blocks, masks, strict=True)]
+        self.rows = [rows[mask] for rows, mask in zip(self.rows, masks, strict=True)]
 
     def patches(self, degree: int, *, with_corners: bool = False, every_step: bool = False) -> Iterator[Patch]:
         """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
-        compiled = every_step and self.where.mesh.nodes.total * self.where.grid.steps >= _COMPILED_FROM
+        space = self.where.space
+        compiled = every_step and space.nodes.total * self.where.grid.steps >= _COMPILED_FROM
         for block in self.blocks:
-            element = rule(block.shape, degree, with_corners)
+            element = rule(block.shape, degree + space.radial_power, with_corners)
             size = _PATCH_POINTS // len(element.weights)
             for first in range(0, len(block.nodes), size):
                 part = slice(first, first + size)
                 cells = Block(block.shape, block.nodes[part], block.tags[part])
-                yield Patch(self.where.mesh, self.kind, cells, element, compiled=compiled)
+                yield self._patch(space, self.kind, cells, element, compiled=compiled)
 
     @cached_property
     def shares(self) -> Array:
         """Each owned node's share of the region's measure: the lumped mass."""
-        nodes = self.where.mesh.nodes
+        nodes = self.where.nodes
         local = np.zeros(nodes.local)
         for patch in self.patches(PRODUCT_DEGREE):
             patch.add_load(1.0, local)

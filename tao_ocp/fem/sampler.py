@@ -1,6 +1,6 @@
 """Formulas evaluated on sets of points, with faults that name the key and the place."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -21,6 +21,7 @@ class Points:
 
     axes: Sequence[Array]
     in_group: Callable[[str], Any]
+    metric: Callable[[int, int], Array] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,11 +49,11 @@ class Sampler:
     def __init__(self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False) -> None:
         self._where, self.formula, self._points, self._bound = where, formula, points, bound
         masks = self._group_masks()
-        self._evaluate: Callable[..., Values] = lambda *_: 1.0
+        self._evaluate: Callable[..., Values] = lambda *_, **__: 1.0
         try:
-            self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__)
+            self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__, points.metric)
         except InputError as error:
-            self._record(error)
+            where.findings.record(error)
         self._timeless = "t" not in formula.expr.variables
         self._last: tuple[float, Values] | None = None
 
@@ -62,20 +63,24 @@ class Sampler:
             try:
                 self._last = (time, self._checked(self._evaluate(time), time))
             except InputError as error:
-                self._record(error)
+                # A user's Python function may fail on one rank alone, which must still keep step with the others.
+                self._where.findings.record(error)
                 self._last = (time, 1.0)
         return self._last[1]
 
-    def mean(self, step: int, state: Array | None = None) -> Values:
-        """The scheme's mean over a step. With a state, the caller deals with overflow."""
-        rule = self._where.grid.rule(step, self.formula.expr)
-        values = [self.at(time) if state is None else self._evaluate(time, state) for time, _ in rule]
-        return values[0] if len(values) == 1 else 0.5 * (values[0] + values[1])
+    def given(self, time: float, slots: Mapping[str, Values]) -> Values:
+        """With values for the state, or other variables of the solver's. The caller deals with overflow."""
+        try:
+            return self._evaluate(time, **slots)
+        except InputError as error:
+            self._where.findings.record(error)
+            return np.nan
 
-    def _record(self, error: InputError) -> None:
-        """A user's Python function may fail on one rank alone, which must still keep step with the others."""
-        for fault in error.faults:
-            self._where.findings.fault(fault.key, fault.cause, fault.hint)
+    def mean(self, step: int, slots: Mapping[str, Values] | None = None) -> Values:
+        """The scheme's mean over a step."""
+        rule = self._where.grid.rule(step, self.formula.expr)
+        values = [self.at(time) if slots is None else self.given(time, slots) for time, _ in rule]
+        return values[0] if len(values) == 1 else 0.5 * (values[0] + values[1])
 
     def _checked(self, values: Values, time: float) -> Values:
         bad = np.isnan(values) if self._bound else ~np.isfinite(values)

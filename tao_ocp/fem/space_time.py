@@ -3,27 +3,42 @@
 from dataclasses import dataclass, replace
 
 from tao_ocp.errors import Findings
+from tao_ocp.fem.space import Space
 from tao_ocp.fem.storage import Storage
 from tao_ocp.fem.time_grid import TimeGrid
-from tao_ocp.mesh import Mesh
+from tao_ocp.mesh import Mesh, Numbering, build_mesh
 from tao_ocp.parallel import Array, Comm
+from tao_ocp.problem import Problem
 
 
 @dataclass(frozen=True)
 class SpaceTime:
-    mesh: Mesh
+    space: Space
     grid: TimeGrid
     findings: Findings
     storage: Storage
 
+    @classmethod
+    def of(cls, problem: Problem, comm: Comm, findings: Findings, *, allow_commands: bool) -> "SpaceTime":
+        space = Space(build_mesh(problem.mesh, comm, findings, allow_commands=allow_commands), problem, findings)
+        return cls(space, TimeGrid.of(problem.time), findings, Storage(problem.solver.memory))
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.space.mesh
+
+    @property
+    def nodes(self) -> Numbering:
+        return self.space.nodes
+
     @property
     def comm(self) -> Comm:
-        return self.mesh.comm
+        return self.space.comm
 
     @property
     def owned(self) -> int:
         """The length of a nodal vector on this rank."""
-        return self.mesh.nodes.owned
+        return self.space.nodes.owned
 
     def quietly(self) -> "SpaceTime":
         """For sampling where a singular point is no fault, such as the corners of cells."""

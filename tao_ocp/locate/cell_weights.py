@@ -13,7 +13,7 @@ def corner_weights(shape: str, corners: np.ndarray) -> tuple[np.ndarray, np.ndar
     A point outside its cell is moved onto the cell's surface; the gap is how far, and infinite if that fails.
     """
     with np.errstate(all="ignore"):
-        if shape in ("triangle", "tetrahedron"):
+        if shape in ("interval", "triangle", "tetrahedron"):
             place = _solve(corners[:, 1:] - corners[:, :1], -corners[:, 0])
             weights = np.vstack([1 - place.sum(axis=0), place])
         else:
@@ -61,6 +61,8 @@ def _solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 def _determinant(columns: list[np.ndarray]) -> np.ndarray:
+    if len(columns) == 1:
+        return columns[0][0]  # type: ignore[no-any-return]
     a, b, c = columns[0], columns[1], columns[-1]
     flat = a[0] * b[1] - a[1] * b[0]
     if len(columns) == 2:

@@ -14,6 +14,7 @@ class VtkCell(NamedTuple):
 
 
 VTK_CELLS = {
+    "interval": VtkCell(3, (0, 1), (1,), (1, 0)),
     "triangle": VtkCell(5, (0, 1, 2), (1, 2), (0, 2, 1)),
     "quadrilateral": VtkCell(9, (0, 1, 3, 2), (1, 2), (0, 2, 1, 3)),
     "tetrahedron": VtkCell(10, (0, 1, 2, 3), (1, 2, 3), (0, 2, 1, 3)),

@@ -12,7 +12,7 @@ from tao_ocp.mesh.groups import Group, GroupTable, default_groups
 from tao_ocp.mesh.mesh import Block, Mesh
 from tao_ocp.mesh.part import join_parts
 from tao_ocp.mesh.rendezvous import PRIVATE
-from tao_ocp.mesh.shapes import ELEMENT_SHAPES
+from tao_ocp.mesh.shapes import ELEMENT_SHAPES, SHAPES
 from tao_ocp.parallel import Array, Comm
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
@@ -30,10 +30,13 @@ def box_mesh(comm: Comm, low: Array, high: Array, counts: tuple[int, ...], eleme
     on_interface = np.zeros(grid.size, dtype=bool)
     sides = []
     for axis, end in itertools.product(range(dim), (0, -1)):
-        layer: Any = grid.take(end, axis) if grid.size else np.empty((0,) * (dim - 1), dtype=np.int32)
-        is_outer = grid.size > 0 and lines[axis][end] in (0, counts[axis])
+        if not grid.size:
+            sides.append(np.zeros((0, SHAPES[ELEMENT_SHAPES[element][dim - 1]].corners), dtype=np.int32))
+            continue
+        layer: Any = np.asarray(grid.take(end, axis))
+        is_outer = lines[axis][end] in (0, counts[axis])
         on_interface[layer] |= not is_outer
-        sides.append(_cells(layer if is_outer else layer[:0], element))
+        sides.append(_cells(layer, element)[: None if is_outer else 0])
     numbers = np.ravel_multi_index(indices, [count + 1 for count in counts]).ravel("F")
     labels = np.where(on_interface, numbers, PRIVATE)
 

@@ -15,8 +15,8 @@ from typing import Any
 
 NO_SIZE = 1e21
 # Simplices of a Gmsh mesh in a square or cube whose side is the size.
-CELLS_PER_CUBE = {2: 2.3, 3: 4.5}
-TENSOR_CELLS = ("Quadrilateral", "Hexahedron")
+CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.5}
+TENSOR_CELLS = ("Line", "Quadrilateral", "Hexahedron")
 PR_SET_PDEATHSIG = 1
 
 
@@ -38,7 +38,7 @@ def main(request: dict[str, Any]) -> dict[str, Any] | None:
         gmsh.open(request["input"])
         if gmsh.model.getNumberOfPartitions():
             gmsh.model.mesh.unpartition()
-        if request["generate"] and gmsh.model.getDimension() >= 2:
+        if request["generate"] and gmsh.model.getDimension() >= 1:
             _generate(gmsh, request["size"], request["element"], request["most_cells"])
         _set(gmsh, {"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 1, "Mesh.SaveAll": 1})
         gmsh.write(request["output"])
@@ -86,7 +86,7 @@ def _generate(gmsh: Any, size: float | None, element: str | None, most_cells: fl
         mesh.generate(dim)
     for _, entity in gmsh.model.getEntities(dim):
         if not len(mesh.getElementTypes(dim, entity)):
-            raise RuntimeError(f"{'volume' if dim == 3 else 'surface'} {entity} could not be meshed")
+            raise RuntimeError(f"{('curve', 'surface', 'volume')[dim - 1]} {entity} could not be meshed")
 
 
 def _check_size(gmsh: Any, dim: int, most_cells: float) -> None:

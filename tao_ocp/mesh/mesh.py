@@ -55,25 +55,25 @@ class Mesh:
         self.cells = cells
         self.facets = facets
         self.h = h
-        self._table = table
-        self._class_sizes = {
+        self.table = table
+        self.class_sizes = {
             "cells": _class_sizes(comm, cells, table.cell_classes),
             "facets": _class_sizes(comm, facets, len(table.adjacent_class)),
         }
-        self.cell_count = int(self._class_sizes["cells"].sum())
+        self.cell_count = int(self.class_sizes["cells"].sum())
         corners = np.array(comm.allgather([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)]))
         self.bounds: Array = np.array([corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)])
 
     def groups(self) -> list[tuple[str, str, int]]:
         """Name, kind and global count of every group."""
-        return [(g.name, g.kind, self._count(g.kind, g.classes)) for g in self._table.groups]
+        return [(g.name, g.kind, self._count(g.kind, g.classes)) for g in self.table.groups]
 
     def select(self, on: tuple[str, ...], key: str, prefer: Kind, *, only: bool = False) -> Selection:
         """The union of the groups in `on`: of kind `prefer` if possible, or if `only`, of no other.
 
         `key` is the place in the problem file that an error names.
         """
-        groups = self._table.resolve(on, key, prefer, only)
+        groups = self.table.resolve(on, key, prefer, only)
         kind = groups[0].kind
         for group in groups:
             if self._count(kind, group.classes) == 0:
@@ -90,17 +90,17 @@ class Mesh:
 
     def has_group(self, name: str, kind: str) -> bool:
         """Whether `in_group` knows this name."""
-        return self._table.classes(name, kind) is not None
+        return self.table.classes(name, kind) is not None
 
     def in_group(self, name: str, kind: str, tags: Indices) -> Mask:
         """Which tags are in the group. For facets, a group of cells means the adjacent cell."""
-        classes = self._table.classes(name, kind)
+        classes = self.table.classes(name, kind)
         if classes is None:
             raise KeyError(name)
         return classes[tags]
 
     def _count(self, kind: str, classes: Mask) -> int:
-        return int(self._class_sizes[kind][classes].sum())
+        return int(self.class_sizes[kind][classes].sum())
 
 
 def _class_sizes(comm: Comm, blocks: list[Block], classes: int) -> Array:

@@ -1,5 +1,6 @@
 """A mesh on its way to being a `Mesh`: the whole of it on rank 0, or one rank's part."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,8 +68,12 @@ def join_parts(
     table: GroupTable,
     h: float,
     order: Indices | None = None,
+    also: Sequence[Block] = (),
 ) -> Mesh:
-    """Make one mesh of the ranks' parts, with each rank's owned nodes in `order`. Collective."""
+    """Make one mesh of the ranks' parts, with each rank's owned nodes in `order`. Collective.
+
+    The blocks in `also` are renumbered in place.
+    """
     if order is None:
         order = np.arange(len(points))
     # In 2D the interfaces are short, and a single line of nodes suits direct solvers best.
@@ -76,6 +81,9 @@ def join_parts(
     order = order[owned_first]
     new_index = np.empty(len(order), dtype=np.int32)
     new_index[order] = np.arange(len(order))
+
+    for block in also:
+        block.nodes[:] = new_index[block.nodes]
 
     def renumbered(blocks: list[Block]) -> list[Block]:
         return [

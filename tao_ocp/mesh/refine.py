@@ -29,6 +29,7 @@ def _extruded(base: Children) -> Children:
 _INTERVAL = _children("0 01", "01 1")
 _TRIANGLE = _children("0 01 02", "01 1 12", "02 12 2", "12 02 01")
 CHILDREN = {
+    "interval": _INTERVAL,
     "triangle": _TRIANGLE,
     "quadrilateral": _extruded(_INTERVAL),
     "tetrahedron": _children("0 01 02 03", "01 1 12 13", "02 12 2 23", "03 13 23 3")

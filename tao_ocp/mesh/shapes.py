@@ -19,7 +19,7 @@ def _listed(digits: str) -> tuple[Corners, ...]:
 
 SHAPES = {
     "point": Shape(0, 1),
-    "interval": Shape(1, 2),
+    "interval": Shape(1, 2, _listed("01"), _listed("0 1")),
     "triangle": Shape(2, 3, _listed("12 02 01"), _listed("12 02 01")),
     "quadrilateral": Shape(2, 4, _listed("01 02 13 23"), _listed("01 02 13 23")),
     "tetrahedron": Shape(3, 4, _listed("23 13 12 03 02 01"), _listed("123 023 013 012")),
@@ -27,7 +27,7 @@ SHAPES = {
     "prism": Shape(3, 6, _listed("01 02 03 12 14 25 34 35 45"), _listed("012 0134 0235 1245 345")),
     "pyramid": Shape(3, 5, _listed("01 02 04 13 14 23 24 34"), _listed("0123 014 024 134 234")),
 }
-FACET_SHAPES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+FACET_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 # Indexed by the dimension.
 ELEMENT_SHAPES = {
     "P1": ("point", "interval", "triangle", "tetrahedron"),

@@ -37,9 +37,9 @@ class _Memberships:
 def connect(file: MshFile, key: str, findings: Findings) -> tuple[Part, GroupTable]:
     """The cells are the elements of the highest dimension; nodes that they do not use are dropped."""
     dim = max((SHAPES[piece.shape].dim for piece in file.elements), default=0)
-    if dim < 2:
+    if dim < 2 and not (dim == 1 and validity.is_along_x(file.points)):
         hint = "define a surface or a volume; once there are Physical groups, Gmsh saves only what is in one"
-        raise input_error(key, "the mesh has no cells of two or three dimensions", hint)
+        raise input_error(key, "the mesh has no cells of two or three dimensions, and is no line along x", hint)
     is_used = np.zeros(len(file.points), dtype=bool)
     for piece in file.elements:
         if SHAPES[piece.shape].dim == dim:
@@ -47,7 +47,7 @@ def connect(file: MshFile, key: str, findings: Findings) -> tuple[Part, GroupTab
     if not np.all(np.abs(file.points[is_used]) < 1e100):
         raise input_error(key, "a node has a coordinate that is not a finite number")
     points = np.zeros((len(is_used), dim))
-    points[is_used] = file.points[is_used] if dim == 3 else validity.planar(file.points[is_used], key)
+    points[is_used] = file.points[is_used, :dim] if dim != 2 else validity.planar(file.points[is_used], key)
     validity.note_coincident_nodes(points[is_used], key, findings)
 
     cell_sets, facet_sets = _Memberships(), _Memberships()

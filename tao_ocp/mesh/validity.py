@@ -25,6 +25,12 @@ def planar(points: Array, key: str) -> Array:
     )
 
 
+def is_along_x(points: Array) -> bool:
+    """Lines that span more are the outline of a body whose cells are missing."""
+    extent = np.ptp(points, axis=0)
+    return bool(extent[1:].max() <= 1e-9 * extent[0])
+
+
 def check_cells(points: Array, shape: str, nodes: Indices, key: str) -> None:
     """The Jacobian must keep one sign over a cell's corners, and not vanish at all of them."""
     reference = SHAPES[shape]
@@ -86,6 +92,8 @@ def _frames(shape: str) -> list[tuple[int, list[int], float]]:
 
 
 def _determinant(vectors: Array) -> Array:
+    if len(vectors) == 1:
+        return vectors[0, :, 0]
     if len(vectors) == 2:
         return vectors[0, :, 0] * vectors[1, :, 1] - vectors[0, :, 1] * vectors[1, :, 0]
     return np.einsum("ij,ij->i", np.cross(vectors[0], vectors[1]), vectors[2])

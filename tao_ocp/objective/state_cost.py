@@ -1,183 +1,215 @@
 """The cost of the state as a function of the control, with its exact first and second derivatives."""
 
+import copy
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates
-from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.objective.penalty import Penalty
+from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.term import CostTerm
 from tao_ocp.parallel import Array, anywhere
-from tao_ocp.pde.nonlinear import Linearisation
-from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.pde.sweeps import Sweeps, plus
 
 _EPSILON = float(np.finfo(float).eps)
 
 
 class Response(Protocol):
-    """A cost divided by alpha. Controls and directions come as duals; derivatives go back as coordinates."""
-
-    noise: float
-    """Differences in value below this mean nothing."""
-    least_scale: float
-    """Beside a smaller norm of the control, the residual would be all rounding."""
-
-    def value(self, duals: Array) -> float: ...
-
-    def gradient(self) -> Array:
-        """At the control of the latest `value`. Read-only."""
-
-    def hessian(self, duals: Array, out: Array) -> None: ...
-
-    def bookmark(self) -> Callable[[], None]:
-        """A call after which `value` cannot fail for the control that is now the latest."""
-
-
-class StateCost:
-    def __init__(
-        self,
-        sweeps: Sweeps,
-        coordinates: SiteCoordinates,
-        terms: Sequence[CostTerm],
-        penalty: StateBoundPenalty | None,
-        alpha: float,
-    ) -> None:
-        self.sweeps, self.coordinates, self.penalty, self.alpha = sweeps, coordinates, penalty, alpha
-        self.terms = [*terms, *([penalty] if penalty else [])]
-        self.accuracy = 1e-12
-        """Of state and adjoint where they are found by iteration, relative to the terms of their equation."""
-        self.hessian_accuracy = 1e-12
-        self.noise = self.least_scale = 0.0
-        self.parts: dict[str, float] = {}
-        self._where = where = sweeps.where
-        self.adjoint = where.trajectory(where.grid.steps)
-        """The stages of the latest adjoint."""
-        self.tangent: Array | None = None
-        """The state's derivative in the direction of the latest `hessian`."""
-        self._gradient = coordinates.zeros()
-        self._duals: Array | None = None
-        self._solved_to = np.inf
-        self._gradient_of: object = None
-        self._has_adjoint, self._curved = False, True
-
-    def value(self, duals: Array) -> float:
-        """Keeps `duals`, which must not change afterwards."""
-        same = self._duals is not None and not anywhere(self._where.comm, not np.array_equal(duals, self._duals))
-        if not same or (self._solved_to > self.accuracy and self.sweeps.forward.iterates):
-            self._duals = self._gradient_of = None
-            self.sweeps.state(lambda step: self._load(step, duals), self.accuracy)
-            self._duals, self._solved_to = duals, self.accuracy
-        values = {term.name: term.value(self.sweeps.levels) for term in self.terms}
-        self.parts = {name: float(value) for name, (value, _) in values.items()}
-        error = max(1e-13, 10 * self.accuracy) if self.sweeps.forward.iterates else 1e-13
-        self.noise = error * sum(size for _, size in values.values()) / self.alpha
-        value = sum(self.parts.values()) / self.alpha
-        # A cost cannot be negative, so if it is lost in the state's rounding, no control is better than this one.
-        rounding = sum(term.rounding for term in self.terms) / self.alpha
-        self.least_scale = math.sqrt(rounding) / _EPSILON if value <= rounding else 0.0
-        return value
-
-    def bookmark(self) -> Callable[[], None]:
-        """Solving a nonlinear equation anew might fail, or end on another branch."""
-        if not self.sweeps.equation.nonlinear:
-            return lambda: None
-        levels, latest = self._where.trajectory(len(self.sweeps.levels)), (self._duals, self._solved_to)
-        levels[:] = self.sweeps.levels
-
-        def go_back() -> None:
-            self.sweeps.restore(levels)
-            (self._duals, self._solved_to), self._gradient_of = latest, None
-
-        return go_back
+    """A cost at one control, in units of alpha. Controls and directions are duals; derivatives are coordinates."""
 
     @property
-    def duals(self) -> Array:
-        """Of the latest control."""
-        assert self._duals is not None
-        return self._duals
+    def value(self) -> float: ...
+
+    @property
+    def noise(self) -> float:
+        """Differences in value below this mean nothing."""
+
+    @property
+    def least_scale(self) -> float:
+        """Beside a smaller norm of the control, the residual would be all rounding."""
 
     def gradient(self) -> Array:
-        version = self.penalty.version if self.penalty else 0
-        if self._gradient_of != version:
-            grid, levels = self._where.grid, self.sweeps.levels
+        """Read-only."""
 
-            def loads(step: int, _: Linearisation | None) -> Array:
-                stage = grid.stage(levels, step)
+    def hessian(self, duals: Array, out: Array) -> object: ...
+
+    def moved_to(self, duals: Array) -> Self:
+        """The same cost at another control. It keeps `duals`, which must not change afterwards."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Of the sweeps that iterate, relative to the terms of their equation."""
+
+    gradient: float = 1e-12
+    hessian: float = 1e-12
+
+
+@dataclass(frozen=True)
+class StateCost:
+    sweeps: Sweeps
+    coordinates: SiteCoordinates
+    terms: Sequence[CostTerm]
+    bounds: StateBounds | None
+    alpha: float
+
+    def at(self, duals: Array, accuracy: Accuracy, penalty: Penalty | None = None) -> "CostAt":
+        """Raises StateError if the equation cannot be solved there."""
+        return CostAt(self, duals, self.state(duals, accuracy), accuracy.gradient, accuracy, penalty)
+
+    def state(self, duals: Array, accuracy: Accuracy, near: Array | None = None) -> Array:
+        return self.sweeps.state(lambda step: self.load(step, duals), accuracy.gradient, near)
+
+    def load(self, step: int, duals: Array) -> Array:
+        return self.coordinates.load(step, duals[self.coordinates.space.row_of(step)])
+
+
+class CostAt:
+    """It owns its state and its adjoint, which no later call changes."""
+
+    def __init__(
+        self,
+        cost: StateCost,
+        duals: Array,
+        levels: Array,
+        solved_to: float,
+        accuracy: Accuracy,
+        penalty: Penalty | None,
+        near_adjoint: Array | None = None,
+    ) -> None:
+        self.cost, self.duals, self.levels, self.accuracy, self.penalty = cost, duals, levels, accuracy, penalty
+        self.terms = [*cost.terms, *([penalty] if penalty else [])]
+        self.curved = True
+        """Whether the Hessian holds the equation's curvature."""
+        self._solved_to, self._sweeps, self._where = solved_to, cost.sweeps, cost.sweeps.where
+        self._near_adjoint = near_adjoint if cost.sweeps.forward.iterates else None
+        self._first_order: tuple[Array, Array] | None = None
+
+    def moved_to(self, duals: Array) -> "CostAt":
+        same = not anywhere(self._where.comm, not np.array_equal(duals, self.duals))
+        if same and (self._solved_to <= self.accuracy.gradient or not self._sweeps.forward.iterates):
+            return self
+        levels = self.cost.state(duals, self.accuracy, self.levels)
+        return CostAt(
+            self.cost, duals, levels, self.accuracy.gradient, self.accuracy, self.penalty, self._known_adjoint()
+        )
+
+    def with_penalty(self, penalty: Penalty | None) -> "CostAt":
+        if penalty is self.penalty:
+            return self
+        return CostAt(
+            self.cost, self.duals, self.levels, self._solved_to, self.accuracy, penalty, self._known_adjoint()
+        )
+
+    def with_accuracy(self, accuracy: Accuracy) -> "CostAt":
+        """For the sweeps from here on."""
+        other = copy.copy(self)
+        other.accuracy = accuracy
+        return other
+
+    def gauss_newton(self) -> "CostAt":
+        """The same, with a Hessian that leaves out the equation's curvature, and so has no negative eigenvalue."""
+        other = copy.copy(self)
+        other.curved = False
+        return other
+
+    def _known_adjoint(self) -> Array | None:
+        return self._first_order[0] if self._first_order else self._near_adjoint
+
+    @cached_property
+    def _values(self) -> dict[str, tuple[float, float]]:
+        return {term.name: term.value(self.levels) for term in self.terms}
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """Each term's value, in the objective's own units."""
+        return {name: float(value) for name, (value, _) in self._values.items()}
+
+    @property
+    def value(self) -> float:
+        return sum(self.parts.values()) / self.cost.alpha
+
+    @property
+    def noise(self) -> float:
+        error = max(1e-13, 10 * self.accuracy.gradient) if self._sweeps.forward.iterates else 1e-13
+        return error * sum(size for _, size in self._values.values()) / self.cost.alpha
+
+    @property
+    def least_scale(self) -> float:
+        # A cost cannot be negative, so if it is lost in the state's rounding, no control is better than this one.
+        rounding = sum(term.rounding for term in self.terms) / self.cost.alpha
+        return math.sqrt(rounding) / _EPSILON if self.value <= rounding else 0.0
+
+    def gradient(self) -> Array:
+        return self._solve_adjoint()[1]
+
+    @property
+    def adjoint(self) -> Array:
+        """Its stages."""
+        return self._solve_adjoint()[0]
+
+    def _solve_adjoint(self) -> tuple[Array, Array]:
+        if self._first_order is None:
+            grid = self._where.grid
+            adjoint, gradient = self._where.trajectory(grid.steps), self.cost.coordinates.zeros()
+
+            def loads(step: int) -> Array:
+                stage = grid.stage(self.levels, step)
                 return self._sum_or_zero(term.stage_gradient(step, stage) for term in self.terms)
 
-            earlier, self._has_adjoint = self.adjoint if self._has_adjoint else None, False
-            stages = self.sweeps.adjoint(loads, self.jump, self.accuracy, earlier)
-            self._collect(self._keep(stages), self._gradient)
-            self._gradient_of, self._has_adjoint = version, True
-        return self._gradient
+            stages = self._sweeps.adjoint(
+                self.levels, loads, self.jump, self.accuracy.gradient, near=self._near_adjoint
+            )
+            self._collect(_kept_in(adjoint, stages), gradient)
+            self._first_order, self._near_adjoint = (adjoint, gradient), None
+        return self._first_order
 
     def potential(self) -> Array:
         """-p/alpha on each step."""
-        return np.divide(self.adjoint, -self.alpha, out=self._where.trajectory(len(self.adjoint)))
+        return np.divide(self.adjoint, -self.cost.alpha, out=self._where.trajectory(len(self.adjoint)))
 
     def jump(self, step: int) -> Array | None:
-        return _sum(term.level_gradient(step, self.sweeps.levels[step + 1]) for term in self.terms)
+        return plus(*(term.level_gradient(step, self.levels[step + 1]) for term in self.terms))
 
-    @contextmanager
-    def gauss_newton(self) -> Iterator[None]:
-        """Inside, the Hessian leaves out the equation's curvature, and so has no negative eigenvalue."""
-        self._curved = False
-        try:
-            yield
-        finally:
-            self._curved = True
+    def hessian(self, duals: Array, out: Array) -> Array:
+        """Returns the state's derivative in that direction."""
+        grid, levels, accuracy = self._where.grid, self.levels, self.accuracy.hessian
+        adjoint = self.adjoint if self.curved and self._sweeps.equation.nonlinear else None
+        tangent = self._sweeps.tangent(levels, lambda step: self.cost.load(step, duals), accuracy)
 
-    def hessian(self, duals: Array, out: Array) -> None:
-        grid, levels = self._where.grid, self.sweeps.levels
-        if self.sweeps.equation.nonlinear:
-            self.gradient()
-        if self.tangent is None:
-            self.tangent = self._where.trajectory(grid.steps + 1)
-        tangent = self.tangent
-        self.sweeps.tangent(lambda step: self._load(step, duals), self.hessian_accuracy, tangent)
-
-        def loads(step: int, linearisation: Linearisation | None) -> Array:
+        def loads(step: int) -> Array:
             direction = grid.stage(tangent, step)
-            load = self._sum_or_zero(term.stage_hessian(step, direction) for term in self.terms)
-            if linearisation is not None and self._curved:
-                load -= linearisation.curvature(self.adjoint[step], direction)
-            return load
+            return self._sum_or_zero(term.stage_hessian(step, direction) for term in self.terms)
 
         def jumps(step: int) -> Array | None:
-            return _sum(term.level_hessian(step, levels[step + 1], tangent[step + 1]) for term in self.terms)
+            return plus(*(term.level_hessian(step, levels[step + 1], tangent[step + 1]) for term in self.terms))
 
-        self._collect(self.sweeps.adjoint(loads, jumps, self.hessian_accuracy), out)
-
-    def _load(self, step: int, duals: Array) -> Array:
-        return self.coordinates.load(step, duals[self.coordinates.space.row_of(step)])
-
-    def _keep(self, stages: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
-        for step, stage in stages:
-            self.adjoint[step] = stage
-            yield step, stage
+        curved = None if adjoint is None else (adjoint, tangent)
+        self._collect(self._sweeps.adjoint(levels, loads, jumps, accuracy, curved=curved), out)
+        return tangent
 
     def _collect(self, stages: Iterable[tuple[int, Array]], out: Array) -> None:
-        space, grid = self.coordinates.space, self._where.grid
-        if space.rows < grid.steps:
+        coordinates, grid, alpha = self.cost.coordinates, self._where.grid, self.cost.alpha
+        if coordinates.space.rows < grid.steps:
             out[:] = 0
         for step, stage in stages:
-            represented = self.coordinates.represent(step, stage)
-            if space.rows < grid.steps:
-                out[0] += represented * (grid.sizes[step] / grid.duration / self.alpha)
+            represented = coordinates.represent(step, stage)
+            if coordinates.space.rows < grid.steps:
+                out[0] += represented * (grid.sizes[step] / grid.duration / alpha)
             else:
-                np.divide(represented, self.alpha, out=out[step])
+                np.divide(represented, alpha, out=out[step])
 
     def _sum_or_zero(self, parts: Iterable[Array | None]) -> Array:
-        result = _sum(parts)
+        result = plus(*parts)
         return np.zeros(self._where.owned) if result is None else result
 
 
-def _sum(parts: Iterable[Array | None]) -> Array | None:
-    result = None
-    for part in parts:
-        if part is not None:
-            result = part if result is None else result + part
-    return result
+def _kept_in(rows: Array, stages: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, Array]]:
+    for step, stage in stages:
+        rows[step] = stage
+        yield step, stage

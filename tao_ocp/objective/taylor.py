@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from tao_ocp.errors import StateError
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.parallel import Array, total
 
 _HALVINGS = 14
@@ -32,28 +32,27 @@ class TaylorTest:
         return f"gradient {gradient} (2 expected), Hessian {hessian} (3 or exact expected)"
 
 
-def taylor_test(functional: Functional, control: Array, direction: Array) -> TaylorTest:
-    """For the smooth part of the objective, with both arguments as site values."""
-    space = functional.space
+def taylor_test(at: Evaluation, control: Array, direction: Array) -> TaylorTest:
+    """For the smooth part of the objective at `control`, which like `direction` is given by its site values."""
+    space = at.space
 
     def product(first: Array, second: Array) -> float:
         return total(space.where.comm, space.row_sizes @ ((first * second) @ space.measures))
 
-    def value(values: Array) -> float:
-        return functional.value(lambda row: values[row]) - float(functional.control_costs[1])
+    def value(evaluation: Evaluation) -> float:
+        return evaluation.value - float(evaluation.control_costs[1])
 
-    base = value(control)
-    slope = product(np.array([functional.site_gradient(*pair) for pair in enumerate(control)]), direction)
-    curvature = product(functional.site_hessian(direction), direction)
+    slope = product(np.array([at.site_gradient(*pair) for pair in enumerate(control)]), direction)
+    curvature = product(at.site_hessian(direction), direction)
     first: list[float] = []
     second: list[float] = []
     for length in 0.5 ** np.arange(_HALVINGS):
         try:
-            remainder = value(control + length * direction) - base - length * slope
+            beside = at.moved_to((control + length * direction).__getitem__)
         except StateError:
             first, second = [], []
             continue
-        floor = _ABOVE_NOISE * functional.noise
+        remainder, floor = value(beside) - value(at) - length * slope, _ABOVE_NOISE * beside.noise
         for remainders, size in (
             (first, abs(remainder)),
             (second, abs(remainder - length**2 / 2 * curvature)),

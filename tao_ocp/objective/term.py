@@ -39,6 +39,6 @@ class CostTerm:
     def level_hessian(self, step: int, level: Array, direction: Array) -> Array | None:
         return None
 
-    def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
-        """Prepare for a basis; the result takes the state's levels."""
+    def reduced(self, basis: Array) -> ReducedHessians:
+        """For a term whose Hessians do not depend on the state."""
         raise NotImplementedError

@@ -1,11 +1,9 @@
 """½ ∫∫ weight (state - target)², and ½ ∫ final_weight (state(T) - final_target)²."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from tao_ocp.fem import forms
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.load import Load
 from tao_ocp.fem.operator import Operator
@@ -16,7 +14,7 @@ from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.objective.term import CostTerm, ReducedHessians
 from tao_ocp.parallel import Array, summed, total
 from tao_ocp.pde.coefficients import extremes
-from tao_ocp.problem import Formula, Objective, constant, substitute
+from tao_ocp.problem import Cost, Formula, constant, substitute
 
 
 class _Misfit:
@@ -24,7 +22,7 @@ class _Misfit:
 
     def __init__(self, region: Region, target: Formula, weight: Formula) -> None:
         where = region.where
-        form = Form(forms.mass, weight, region)
+        form = Form(weight, region)
         self.matrix = Operator(where, [form])
         if weight.expr.constant != 1 and extremes(where, [form])[0] < 0:
             where.findings.fault(weight.key, "is negative in places", "a weight must be zero or more")
@@ -64,11 +62,10 @@ def _rough_mean(region: Region, target: Formula) -> float:
 
 
 class Tracking(CostTerm):
-    name = "tracking"
-
-    def __init__(self, region: Region, target: Formula, weight: Formula) -> None:
-        self._where, self._misfit = region.where, _Misfit(region, target, weight)
-        self.rounding = self._misfit.rounding * region.where.grid.duration
+    def __init__(self, where: SpaceTime, cost: Cost) -> None:
+        self.name, self._where = cost.name, where
+        self._misfit = _Misfit(Region(where, cost.on, f"{cost.key}.on"), cost.target, cost.weight)
+        self.rounding = self._misfit.rounding * where.grid.duration
 
     def value(self, levels: Array) -> tuple[float, float]:
         grid, misfit = self._where.grid, self._misfit
@@ -83,20 +80,17 @@ class Tracking(CostTerm):
     def stage_hessian(self, step: int, direction: Array) -> Array:
         return self._misfit.matrix.apply(step, direction)
 
-    def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
-        hessians = ReducedHessians(stage=self._misfit.matrix.project(basis))
-        return lambda levels: hessians
+    def reduced(self, basis: Array) -> ReducedHessians:
+        return ReducedHessians(stage=self._misfit.matrix.project(basis))
 
 
 class FinalTracking(CostTerm):
-    name = "final"
-
-    def __init__(self, where: SpaceTime, objective: Objective, target: Formula) -> None:
-        self._comm, self._last = where.comm, where.grid.steps - 1
+    def __init__(self, where: SpaceTime, cost: Cost) -> None:
+        self.name, self._comm, self._last = cost.name, where.comm, where.grid.steps - 1
         end = constant(float(where.grid.times[-1]))
-        target, weight = (Formula(f.key, substitute(f.expr, "t", end)) for f in (target, objective.final_weight))
+        target, weight = (Formula(f.key, substitute(f.expr, "t", end)) for f in (cost.target, cost.weight))
         instant = replace(where, grid=TimeGrid.of(None))
-        self._misfit = _Misfit(Region(instant, objective.on, "objective.on"), target, weight)
+        self._misfit = _Misfit(Region(instant, cost.on, f"{cost.key}.on"), target, weight)
         self.rounding = self._misfit.rounding
 
     def value(self, levels: Array) -> tuple[float, float]:
@@ -109,15 +103,10 @@ class FinalTracking(CostTerm):
     def level_hessian(self, step: int, level: Array, direction: Array) -> Array | None:
         return self._misfit.matrix.apply(0, direction) if step == self._last else None
 
-    def reduced(self, basis: Array) -> Callable[[Array], ReducedHessians]:
+    def reduced(self, basis: Array) -> ReducedHessians:
         matrix, last = self._misfit.matrix.project(basis)(0), self._last
-        return lambda levels: ReducedHessians(level=lambda step: matrix if step == last else None)
+        return ReducedHessians(level=lambda step: matrix if step == last else None)
 
 
-def tracking_terms(where: SpaceTime, objective: Objective) -> list[CostTerm]:
-    terms: list[CostTerm] = []
-    if objective.target is not None:
-        terms.append(Tracking(Region(where, objective.on, "objective.on"), objective.target, objective.weight))
-    if objective.final_target is not None:
-        terms.append(FinalTracking(where, objective, objective.final_target))
-    return terms
+def cost_term(where: SpaceTime, cost: Cost) -> CostTerm:
+    return (FinalTracking if cost.at_end else Tracking)(where, cost)

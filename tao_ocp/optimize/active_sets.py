@@ -7,17 +7,14 @@ solution. The iteration is not monotone, so it hands its best point back when it
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-
-import numpy as np
 
 from tao_ocp.errors import StateError
-from tao_ocp.objective.functional import Functional
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.penalty import Penalty
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
 from tao_ocp.optimize.held_sets import HeldSets
-from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Monitor, Outcome, Progress
-from tao_ocp.optimize.normal_map import NewtonSystem, projected
+from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Iterate, Monitor, Outcome, Progress
+from tao_ocp.optimize.normal_map import projected
 from tao_ocp.parallel import Array
 
 STEP_ACCURACY = 1e-4
@@ -29,30 +26,35 @@ _PATIENCE = 5
 _SETTLED, _CLOSE = 0.1, 0.02
 
 
-StepSolver = Callable[[Callable[[], NewtonSystem], float, float], NewtonStep]
+StepSolver = Callable[[Evaluation, Array, Array | None, float, float], NewtonStep]
+"""From the objective at a point, the point, any fixed pieces, and the forcing and the size that are enough."""
 
 
 class ActiveSets:
-    def __init__(self, functional: Functional, solve: StepSolver, penalised: StateCost | None = None) -> None:
-        self._functional, self._solve = functional, solve
-        self._penalty = penalised.penalty if penalised else None
-        self._levels = penalised.sweeps.levels if penalised else np.zeros((0, functional.space.where.owned))
+    def __init__(self, solve: StepSolver, *, penalised: bool = False) -> None:
+        self._solve, self._penalised = solve, penalised
         self._sets: HeldSets | None = None
         self.cycled = False
         """Whether the latest iteration was given up with the sets still far from settled."""
 
-    def hold_sets_of(self, point: Array) -> None:
-        """And of the latest state, which need not be the point's own."""
-        self._sets = HeldSets(self._functional.coordinates, self._penalty, point, self._levels)
+    def hold_sets_of(self, point: Array, evaluation: Evaluation) -> HeldSets:
+        """The evaluation gives the state, which need not be the point's own."""
+        bounds = evaluation.response.cost.bounds if self._penalised else None
+        self._sets = HeldSets(evaluation.coordinates, bounds, point, self._levels(evaluation))
+        return self._sets
 
-    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome | None:
-        """None if the iteration has to be given up; `point` is then the best one. The sets carry over between calls."""
-        functional, control, rough = self._functional, projected(self._functional, point), tolerance >= ROUGH
-        best, best_value = functional.coordinates.zeros(), functional.value(control)
-        best[:], go_back = point, functional.response.bookmark()
-        optimality, reference = functional.optimality(control)
-        sets = self._sets = self._sets or HeldSets(functional.coordinates, self._penalty, point, self._levels)
-        progress, moved, foreseen = Progress(point, optimality, moved=False), 1.0, None
+    def _levels(self, evaluation: Evaluation) -> Array:
+        return evaluation.response.levels if self._penalised else evaluation.space.where.trajectory(0)
+
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome | None:
+        """None if the iteration has to be given up, at its best point. The sets carry over between calls."""
+        point, coordinates, rough = iterate.point, iterate.evaluation.coordinates, tolerance >= ROUGH
+        penalty = iterate.evaluation.response.penalty if self._penalised else None
+        control, best = projected(coordinates, point), Iterate(coordinates.zeros(), iterate.evaluation)
+        best.point[:] = point
+        optimality, reference = iterate.evaluation.optimality(control)
+        sets = self._sets or self.hold_sets_of(point, iterate.evaluation)
+        progress, moved, foreseen = Progress(iterate, optimality, moved=False), 1.0, None
         fewest, least, idle, cycling, close = math.inf, math.inf, 0, False, False
         while idle < _PATIENCE:
             stop = monitor(progress)
@@ -63,39 +65,41 @@ class ActiveSets:
             if rough and moved <= _SETTLED and close:
                 return Outcome(optimality, foreseen=foreseen)
             accuracy = STEP_ACCURACY if rough else max(STEP_ACCURACY * min(optimality, 0.1), 0.3 * tolerance)
-            if self._penalty is None:
+            if penalty is None:
                 accuracy = max(min(0.01 * optimality, 0.1 * moved) if moved else 0.0, accuracy)
             try:
-                inner, foreseen = self._step(point, sets, accuracy * reference)
-                held_value = functional.latest
-                moved = sets.move(point, self._levels, halfway=cycling)
-                value = functional.value(control)
-                close = self._penalty is None or value <= (1 + _CLOSE) * held_value
-                optimality, reference = functional.optimality(control)
+                inner, foreseen = self._step(iterate, sets, penalty, accuracy * reference)
+                held_value = iterate.evaluation.value
+                moved = sets.move(point, self._levels(iterate.evaluation), halfway=cycling)
+                iterate.evaluation = iterate.evaluation.moved_to(control)
+                if penalty is not None:
+                    iterate.evaluation = iterate.evaluation.with_penalty(penalty)
+                close = penalty is None or iterate.evaluation.value <= (1 + _CLOSE) * held_value
+                optimality, reference = iterate.evaluation.optimality(control)
             except StateError:
                 break
-            if value <= best_value + functional.noise:
-                best[:], best_value, go_back = point, value, functional.response.bookmark()
+            if iterate.evaluation.value <= best.evaluation.value + iterate.evaluation.noise:
+                best.point[:], best.evaluation = point, iterate.evaluation
             idle = 0 if moved < fewest or optimality < least / 2 else idle + 1
             fewest, least, cycling = min(fewest, moved), min(least, optimality), cycling or idle > 0
-            progress = Progress(point, optimality, inner, 1.0)
-        point[:], self._sets, self.cycled = best, None, optimality > NEAR_ROUNDING
-        go_back()
-        if stop is None:
-            return None
-        functional.value(control)
-        return Outcome(functional.optimality(control)[0], stop)
+            progress = Progress(iterate, optimality, inner, 1.0)
+        point[:], iterate.evaluation = best.point, best.evaluation
+        self._sets, self.cycled = None, optimality > NEAR_ROUNDING
+        return None if stop is None else Outcome(iterate.evaluation.optimality(control)[0], stop)
 
-    def _step(self, point: Array, sets: HeldSets, enough: float) -> tuple[int, tuple[float, float] | None]:
+    def _step(
+        self, iterate: Iterate, sets: HeldSets, penalty: Penalty | None, enough: float
+    ) -> tuple[int, tuple[float, float] | None]:
         """Returns the inner iterations, and the violation at the held nodes."""
-        functional, penalty = self._functional, self._penalty
-        with penalty.held_on(sets.sides) if penalty else nullcontext():
-            functional.value(sets.control(point))
-            step = self._solve(lambda: NewtonSystem(functional, point, sets.pieces), 0.0, enough)
-            if step.indefinite or step.broke_down:
-                raise StateError("the problem is not convex for these active sets")
-            point += step.vector
-            if penalty is None:
-                return step.iterations, None
-            functional.value(sets.control(point))
-            return step.iterations, penalty.measures(self._levels)
+        held = penalty and penalty.on_active_set(sets.sides)
+        iterate.evaluation = iterate.evaluation.moved_to(sets.control(iterate.point))
+        if held is not None:
+            iterate.evaluation = iterate.evaluation.with_penalty(held)
+        step = self._solve(iterate.evaluation, iterate.point, sets.pieces, 0.0, enough)
+        if step.indefinite or step.broke_down:
+            raise StateError("the problem is not convex for these active sets")
+        iterate.point += step.vector
+        if held is None:
+            return step.iterations, None
+        iterate.evaluation = iterate.evaluation.moved_to(sets.control(iterate.point))
+        return step.iterations, held.measures(iterate.evaluation.response.levels)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.state_cost import CostAt, StateCost
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.normal_map import NewtonSystem
 from tao_ocp.optimize.penalty_fit import PenaltyFit
 from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
+from tao_ocp.parallel import Array
 from tao_ocp.reduced.basis import basis_limit
 from tao_ocp.reduced.model import CoarseModel
 
@@ -28,28 +31,31 @@ class CoarseLevel:
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
         self._enlarged, self._first = False, True
-        self._fit = PenaltyFit(cost, cost.penalty) if cost.penalty else None
+        self._fit = PenaltyFit(cost.bounds) if cost.bounds else None
         self._misfit, self._tried, self._gained = 0.0, False, False
         if mode != "off" and (not cost.coordinates.space.separable or basis_limit(cost) < 4):
             self._mode, self.status = "off", "not applicable"
 
     def solve(
         self,
-        system: Callable[[], NewtonSystem],
+        evaluation: Evaluation[CostAt],
+        point: Array,
+        pieces: Array | None,
         forcing: float,
         enough: float,
         shortcut: Callable[[CoarseModel], NewtonStep | None] = lambda model: None,
     ) -> NewtonStep:
         """`shortcut` is offered a model that has just been built, and may return a better step."""
+        at, system = evaluation.response, partial(NewtonSystem, evaluation, point, pieces)
         build = self._mode == "on" and self.model is None
         if self._mode == "auto" and self._first:
             build, self._first = self._pays(self._least_stiffness(system())), False
-        build = build or (self.model is not None and self._fit is not None and self._fit.wants_new_basis())
+        build = build or (self.model is not None and self._fit is not None and self._fit.wants_new_basis(at))
         while True:
             try:
                 if build:
-                    self._build(enlarged=self.model is not None)
-                model = self.linearised_model()
+                    self._build(at, enlarged=self.model is not None)
+                model = self.linearised_model(at)
                 if model is not None and build and not self._enlarged and (step := shortcut(model)):
                     self._tried = True
                     return step
@@ -67,19 +73,19 @@ class CoarseLevel:
                 return step
             del step
 
-    def prepare_for_many_solves(self) -> None:
-        """The largest basis, fitted to the latest state."""
+    def prepare_for_many_solves(self, at: CostAt) -> None:
+        """The largest basis, fitted to this state."""
         try:
-            if self._mode != "off" and (not self._enlarged or (self._fit and self._fit.wants_new_basis())):
-                self._build(enlarged=True)
+            if self._mode != "off" and (not self._enlarged or (self._fit and self._fit.wants_new_basis(at))):
+                self._build(at, enlarged=True)
         except (np.linalg.LinAlgError, FloatingPointError):
             self._give_up()
 
-    def linearised_model(self) -> CoarseModel | None:
+    def linearised_model(self, at: CostAt) -> CoarseModel | None:
         if self.model is not None and self._fit is not None:
-            self._fit.linearise(self.model)
+            self._fit.linearise(self.model, at)
         elif self.model is not None:
-            self.model.linearise()
+            self.model.linearise(at)
         return self.model
 
     def note_gain(self, gain: float) -> None:
@@ -88,7 +94,7 @@ class CoarseLevel:
 
     def _iterate(self, system: NewtonSystem, forcing: float, enough: float) -> NewtonStep:
         # A penalty's Hessian changes too much from step to step for the past to tell.
-        if self.cost.penalty is not None and self.cost.penalty.weight:
+        if system.evaluation.response.penalty is not None:
             self._misfit = math.inf
         trusted = self._tried and self._gained and self._misfit < _GOOD_GAIN
         step = newton_step(
@@ -102,7 +108,7 @@ class CoarseLevel:
         )
         self._misfit, self._tried, self._gained = step.misfit, self._tried or step.iterations > 0, False
         if self._fit is not None and self.model is not None:
-            self._fit.note_solve(step)
+            self._fit.note_solve(step, system.evaluation.response)
         return step
 
     def _interrupts(self, step: NewtonStep) -> bool:
@@ -118,20 +124,19 @@ class CoarseLevel:
 
     def _least_stiffness(self, system: NewtonSystem) -> float:
         """The cost is half a squared misfit, so its gradient bounds the largest eigenvalue from below, for no sweep."""
-        coordinates, gradient = self.cost.coordinates, self.cost.gradient()
-        square = coordinates.pair(system.dual(gradient, coordinates.zeros()), gradient)
-        value = sum(self.cost.parts.values()) / self.cost.alpha
-        return 1 + square / (2 * value) if value > self.cost.noise else 1.0
+        coordinates, at = self.cost.coordinates, system.evaluation.response
+        square = coordinates.pair(system.dual(at.gradient(), coordinates.zeros()), at.gradient())
+        return 1 + square / (2 * at.value) if at.value > at.noise else 1.0
 
     def _harms(self, step: NewtonStep) -> bool:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))
 
-    def _build(self, *, enlarged: bool) -> None:
+    def _build(self, at: CostAt, *, enlarged: bool) -> None:
         self._enlarged = enlarged
         self.model, self._misfit, self._tried = None, 0.0, False
-        self.model = CoarseModel(self.cost, enlarged=self._enlarged)
+        self.model = CoarseModel(at, enlarged=self._enlarged)
         if self._fit is not None and self._enlarged:
-            self._fit.note_new_basis()
+            self._fit.note_new_basis(at)
         self.status = f"{self.model.size} functions"
         if self.model.size == 0:
             self._give_up()

@@ -2,17 +2,19 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.errors import StateError
-from tao_ocp.objective.functional import Functional
-from tao_ocp.objective.state_bounds import StateBoundPenalty, Violation
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.evaluation import Evaluation, evaluate
+from tao_ocp.objective.penalty import Penalty
+from tao_ocp.objective.state_bounds import StateBounds
+from tao_ocp.objective.state_cost import Accuracy, CostAt, StateCost
 from tao_ocp.optimize import penalty_path
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import ROUGH, Method, Outcome, Progress
+from tao_ocp.optimize.method import ROUGH, Iterate, Method, Outcome, Progress
 from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.optimize.search import Iteration, Search, Verdict
 from tao_ocp.optimize.tao_methods import TaoMethod
@@ -30,11 +32,10 @@ Observer = Callable[[Search], bool]
 class Driver:
     def __init__(self, cost: StateCost, settings: Solver, observer: Observer = lambda search: False) -> None:
         self.cost, self._observer = cost, observer
-        self.functional = Functional(cost, cost.coordinates)
         self.coarse = CoarseLevel(cost, settings.coarse if settings.method == "newton" else "off")
-        self.method: Method = TaoMethod(self.functional, settings.method)
+        self.method: Method = TaoMethod(cost.coordinates.space, settings.method)
         if settings.method == "newton":
-            self.method = SemismoothNewton(self.functional, self.coarse)
+            self.method = SemismoothNewton(self.coarse)
         options = PETSc.Options()
         # A rough solve promises no optimality at all, so the last one is never rough.
         self.tolerance = min(options.getReal("tao_gatol", settings.tolerance), ROUGH / 1.5)
@@ -52,13 +53,13 @@ class Driver:
             point[row] = coordinates.fit(row, values + space.threshold * np.sign(values))
         return Search(point)
 
-    def terms(self) -> dict[str, float]:
-        """The objective of the latest control by term, without the penalty."""
-        terms = {name: value for name, value in self.cost.parts.items() if name != StateBoundPenalty.name}
-        return terms | self.functional.space.named_costs(self.functional.control_costs, self.cost.alpha)
+    @property
+    def evaluation(self) -> Evaluation[CostAt]:
+        """At the search's point."""
+        return self._iterate.evaluation
 
-    def violation(self) -> Violation:
-        return self.cost.penalty.violation(self.cost.sweeps.levels) if self.cost.penalty else Violation(0.0)
+    def _objective(self) -> float:
+        return sum(self.evaluation.terms().values())
 
     def solve(self, search: Search) -> Verdict:
         """Raises StateError if the equation cannot be solved for the first guess."""
@@ -66,56 +67,65 @@ class Driver:
         last = search.history[-1] if search.history else None
         self._sweeps_before = (last.sweeps if last else 0) - self.cost.sweeps.count
         self._started = time.perf_counter() - (last.seconds if last else 0)
-        self._set_accuracy(self.tolerance)
-        if search.scale is None:
-            search.scale = self._residual_without_control()
-        self.functional.scale = search.scale
-        penalty = self.cost.penalty
-        if penalty is None:
+        self._iterate = Iterate(search.point, self._first_evaluation())
+        bounds = self.cost.bounds
+        if bounds is None:
             return self._verdict(self._minimise(self.tolerance))
-        if penalty.stated.penalty is None:
-            return self._follow_path(penalty)
-        return self._reach_weight(penalty, penalty.stated.penalty)
+        if bounds.stated.penalty is None:
+            return self._follow_path(bounds)
+        return self._reach_weight(bounds, bounds.stated.penalty)
 
     @property
     def sweeps(self) -> int:
         return self._sweeps_before + self.cost.sweeps.count
 
-    def _set_accuracy(self, tolerance: float) -> None:
+    def _accuracy(self, tolerance: float) -> Accuracy:
         """The Hessian amplifies the sweeps' errors, and under a heavy penalty by many digits."""
         penalised = self._search.weight > 0
-        self.cost.accuracy = max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3)))
-        self.cost.hessian_accuracy = 1e-9 if not self._newton else 1e-8 if penalised else 1e-5
+        return Accuracy(
+            max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3))),
+            1e-9 if not self._newton else 1e-8 if penalised else 1e-5,
+        )
 
-    def _residual_without_control(self) -> float:
-        space = self.functional.space
+    def _first_evaluation(self) -> Evaluation[CostAt]:
+        """A search that has no scale yet gets it here: the residual without any control."""
+        search, space, accuracy = self._search, self.cost.coordinates.space, self._accuracy(self.tolerance)
+        control, idle = self.method.control(search.point), None
 
         def least(row: int) -> Array:
             return space.project(row, np.zeros(len(space.measures)))
 
-        try:
-            self.functional.value(least)
-            return self.functional.residual(least)[0]
-        except StateError:
-            return 0.0
+        if search.scale is None:
+            try:
+                idle = evaluate(self.cost, least, accuracy)
+                search.scale = idle.residual(least)[0]
+            except StateError:
+                search.scale = 0.0
+        return replace(idle.moved_to(control) if idle else evaluate(self.cost, control, accuracy), scale=search.scale)
+
+    def _follow_search(self, tolerance: float) -> None:
+        """Bring the evaluation to the search's point and weight."""
+        iterate, weight = self._iterate, self._search.weight
+        at = iterate.evaluation.response.with_accuracy(self._accuracy(tolerance if weight else self.tolerance))
+        if self.cost.bounds is not None and weight != (at.penalty.weight if at.penalty else 0.0):
+            at = at.with_penalty(Penalty(self.cost.bounds, weight) if weight else None)
+        iterate.evaluation = replace(iterate.evaluation, response=at).moved_to(self.method.control(iterate.point))
 
     def _minimise(self, tolerance: float) -> Outcome:
-        if self.cost.penalty is not None:
-            self.cost.penalty.weight = self._search.weight
-        self._set_accuracy(tolerance if self._search.weight else self.tolerance)
-        return self.method.minimise(self._search.point, tolerance, self._record)
+        self._follow_search(tolerance)
+        return self.method.minimise(self._iterate, tolerance, self._record)
 
     def _record(self, progress: Progress) -> str | None:
-        search = self._search
+        search, evaluation = self._search, progress.iterate.evaluation
         if progress.moved or not search.history:
-            terms = self.terms()
+            terms = evaluation.terms()
             search.first_terms = search.first_terms or terms
             search.history.append(
                 Iteration(
                     len(search.history),
                     sum(terms.values()),
                     progress.optimality,
-                    self.violation().amount,
+                    evaluation.violation().amount,
                     search.weight,
                     progress.inner_iterations,
                     progress.step_length,
@@ -123,7 +133,7 @@ class Driver:
                     time.perf_counter() - self._started,
                 )
             )
-            self._note_violation(progress.point, search.history[-1].violation)
+            self._note_violation(progress.iterate.point, search.history[-1].violation)
             if self._observer(search):
                 return STOPPED
         if len(search.history) > self._most_iterations:
@@ -132,16 +142,16 @@ class Driver:
 
     def _note_violation(self, point: Array, violation: float) -> None:
         """The penalty lowers the squared violation, so the largest one may be least anywhere on the path."""
-        if self.cost.penalty is not None and (self._closest is None or violation < self._closest[0]):
+        if self.cost.bounds is not None and (self._closest is None or violation < self._closest[0]):
             kept = self.cost.coordinates.zeros() if self._closest is None else self._closest[1]
             kept[:] = point
             self._closest = violation, kept, self._search.weight
 
     def _verdict(self, outcome: Outcome) -> Verdict:
         reason = outcome.failure or "the tolerance is met"
-        return Verdict(outcome.failure is None, reason, outcome.optimality, self.violation())
+        return Verdict(outcome.failure is None, reason, outcome.optimality, self.evaluation.violation())
 
-    def _reach_weight(self, penalty: StateBoundPenalty, goal: float) -> Verdict:
+    def _reach_weight(self, bounds: StateBounds, goal: float) -> Verdict:
         """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
         search = self._search
         while search.weight < goal:
@@ -149,17 +159,18 @@ class Driver:
             if outcome.failure:
                 return self._verdict(outcome)
             weight = penalty_path.GROWTH * search.weight or (
-                self.violation().amount and penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
+                self.evaluation.violation().amount
+                and penalty_path.first_weight(self.evaluation.response, bounds, self._objective())
             )
             search.weight = weight if 0 < weight < goal / 1.5 else goal
         return self._verdict(self._minimise(self.tolerance))
 
-    def _follow_path(self, penalty: StateBoundPenalty) -> Verdict:
-        search, allowed = self._search, penalty.stated.tolerance
+    def _follow_path(self, bounds: StateBounds) -> Verdict:
+        search, allowed = self._search, bounds.stated.tolerance
         tolerance = ROUGH
         while True:
             outcome = self._minimise(tolerance)
-            violation, squared = outcome.foreseen or penalty.measures(self.cost.sweeps.levels)
+            violation, squared = outcome.foreseen or Penalty(bounds, 1.0).measures(self.evaluation.response.levels)
             if outcome.failure is None and outcome.optimality > self.tolerance:
                 if violation <= penalty_path.DOUBT * allowed:
                     tolerance = self.tolerance
@@ -168,33 +179,32 @@ class Driver:
                 return self._verdict(outcome)
             if outcome.failure and (violation <= allowed or not outcome.failure.startswith("stalled")):
                 return self._verdict(outcome)
-            self._note_violation(search.point, self.violation().amount)
+            self._note_violation(search.point, self.evaluation.violation().amount)
             if search.stages and search.stages[-1].weight == search.weight:
                 search.stages.pop()
-            search.stages.append(Stage(search.weight, violation, squared, sum(self.terms().values())))
+            search.stages.append(Stage(search.weight, violation, squared, self._objective()))
             weight = (
                 penalty_path.next_weight(search.stages, allowed, leap=outcome.any_weight)
                 if search.weight
-                else penalty_path.first_weight(self.cost, penalty, sum(self.terms().values()))
+                else penalty_path.first_weight(self.evaluation.response, bounds, self._objective())
             )
             if not search.weight:
-                extent = penalty.region.measure * self.functional.space.where.grid.duration
+                extent = bounds.region.measure * self.cost.sweeps.where.grid.duration
                 unit = (sum(search.first_terms.values()) or self.cost.alpha) / (extent * allowed**2)
                 weight = penalty_path.rung_below(weight, unit)
             stalled = outcome.failure is not None and outcome.optimality > ROUGH
             if stalled or not weight or penalty_path.is_hopeless(search.stages):
-                return self._not_feasible(penalty, certain=not stalled)
+                return self._not_feasible(bounds, certain=not stalled)
             search.weight, tolerance = weight, ROUGH
 
-    def _not_feasible(self, penalty: StateBoundPenalty, *, certain: bool) -> Verdict:
+    def _not_feasible(self, bounds: StateBounds, *, certain: bool) -> Verdict:
         assert self._closest is not None
         _, point, weight = self._closest
-        self._search.point[:], self._search.weight, penalty.weight = point, weight, weight
-        control = self.method.control(self._search.point)
-        self.functional.value(control)
-        optimality, _ = self.functional.optimality(control)
-        violation = self.violation()
-        if violation.amount <= penalty.stated.tolerance:
+        self._search.point[:], self._search.weight = point, weight
+        self._follow_search(self.tolerance)
+        optimality, _ = self.evaluation.optimality(self.method.control(self._search.point))
+        violation = self.evaluation.violation()
+        if violation.amount <= bounds.stated.tolerance:
             reason = "stalled short of the optimum; the control that is kept meets the state bounds"
             return Verdict(False, reason, optimality, violation)
         why = "no admissible control meets" if certain else "the solver stalled short of"

@@ -7,18 +7,16 @@ import numpy as np
 from tao_ocp.control import pieces
 from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.control.space import ControlRows
-from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.parallel import Array, summed
 
 _BISECTIONS = 10
 
 
 class HeldSets:
-    def __init__(
-        self, coordinates: SiteCoordinates, penalty: StateBoundPenalty | None, point: Array, levels: Array
-    ) -> None:
-        """Without a penalty, `levels` has no rows."""
-        self._coordinates, self._space, self._penalty = coordinates, coordinates.space, penalty
+    def __init__(self, coordinates: SiteCoordinates, bounds: StateBounds | None, point: Array, levels: Array) -> None:
+        """Without bounds, `levels` has no rows."""
+        self._coordinates, self._space, self._bounds = coordinates, coordinates.space, bounds
         self.pieces = np.array([pieces.piece_of(self._space, *pair) for pair in enumerate(self._lifted(point))])
         self.sides = self._sides(levels)
         # The point and the state from which the sets were read.
@@ -68,7 +66,7 @@ class HeldSets:
         return new, sides, summed(self._space.where.comm, np.array([differing, active], dtype=float))
 
     def _sides(self, levels: Array) -> Any:
-        return self._penalty.sides(levels) if self._penalty else np.zeros(0, np.int8)
+        return self._bounds.sides(levels) if self._bounds else np.zeros(0, np.int8)
 
     def _lifted(self, point: Array) -> Any:
         return (self._coordinates.lift(*pair) for pair in enumerate(point))

@@ -6,17 +6,20 @@ some thirty solves whatever the sets do, and holds about thirty copies of the co
 
 import math
 import os
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.errors import StateError
 from tao_ocp.mesh.capacity import machine_memory
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.optimize.active_sets import ActiveSets
 from tao_ocp.optimize.barriers import Barrier, Bound, Kink
 from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.method import Iterate
 from tao_ocp.optimize.normal_map import projected
 from tao_ocp.optimize.spring_system import SpringSystem
 from tao_ocp.parallel import Array, anywhere, largest, total
@@ -28,20 +31,20 @@ _TO_BOUNDARY = 0.995
 _COPIES = 30
 
 
-def move_to_optimum(point: Array, functional: Functional, coarse: CoarseLevel, sets: ActiveSets) -> bool:
-    """Give `sets` the optimum's active sets, and `point` a value near it. False, with `point` as it was, on failure."""
-    if not _has_room(functional.space):
+def move_to_optimum(iterate: Iterate, coarse: CoarseLevel, sets: ActiveSets) -> bool:
+    """Give `sets` the optimum's active sets, and move the iterate near it. False, with nothing changed, on failure."""
+    coordinates = iterate.evaluation.coordinates
+    if not _has_room(coordinates.space):
         return False
-    start, found = projected(functional, point), functional.coordinates.zeros()
-    functional.value(start)
-    go_back = functional.response.bookmark()
+    found, method = (
+        coordinates.zeros(),
+        _InteriorPoint(iterate.evaluation, coarse, projected(coordinates, iterate.point)),
+    )
     with suppress(StateError, np.linalg.LinAlgError):
-        if _InteriorPoint(functional, coarse, start).solve(found):
-            sets.hold_sets_of(found)
-            functional.value(projected(functional, found))
-            point[:] = found
+        if method.solve(found):
+            iterate.evaluation, iterate.point[:] = method.evaluation.moved_to(projected(coordinates, found)), found
+            sets.hold_sets_of(found, method.evaluation)
             return True
-    go_back()
     return False
 
 
@@ -52,11 +55,10 @@ def _has_room(space: ControlSpace) -> bool:
 
 
 class _InteriorPoint:
-    def __init__(self, functional: Functional, coarse: CoarseLevel, start: ControlRows) -> None:
-        self._functional, self._coarse, self._cost = functional, coarse, coarse.cost
-        space, penalty = functional.space, coarse.cost.penalty
+    def __init__(self, evaluation: Evaluation[CostAt], coarse: CoarseLevel, start: ControlRows) -> None:
+        self.evaluation, self._coarse, self._cost = evaluation, coarse, coarse.cost
+        space, self._penalty = evaluation.space, evaluation.response.penalty
         self._comm = comm = space.where.comm
-        self._penalty = penalty if penalty is not None and penalty.weight else None
         self._control = np.array([start(row) for row in range(space.rows)])
         self._measures = measures = np.outer(space.row_sizes, space.measures)
         lower, upper = _stacked([space.bounds(row) for row in range(space.rows)], len(space.measures))
@@ -66,20 +68,20 @@ class _InteriorPoint:
         on_control += [Kink(comm, measures, space.threshold)] if space.threshold else []
         on_state: list[Barrier] = []
         if self._penalty is not None:
-            grid, nodes = space.where.grid, self._penalty.nodes
-            measures = np.outer(grid.sizes, self._penalty.region.shares[nodes])
-            bounds = _stacked([self._penalty.bounds(level + 1) for level in range(grid.steps)], len(nodes))
+            grid, stated = space.where.grid, self._penalty.bounds
+            measures = np.outer(grid.sizes, stated.shares)
+            bounds = _stacked([stated.at(level + 1) for level in range(grid.steps)], len(stated.nodes))
             softness = self._cost.alpha / self._penalty.weight
             on_state = [Bound(comm, measures, *pair, softness) for pair in zip(bounds, (-1, 1), strict=True)]
         self._barriers = [[barrier for barrier in group if barrier.extent] for group in (on_control, on_state)]
         self._all = [barrier for group in self._barriers for barrier in group]
 
     def solve(self, point: Array) -> bool:
-        """On success, `point` and the latest state show the active sets. Raises StateError and LinAlgError."""
-        value = self._functional.value(self._control.__getitem__)
+        """On success, `point` and the evaluation's state show the active sets. Raises StateError and LinAlgError."""
+        value = self.evaluation.value
         if not self._all:
             return False
-        self._coarse.prepare_for_many_solves()
+        self._coarse.prepare_for_many_solves(self.evaluation.response)
         for values, group in zip((self._control, self._state()), self._barriers, strict=True):
             for barrier in group:
                 barrier.start(values[barrier.where], value / len(self._all))
@@ -91,36 +93,35 @@ class _InteriorPoint:
             length, forces = self._advance(aim, 0.1 * math.sqrt(gap))
             if length > 0.5 and gap <= _FINAL_GAP * total(self._comm, (self._measures * self._control**2).sum()):
                 # Without convexity it may have found a worse optimum.
-                if self._functional.latest > value + gap + self._functional.noise:
+                if self.evaluation.value > value + gap + self.evaluation.noise:
                     break
                 point[:] = forces
                 return True
         return False
 
     def _state(self, levels: Array | None = None) -> Array:
-        levels = self._cost.sweeps.levels if levels is None else levels
-        return levels[1:, self._penalty.nodes if self._penalty else []]
+        levels = self.evaluation.response.levels if levels is None else levels
+        return levels[1:, self._penalty.bounds.nodes if self._penalty else []]
 
     def _advance(self, aim: float, enough: float) -> tuple[float, Array]:
         """One damped Newton step. Returns its length, and the point of the normal map that belongs to it."""
-        functional, cost, control, state = self._functional, self._cost, self._control, self._state()
+        at, cost, control, state = self.evaluation, self._cost, self._control, self._state()
         pull, stiffness = _springs(self._barriers[0], control, aim)
         freedom = ~self._pinned / (1 + stiffness)
         springs = (cost.alpha * part for part in _springs(self._barriers[1], state, aim))
-        with ExitStack() as inside:
-            if self._penalty is not None:
-                inside.enter_context(self._penalty.as_springs(*springs))
-            force = -pull - np.array([functional.site_gradient(*row) for row in enumerate(control)])
-            system = SpringSystem(functional, freedom, self._coarse)
+        if self._penalty is not None:
+            at = at.with_penalty(self._penalty.with_derivatives(*springs))
+        force = -pull - np.array([at.site_gradient(*row) for row in enumerate(control)])
+        system = SpringSystem(at, freedom, self._coarse.linearised_model(at.response))
+        step = system.solve(force, enough)
+        if step is None:
+            system.evaluation = replace(at, response=at.response.gauss_newton())
             step = system.solve(force, enough)
-            if step is None:
-                inside.enter_context(cost.gauss_newton())
-                step = system.solve(force, enough)
-            if step is None:
-                raise np.linalg.LinAlgError
-            response = system.response(step)
-            forces = -cost.gradient() - response
-        steps = step, self._state(cost.tangent)
+        if step is None:
+            raise np.linalg.LinAlgError
+        response, tangent = system.response(step)
+        forces = -at.response.gradient() - response
+        steps = step, self._state(tangent)
         changes = [
             (barrier, barrier.changes(values[barrier.where], moves[barrier.where], aim / barrier.extent))
             for values, moves, group in zip((control, state), steps, self._barriers, strict=True)
@@ -132,13 +133,13 @@ class _InteriorPoint:
             for change, old in zip(pair, (barrier.slack, barrier.multiplier), strict=True)
         )
         length = _TO_BOUNDARY / max(largest(self._comm, fastest), _TO_BOUNDARY)
-        if not functional.coordinates.nodal:
+        if not at.coordinates.nodal:
             forces = np.where(self._pinned, forces, control + step + pull + stiffness * step)
         for barrier, (slack, multiplier) in changes:
             barrier.slack += length * slack
             barrier.multiplier += length * multiplier
         control += length * step
-        functional.value(control.__getitem__)
+        self.evaluation = at.moved_to(control.__getitem__).with_penalty(self._penalty)
         return length, forces
 
 

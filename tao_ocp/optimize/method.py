@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from tao_ocp.control.space import ControlRows
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.parallel import Array
 
 ROUGH = 3e-2
@@ -13,11 +14,17 @@ NEAR_ROUNDING = 1e-4
 """Below this optimality, a solve that gets no further is held up by rounding errors."""
 
 
-@dataclass(frozen=True)
-class Progress:
-    """An iterate at which the functional has just been evaluated."""
+@dataclass
+class Iterate:
+    """A point, and the objective at its control. A method changes both as it goes."""
 
     point: Array
+    evaluation: Evaluation
+
+
+@dataclass(frozen=True)
+class Progress:
+    iterate: Iterate
     optimality: float
     inner_iterations: int = 0
     step_length: float = 0.0
@@ -41,5 +48,5 @@ class Outcome:
 class Method(Protocol):
     def control(self, point: Array) -> ControlRows: ...
 
-    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
-        """Move `point` to the best iterate found, and leave the functional and its gradient evaluated there."""
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
+        """Move the iterate to the best point found."""

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from tao_ocp.control.thinned import ThinnedSpace
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
-from tao_ocp.optimize.method import ROUGH, Method
+from tao_ocp.optimize.method import ROUGH, Iterate, Method
 from tao_ocp.parallel import Array, total
 from tao_ocp.reduced.model import CoarseModel, CoarseResponse
 
@@ -20,29 +22,33 @@ _SITES_A_FUNCTION = 40
 
 
 def step_to_coarse_optimum(
-    point: Array, model: CoarseModel, scale: float, method: Callable[[Functional, CoarseModel], Method]
+    iterate: Iterate, model: CoarseModel, method: Callable[[CoarseModel], Method]
 ) -> NewtonStep | None:
+    point, at, scale = iterate.point, iterate.evaluation.response, iterate.evaluation.scale
     cost, coordinates = model.cost, model.coordinates
-    if cost.penalty is not None and cost.penalty.weight:
+    if at.penalty is not None:
         return None
     step = NewtonStep(coordinates.zeros())
     step.vector[:] = point
     budget = iter(range(_MOST_ITERATIONS))
-    slope, origin = cost.gradient(), model.restrict(cost.duals)
+    slope, origin = at.gradient(), model.restrict(at.duals)
 
-    def minimise(level: CoarseModel, start: Array, gradient: Array, stages: int, tolerance: float) -> CoarseResponse:
+    def minimise(level: CoarseModel, start: Array, gradient: Array, stages: int, tolerance: float) -> Array:
+        """Returns the coarse adjoint's stages."""
         try:
             for stage in range(stages, -1, -1):
                 level.alpha = cost.alpha * _ALPHA_RATIO**stage
-                response = CoarseResponse(level, gradient, origin)
-                method(Functional(response, level.coordinates, scale), level).minimise(
-                    start,
+                newton, respond = method(level), partial(CoarseResponse, level, gradient, origin)
+                coarse = Iterate(start, Evaluation.of(level.coordinates, newton.control(start), respond))
+                coarse.evaluation = replace(coarse.evaluation, scale=scale, whole=False)
+                newton.minimise(
+                    coarse,
                     ROUGH if stage else tolerance,
                     lambda progress: "enough" if progress.moved and next(budget, None) is None else None,
                 )
         finally:
             level.alpha = cost.alpha
-        return response
+        return coarse.evaluation.response.stages  # type: ignore[no-any-return]
 
     # A tiny alpha is approached in stages: from afar, the active sets of a nearly bang-bang control cycle.
     stages = math.ceil(math.log(max(model.stiffness() / _EASY_STIFFNESS, 1), _ALPHA_RATIO))
@@ -53,8 +59,7 @@ def step_to_coarse_optimum(
         start, gradient = (
             np.array([coordinates.lift(*row)[sample.chosen] for row in enumerate(rows)]) for rows in (point, slope)
         )
-        response = minimise(model.thinned(sample), start, gradient, stages, ROUGH)
-        model.prolong(-response.stages, step.vector)
+        model.prolong(-minimise(model.thinned(sample), start, gradient, stages, ROUGH), step.vector)
         step.vector -= slope
         stages = 0
     minimise(model, step.vector, slope, stages, _TOLERANCE)

@@ -2,18 +2,18 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.interior_point import move_to_optimum
-from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Monitor, Outcome, Progress
+from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Iterate, Monitor, Outcome, Progress
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
@@ -27,64 +27,63 @@ _PATIENCE = 6
 
 
 class Newton:
-    def __init__(self, functional: Functional, coarse: CoarseLevel | None, model: CoarseModel | None = None) -> None:
+    def __init__(
+        self, coordinates: SiteCoordinates, coarse: CoarseLevel | None, model: CoarseModel | None = None
+    ) -> None:
         """`coarse` builds and drops the coarse level as needed; `model` is instead one that is ready."""
-        self._functional, self._coarse, self._fixed_model = functional, coarse, model
-        self._value = 0.0
+        self._coordinates, self._coarse, self._fixed_model = coordinates, coarse, model
         self._hard_stages = 0
         """How many solves in a row have needed the interior-point method. After two, it is used at once."""
         self._solve: StepSolver = self._solve_with_fixed_model if coarse is None else coarse.solve
-        self._penalty = None if coarse is None else coarse.cost.penalty
-        self._penalised_sets = None if coarse is None else ActiveSets(functional, coarse.solve, coarse.cost)
+        self._penalised_sets = ActiveSets(self._solve, penalised=True)
 
     def control(self, point: Array) -> ControlRows:
-        return projected(self._functional, point)
+        return projected(self._coordinates, point)
 
-    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
         """Full steps for held active sets take over where damped ones would creep; damped ones have the last word."""
         sets, loosest, outcome = self._penalised_sets, STEP_ACCURACY, None
-        if sets is None or self._penalty is None or not self._penalty.weight:
-            sets, loosest = ActiveSets(self._functional, self._solve), _LOOSEST_FORCING
-            outcome = self._descend(point, tolerance, monitor, loosest, until_damped=True)
-        outcome = outcome or self._settle_sets(sets, point, tolerance, monitor)
-        outcome = outcome or self._descend(point, tolerance, monitor, loosest, until_damped=False)
+        if self._coarse is None or iterate.evaluation.response.penalty is None:
+            sets, loosest = ActiveSets(self._solve), _LOOSEST_FORCING
+            outcome = self._descend(iterate, tolerance, monitor, loosest, until_damped=True)
+        outcome = outcome or self._settle_sets(sets, iterate, tolerance, monitor)
+        outcome = outcome or self._descend(iterate, tolerance, monitor, loosest, until_damped=False)
         assert outcome is not None
         return outcome
 
-    def _settle_sets(self, sets: ActiveSets, point: Array, tolerance: float, monitor: Monitor) -> Outcome | None:
+    def _settle_sets(self, sets: ActiveSets, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome | None:
         if self._hard_stages < 2 or tolerance < ROUGH:
-            outcome = sets.minimise(point, tolerance, monitor)
+            outcome = sets.minimise(iterate, tolerance, monitor)
             if outcome is not None or not sets.cycled:
                 self._hard_stages = 0
                 return outcome
-        if self._coarse is None or not move_to_optimum(point, self._functional, self._coarse, sets):
+        if self._coarse is None or not move_to_optimum(iterate, self._coarse, sets):
             self._hard_stages = 0
             return None
         self._hard_stages += 1
-        outcome = sets.minimise(point, tolerance, monitor)
+        outcome = sets.minimise(iterate, tolerance, monitor)
         return outcome and replace(outcome, any_weight=self._hard_stages > 1)
 
     def _descend(
-        self, point: Array, tolerance: float, monitor: Monitor, loosest: float, *, until_damped: bool
+        self, iterate: Iterate, tolerance: float, monitor: Monitor, loosest: float, *, until_damped: bool
     ) -> Outcome | None:
         """With `until_damped`, returns None once the bounds have cut a step short."""
-        functional = self._functional
-        self._value = functional.value(self.control(point))
-        optimality, reference = functional.optimality(self.control(point))
-        progress, forcing = Progress(point, optimality, moved=False), loosest
+        control = self.control(iterate.point)
+        optimality, reference = iterate.evaluation.optimality(control)
+        progress, forcing = Progress(iterate, optimality, moved=False), loosest
         damped, short_steps = False, 0
         recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         while True:
             stop = monitor(progress)
             if optimality <= tolerance or stop:
                 return Outcome(optimality, None if optimality <= tolerance else stop)
-            if len(recent) == _PATIENCE and self._stalled(recent, optimality):
+            if len(recent) == _PATIENCE and _stalled(recent, iterate.evaluation, optimality):
                 return Outcome(optimality, _why_stalled(max(earlier for _, earlier in recent)))
-            recent.append((self._value, optimality))
+            recent.append((iterate.evaluation.value, optimality))
             if until_damped and damped:
                 return None
-            step = self._step(point, forcing, 0.3 * tolerance * reference)
-            length = self._search(point, step) or self._search(point, self._gradient_step(point))
+            step = self._step(iterate, forcing, 0.3 * tolerance * reference)
+            length = self._search(iterate, step) or self._search(iterate, _gradient_step(iterate))
             if not length:
                 return Outcome(optimality, _why_stalled(optimality))
             short_steps = short_steps + 1 if length < 1 else 0
@@ -92,62 +91,60 @@ class Newton:
             damped = damped or short_steps == _PATIENCE - 2
             before, inner = optimality * reference, step.iterations
             del step
-            optimality, reference = functional.optimality(self.control(point))
-            progress = Progress(point, optimality, inner, length)
+            optimality, reference = iterate.evaluation.optimality(control)
+            progress = Progress(iterate, optimality, inner, length)
             # Solving more exactly than the active set has settled would be wasted.
             gain = optimality * reference / before
             forcing = min(loosest, gain**1.5) if length == 1 else loosest
             if self._coarse is not None and length == 1:
                 self._coarse.note_gain(gain)
 
-    def _stalled(self, recent: deque[tuple[float, float]], optimality: float) -> bool:
-        value, earlier = recent[0]
-        return value - self._value <= _PATIENCE * self._functional.noise and optimality > earlier / 2
-
-    def _step(self, point: Array, forcing: float, enough: float) -> NewtonStep:
-        system = partial(NewtonSystem, self._functional, point)
+    def _step(self, iterate: Iterate, forcing: float, enough: float) -> NewtonStep:
         if self._coarse is None:
-            return self._solve(system, forcing, enough)
+            return self._solve(iterate.evaluation, iterate.point, None, forcing, enough)
+        shortcut = partial(step_to_coarse_optimum, iterate, method=lambda level: Newton(level.coordinates, None, level))
         try:
-            return self._coarse.solve(system, forcing, enough, partial(self._coarse_optimum, point))
+            return self._coarse.solve(iterate.evaluation, iterate.point, None, forcing, enough, shortcut)
         except StateError:
-            return self._gradient_step(point)
+            return _gradient_step(iterate)
 
-    def _solve_with_fixed_model(self, make: Callable[[], NewtonSystem], forcing: float, enough: float) -> NewtonStep:
-        system = make()
+    def _solve_with_fixed_model(
+        self, evaluation: Evaluation, point: Array, pieces: Array | None, forcing: float, enough: float
+    ) -> NewtonStep:
+        system = NewtonSystem(evaluation, point, pieces)
         preconditioner = TwoLevelPreconditioner(system, self._fixed_model)
         return newton_step(system, preconditioner, forcing, enough, misfit=MASS_ERROR, unchecked=True)
 
-    def _coarse_optimum(self, point: Array, model: CoarseModel) -> NewtonStep | None:
-        return step_to_coarse_optimum(point, model, self._functional.scale, lambda f, level: Newton(f, None, level))
-
-    def _gradient_step(self, point: Array) -> NewtonStep:
-        """-F, along which the objective falls whatever the active set does."""
-        return NewtonStep(NewtonSystem(self._functional, point).residual)
-
-    def _search(self, point: Array, step: NewtonStep) -> float:
-        """Backtrack until the objective falls. Returns the length taken, or 0 with the point as it was."""
-        functional, length = self._functional, 1.0
-        trial = functional.coordinates.zeros()
-        go_back = functional.response.bookmark()
+    def _search(self, iterate: Iterate, step: NewtonStep) -> float:
+        """Backtrack until the objective falls. Returns the length taken, or 0 with the iterate as it was."""
+        point, length = self._coordinates.zeros(), 1.0
         while length >= _SHORTEST_STEP:
-            trial[:] = point
-            add_scaled(trial, length, step.vector)
+            point[:] = iterate.point
+            add_scaled(point, length, step.vector)
             slope = length * step.slope
             try:
-                rise = functional.value(self.control(trial)) - self._value
-                if rise <= _SUFFICIENT_DECREASE * slope + functional.noise and math.isfinite(rise):
-                    functional.response.gradient()
-                    point[:], self._value = trial, functional.latest
+                trial = iterate.evaluation.moved_to(self.control(point))
+                rise = trial.value - iterate.evaluation.value
+                if rise <= _SUFFICIENT_DECREASE * slope + trial.noise and math.isfinite(rise):
+                    trial.response.gradient()
+                    iterate.point[:], iterate.evaluation = point, trial
                     return length
+                del trial
             except StateError:
                 rise = math.inf
-            go_back()
             parabola = -slope / (2 * (rise - slope)) if math.isfinite(rise) else 0.0
             length *= min(0.5, max(0.2, parabola)) if slope else 0.4
-        functional.value(self.control(point))
-        functional.response.gradient()
         return 0.0
+
+
+def _gradient_step(iterate: Iterate) -> NewtonStep:
+    """-F, along which the objective falls whatever the active set does."""
+    return NewtonStep(NewtonSystem(iterate.evaluation, iterate.point).residual)
+
+
+def _stalled(recent: deque[tuple[float, float]], evaluation: Evaluation, optimality: float) -> bool:
+    value, earlier = recent[0]
+    return value - evaluation.value <= _PATIENCE * evaluation.noise and optimality > earlier / 2
 
 
 def _why_stalled(optimality: float) -> str:

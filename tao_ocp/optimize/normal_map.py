@@ -7,26 +7,26 @@ conjugate gradients apply, and every iterate gives a control between the bounds.
 import numpy as np
 
 from tao_ocp.control import pieces
+from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.control.space import ControlRows
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.parallel import Array, total
 
 _CHUNK = 32_768
 _HIDDEN_RESIDUAL = 100
 
 
-def projected(functional: Functional, point: Array) -> ControlRows:
-    space, coordinates = functional.space, functional.coordinates
-    return lambda row: space.project(row, coordinates.lift(row, point[row]))
+def projected(coordinates: SiteCoordinates, point: Array) -> ControlRows:
+    return lambda row: coordinates.space.project(row, coordinates.lift(row, point[row]))
 
 
 class NewtonSystem:
-    """F and F' at a point where the functional has just been evaluated."""
+    """F and F' at a point, given the objective at its control."""
 
-    def __init__(self, functional: Functional, point: Array, held: Array | None = None) -> None:
+    def __init__(self, evaluation: Evaluation, point: Array, held: Array | None = None) -> None:
         """`held` gives each site's piece of the projection, in place of the one that the point lies on."""
-        self.functional, self.coordinates, self.space = functional, functional.coordinates, functional.space
-        space, gradient = self.space, functional.response.gradient()
+        self.evaluation, self.coordinates, self.space = evaluation, evaluation.coordinates, evaluation.space
+        space, gradient = self.space, evaluation.response.gradient()
         self.inactive = np.empty((space.rows, len(space.measures)), dtype=bool)
         self.residual = self.coordinates.zeros()
         """-F, which conjugate gradients then reduce in place."""
@@ -47,7 +47,7 @@ class NewtonSystem:
         return out
 
     def apply(self, vector: Array, duals: Array, out: Array) -> None:
-        self.functional.response.hessian(duals, out)
+        self.evaluation.response.hessian(duals, out)
         for row, inactive in enumerate(self.inactive):
             out[row] += vector[row]
             if self.space.lowest_mass < 1:

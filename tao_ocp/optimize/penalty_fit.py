@@ -7,8 +7,8 @@ With about 1/e of the weight it has none, and the condition number is near e ins
 
 import numpy as np
 
-from tao_ocp.objective.state_bounds import StateBoundPenalty
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.state_bounds import StateBounds
+from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
 from tao_ocp.parallel import summed
 from tao_ocp.reduced.model import CoarseModel
@@ -22,38 +22,35 @@ _SLOW, _MOVED = 15, 0.2
 
 
 class PenaltyFit:
-    def __init__(self, cost: StateCost, penalty: StateBoundPenalty) -> None:
-        self._sweeps, self._penalty = cost.sweeps, penalty
-        self._fitted = np.zeros(len(penalty.nodes), dtype=bool)
+    def __init__(self, bounds: StateBounds) -> None:
+        self._fitted = np.zeros(len(bounds.nodes), dtype=bool)
         self._missed_per_weight, self._slow = 0.0, False
-        self._stiffest = _STIFFEST
+        self._stiffest, self._share = _STIFFEST, 1.0
 
-    def linearise(self, model: CoarseModel) -> None:
+    def linearise(self, model: CoarseModel, at: CostAt) -> None:
         """With as much of the weight as does no harm."""
-        self._penalty.coarse_share = 1 / max(1.0, self._missed_per_weight * self._penalty.weight / _HARMLESS)
-        model.linearise()
+        self._share = 1 / max(1.0, self._missed_per_weight * at.penalty.weight / _HARMLESS) if at.penalty else 1.0
+        model.linearise(at, self._share)
         stiffness = model.stiffness()
-        if not self._penalty.weight:
+        if at.penalty is None:
             self._stiffest = max(_STIFFEST, stiffness)
         elif stiffness > 2 * self._stiffest:
-            self._penalty.coarse_share *= max(self._stiffest / stiffness, _LEAST_SHARE)
-            model.linearise()
+            self._share *= max(self._stiffest / stiffness, _LEAST_SHARE)
+            model.linearise(at, self._share)
 
-    def note_solve(self, step: NewtonStep) -> None:
+    def note_solve(self, step: NewtonStep, at: CostAt) -> None:
         self._slow = step.iterations >= _SLOW
         # A nonlinear term is frozen in the model, and that error is not one that a smaller weight would mend.
-        if self._penalty.weight and not self._sweeps.equation.nonlinear:
-            self._missed_per_weight = (
-                max(step.largest_eigenvalue() - 1 / self._penalty.coarse_share, 0) / self._penalty.weight
-            )
+        if at.penalty is not None and not at.cost.sweeps.equation.nonlinear:
+            self._missed_per_weight = max(step.largest_eigenvalue() - 1 / self._share, 0) / at.penalty.weight
 
-    def note_new_basis(self) -> None:
-        self._fitted, self._slow = self._penalty.levels_active(self._sweeps.levels) > 0, False
+    def note_new_basis(self, at: CostAt) -> None:
+        self._fitted[:], self._slow = at.penalty is not None and at.penalty.levels_active(at.levels) > 0, False
 
-    def wants_new_basis(self) -> bool:
-        if not (self._slow and self._penalty.weight):
+    def wants_new_basis(self, at: CostAt) -> bool:
+        if not self._slow or at.penalty is None:
             return False
-        active = self._penalty.levels_active(self._sweeps.levels) > 0
+        active = at.penalty.levels_active(at.levels) > 0
         counts = np.count_nonzero(active != self._fitted), np.count_nonzero(active)
-        moved, size = summed(self._sweeps.where.comm, np.array(counts, dtype=float))
+        moved, size = summed(at.cost.sweeps.where.comm, np.array(counts, dtype=float))
         return bool(moved > _MOVED * size)

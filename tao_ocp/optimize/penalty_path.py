@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tao_ocp.objective.state_bounds import StateBoundPenalty
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.penalty import Penalty
+from tao_ocp.objective.state_bounds import StateBounds
+from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.parallel import summed
 
 GROWTH = 5.0
@@ -30,25 +31,22 @@ class Stage:
     objective: float
 
 
-def first_weight(cost: StateCost, penalty: StateBoundPenalty, objective: float) -> float:
+def first_weight(at: CostAt, bounds: StateBounds, objective: float) -> float:
     """The weight at which the penalty is as stiff as the objective, along the change that removes the violation.
 
     Zero if the control has no hold on the violation. The cost must stand at the optimum without a penalty.
     """
-    space, levels = cost.coordinates.space, cost.sweeps.levels
-    squared = penalty.squared_violation(levels)
+    cost, space, levels = at.cost, at.cost.coordinates.space, at.levels
+    squared = Penalty(bounds, 1.0).squared_violation(levels)
     # The probe is of the size of the objective, so that the difference of the gradients keeps its digits.
     probe = objective / squared or cost.alpha
-    change = -cost.gradient()
-    penalty.weight = probe
-    change += cost.gradient()
-    penalty.weight = 0.0
+    change = at.with_penalty(Penalty(bounds, probe)).gradient() - at.gradient()
     sums = np.zeros(2)
     for row, size in enumerate(space.row_sizes):
         sums[0] += size * (space.measures @ cost.coordinates.lift(row, change[row]) ** 2)
     for step, size in enumerate(space.where.grid.sizes):
         excess = np.zeros(space.where.owned)
-        excess[penalty.nodes] = penalty.excess(step + 1, levels[step + 1])
+        excess[bounds.nodes] = bounds.excess(step + 1, levels[step + 1])
         for term in cost.terms:
             stage, level = term.stage_hessian(step, excess), term.level_hessian(step, levels[step + 1], excess)
             sums[1] += (0 if stage is None else size * (excess @ stage)) + (0 if level is None else excess @ level)

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from tao_ocp.objective.functional import Functional
-from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.parallel import Array, total
+from tao_ocp.reduced.model import CoarseModel
 from tao_ocp.reduced.riccati import coarse_inverse
 
 _MOST_ITERATIONS = 300
 
 
 class SpringSystem:
-    def __init__(self, functional: Functional, freedom: Array, coarse: CoarseLevel) -> None:
+    def __init__(self, evaluation: Evaluation[CostAt], freedom: Array, model: CoarseModel | None) -> None:
         """`freedom` is 1 / (1 + the spring's stiffness): near 1 at a free site, and near 0 at a bound."""
-        self._functional, self._freedom, self._model = functional, freedom, coarse.linearised_model()
-        self._coordinates, self._space = functional.coordinates, functional.space
+        self.evaluation, self._freedom, self._model = evaluation, freedom, model
+        self._coordinates, self._space = evaluation.coordinates, evaluation.space
         if self._model is not None:
             self._inverse = coarse_inverse(self._model, freedom)
 
@@ -29,7 +30,7 @@ class SpringSystem:
             energy = self._pair(residual, search)
             direction = search + energy / previous * direction
             change = self._freedom * direction
-            image = self._functional.site_hessian(change) + direction - change
+            image = self.evaluation.site_hessian(change) + direction - change
             curvature = self._pair(direction, image)
             if not (curvature > 0 and energy > 0):
                 return None
@@ -38,11 +39,10 @@ class SpringSystem:
             previous = energy
         return step
 
-    def response(self, step: Array) -> Array:
-        """The change in the gradient of the state's cost."""
+    def response(self, step: Array) -> tuple[Array, Array]:
+        """The changes in the gradient of the state's cost, and in the state."""
         image = self._coordinates.zeros()
-        self._functional.response.hessian(self._duals(step), image)
-        return image
+        return image, self.evaluation.response.hessian(self._duals(step), image)
 
     def _precondition(self, residual: Array) -> Array:
         if self._model is None:

@@ -9,11 +9,10 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from tao_ocp.control.space import ControlRows
+from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.errors import StateError
-from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.hessian_shell import HessianShell
-from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.method import Iterate, Monitor, Outcome, Progress
 from tao_ocp.optimize.tao_newton import TaoReason
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.linear_solver import default_options
@@ -31,48 +30,46 @@ _PATIENCE = 40
 
 
 class TaoMethod:
-    def __init__(self, functional: Functional, name: str) -> None:
-        self._functional, self._name, self._space = functional, name, functional.space
+    def __init__(self, space: ControlSpace, name: str) -> None:
+        self._name, self._space = name, space
         self._comm = self._space.where.comm
 
     def control(self, point: Array) -> ControlRows:
         return lambda row: point[row]
 
-    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
-        space, functional = self._space, self._functional
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
+        space, point = self._space, iterate.point
         point[:] = [space.project(row, values) for row, values in enumerate(point)]
-        self._offset: float = functional.value(self.control(point))
-        optimality, reference = functional.optimality(self.control(point))
+        self._trial = iterate.evaluation = iterate.evaluation.moved_to(self.control(point))
+        optimality, reference = self._trial.optimality(self.control(point))
         self._scale = reference or 1.0
         self._roots = np.sqrt(np.outer(space.row_sizes, space.measures)) / self._scale
-        self._best = point
+        self._best = iterate
         self._best_optimality: float = optimality
-        self._best_value: float = self._offset
         self._tolerance, self._monitor = tolerance, monitor
-        self._stop = monitor(Progress(point, optimality, moved=False))
+        self._stop = monitor(Progress(iterate, optimality, moved=False))
         failure = None
         # A method that stalls has often only lost its way, and recovers when started afresh from its best point.
         for _ in range(_RESTARTS):
-            before = self._best_optimality, self._best_value
+            before = self._best_optimality, iterate.evaluation.value
             if before[0] <= tolerance or self._stop:
                 break
             failure = self._run()
-            if self._best_optimality > 0.9 * before[0] and self._best_value > before[1] - functional.noise:
+            if self._best_optimality > 0.9 * before[0] and iterate.evaluation.value > before[1] - self._trial.noise:
                 break
-        functional.value(self.control(point))
-        optimality, _ = functional.optimality(self.control(point))
+        optimality = self._best_optimality
         return Outcome(optimality, None if optimality <= tolerance else self._stop or failure)
 
     def _run(self) -> str:
         space = self._space
-        solution = self._vector(self._best * self._roots)
+        solution = self._vector(self._best.point * self._roots)
         bounds = [
             np.array([np.broadcast_to(space.bounds(row)[side], space.measures.shape) for row in range(space.rows)])
             for side in (0, 1)
         ]
         lower, upper = (self._vector(np.clip(bound * self._roots, PETSc.NINFINITY, PETSc.INFINITY)) for bound in bounds)
         self._at: Array | None = None
-        self._idle, self._offset = 0, self._best_value
+        self._idle, self._offset = 0, self._best.evaluation.value
         shell = HessianShell(self._hessian)
         matrix = PETSc.Mat().createPython((solution.getSizes(),) * 2, shell, comm=self._comm)
         matrix.setUp()
@@ -124,45 +121,41 @@ class TaoMethod:
     def _evaluate(self, x: PETSc.Vec) -> Array:
         values: Array = x.array_r.reshape(self._roots.shape) / self._roots
         if self._at is None or anywhere(self._comm, not np.array_equal(values, self._at)):
-            self._at = None
-            self._functional.value(self.control(values))
-            self._at = values
+            self._trial, self._at = self._trial.moved_to(self.control(values)), values
         return values
 
     def _value_and_gradient(self, tao: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
         try:
             values = self._evaluate(x)
-            slopes = np.array([self._functional.site_gradient(*pair) for pair in enumerate(values)])
+            slopes = np.array([self._trial.site_gradient(*pair) for pair in enumerate(values)])
         except StateError:
             # A steep finite wall makes every line search and trust region back off; infinity ends some of them.
-            away = x.array_r - (self._best * self._roots).ravel()
+            away = x.array_r - (self._best.point * self._roots).ravel()
             gradient.array[:] = 1e3 * away
             return 1e3 * (1 + self._vector(away).norm() ** 2)
         gradient.array[:] = (slopes * self._roots).ravel()
-        return (self._functional.latest - self._offset) / self._scale**2
+        return (self._trial.value - self._offset) / self._scale**2
 
     def _hessian(self, direction: Array) -> Array:
-        image = self._functional.site_hessian(direction.reshape(self._roots.shape) / self._roots)
+        image = self._trial.site_hessian(direction.reshape(self._roots.shape) / self._roots)
         return (image * self._roots).ravel()
 
     def _judge(self, tao: PETSc.TAO) -> None:
         if tao.getIterationNumber() == 0:
             return
-        space, functional = self._space, self._functional
         values = self._evaluate(tao.getSolution())
+        space, at = self._space, self._trial
         clipped = np.array([space.project(*pair) for pair in enumerate(values)])
         # The complementarity methods step outside the bounds; what counts is the control that would be returned.
         if anywhere(self._comm, not np.allclose(values, clipped, rtol=1e-14, atol=0)):
-            self._at = None
-            functional.value(self.control(clipped))
-        optimality, _ = functional.optimality(self.control(clipped))
-        gain = self._best_value - functional.latest
-        improved = gain > functional.noise or (gain >= -functional.noise and optimality < self._best_optimality)
+            at = at.moved_to(self.control(clipped))
+        optimality, _ = at.optimality(self.control(clipped))
+        gain = self._best.evaluation.value - at.value
+        improved = gain > at.noise or (gain >= -at.noise and optimality < self._best_optimality)
         if math.isfinite(optimality) and (improved or optimality <= self._tolerance):
-            self._best[:] = clipped
-            self._best_optimality, self._best_value = optimality, functional.latest
+            self._best.point[:], self._best.evaluation, self._best_optimality = clipped, at, optimality
         self._idle = 0 if improved else self._idle + 1
-        self._stop = self._monitor(Progress(clipped, optimality))
+        self._stop = self._monitor(Progress(Iterate(clipped, at), optimality))
         if optimality <= self._tolerance:
             tao.setConvergedReason(TaoReason.CONVERGED_USER)
         elif self._stop or self._idle > _PATIENCE:

@@ -3,9 +3,8 @@
 from petsc4py import PETSc
 
 from tao_ocp.control.space import ControlRows
-from tao_ocp.objective.functional import Functional
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import Monitor, Outcome, Progress
+from tao_ocp.optimize.method import Iterate, Monitor, Outcome, Progress
 from tao_ocp.optimize.newton import Newton
 from tao_ocp.parallel import Array
 
@@ -14,15 +13,15 @@ TaoReason = getattr(PETSc.TAO, "ConvergedReason", None) or PETSc.TAO.Reason
 
 
 class SemismoothNewton:
-    def __init__(self, functional: Functional, coarse: CoarseLevel) -> None:
-        self._functional, self._newton = functional, Newton(functional, coarse)
+    def __init__(self, coarse: CoarseLevel) -> None:
+        self._newton = Newton(coarse.cost.coordinates, coarse)
 
     def control(self, point: Array) -> ControlRows:
         return self._newton.control(point)
 
-    def minimise(self, point: Array, tolerance: float, monitor: Monitor) -> Outcome:
-        comm = self._functional.space.where.comm
-        context = _Context(self._functional, self._newton, point, tolerance, monitor)
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
+        comm, point = iterate.evaluation.space.where.comm, iterate.point
+        context = _Context(self._newton, iterate, tolerance, monitor)
         tao = PETSc.TAO().createPython(context, comm=comm)
         tao.setSolution(PETSc.Vec().createWithArray(point.reshape(-1), size=(point.size, None), comm=comm))
         tao.setTolerances(gatol=tolerance, grtol=0, gttol=0)
@@ -39,10 +38,8 @@ class SemismoothNewton:
 
 
 class _Context:
-    def __init__(
-        self, functional: Functional, newton: Newton, point: Array, tolerance: float, monitor: Monitor
-    ) -> None:
-        self._functional, self._newton, self._point = functional, newton, point
+    def __init__(self, newton: Newton, iterate: Iterate, tolerance: float, monitor: Monitor) -> None:
+        self._newton, self._iterate = newton, iterate
         self._tolerance, self._monitor = tolerance, monitor
         self.outcome = Outcome(float("inf"), "not started")
         self.error: BaseException | None = None
@@ -51,11 +48,11 @@ class _Context:
         def monitor(progress: Progress) -> str | None:
             iteration = tao.getIterationNumber() + progress.moved
             tao.setIterationNumber(iteration)
-            tao.monitor(iteration, self._functional.latest, progress.optimality, 0.0, progress.step_length)
+            tao.monitor(iteration, self._iterate.evaluation.value, progress.optimality, 0.0, progress.step_length)
             return self._monitor(progress)
 
         try:
-            self.outcome = self._newton.minimise(self._point, self._tolerance, monitor)
+            self.outcome = self._newton.minimise(self._iterate, self._tolerance, monitor)
         except BaseException as error:  # Raised again once PETSc has unwound, which keeps its type.
             self.error = error
         tao.setConvergedReason(TaoReason.DIVERGED_USER if self.outcome.failure else TaoReason.CONVERGED_GATOL)

@@ -1,63 +1,100 @@
-"""The equation after discretisation in space: M y' + A y + N(y) = F + (the control's load)."""
+"""The equation after discretisation: R(old, new) = M (new - old)/k + A Y + N(old, Y, new) - load = 0 on each step.
+
+Y is the stage. The weak form's terms that are linear in the state are found, and assembled once into M, A and the
+load; N holds the others.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from tao_ocp.fem import forms
-from tao_ocp.fem.forms import Form
+from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.load import Load
 from tao_ocp.fem.operator import Operator
-from tao_ocp.fem.region import Region
+from tao_ocp.fem.pointwise import PointwiseTerms, Term, field_of
+from tao_ocp.fem.region import ON_AXIS, Region
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.dirichlet import Dirichlet
-from tao_ocp.pde.nonlinear import NonlinearTerms
-from tao_ocp.problem import Formula, Problem, constant, derivative, substitute
+from tao_ocp.pde.linearisation import Linearisation, step_fields
+from tao_ocp.pde.materials import Materials
+from tao_ocp.pde.point_sources import PointLoad
+from tao_ocp.pde.upwinding import upwind_direction
+from tao_ocp.pde.weak_form import CONDUCTION, FLOW, STORED, WeakForm
+from tao_ocp.problem import Formula, Problem, derivative, substitute, variable
+from tao_ocp.problem.formulas.expr import ZERO
 from tao_ocp.problem.formulas.regularity import is_affine
+
+_MATERIAL_TERMS = (STORED, CONDUCTION, FLOW)
 
 
 class DiscreteEquation:
     def __init__(self, where: SpaceTime, problem: Problem) -> None:
         self.where, self.domain = where, Region(where)
-        stated = coefficients.fitted_to_mesh(where, problem.equation)
-        self.stated = stated
+        self.stated = stated = coefficients.fitted_to_mesh(where, problem.equation)
         self.dirichlet = Dirichlet(where, problem.boundaries)
+        self.upwind = upwind_direction(stated, where.mesh.dim)
+        self.materials = Materials(self.domain, stated)
+        coefficients.warn_of_unresolved_flow(self.domain, stated)
 
-        # Fluxes move to the left-hand side, where they are reactions on facets.
-        reactions = [(self.domain, stated.reaction)]
-        for boundary in problem.boundaries:
-            if boundary.flux is not None:
-                region = Region(where, boundary.on, f"{boundary.key}.on", facets=True)
-                reactions.append((region, Formula(boundary.flux.key, -boundary.flux.expr)))
-        sources, absorption, nonlinear = [(self.domain, stated.source)], [], []
-        for region, reaction in reactions:
-            if is_affine(reaction.expr, "state"):
-                slope = Formula(reaction.key, derivative(reaction.expr, "state"))
-                if slope.expr.constant != 0:
-                    absorption.append(Form(forms.mass, slope, region))
-                sources.append((region, Formula(reaction.key, -substitute(reaction.expr, "state", constant(0.0)))))
-            else:
-                nonlinear.append((region, reaction))
+        self.forms: dict[str, list[Form]] = {STORED: []}
+        """The linear terms, by name: those of M, then those of A."""
+        self.loads: list[tuple[str, Load | PointLoad]] = [
+            (s.key, PointLoad(where, problem.mesh, s)) for s in problem.point_sources
+        ]
+        terms = [*WeakForm(self.domain, stated, self.upwind).terms(), *self._surface_terms(problem)]
+        nonlinear = [term for term in terms if not self._take_if_linear(term)]
+        stiffness = [form for name, forms in self.forms.items() if name != STORED for form in forms]
+        self.mass, self.stiffness = Operator(where, self.forms[STORED]), Operator(where, stiffness)
+        self.nonlinear = PointwiseTerms(where, nonlinear) if nonlinear else None
 
-        self.diffusion_forms = coefficients.diffusion_forms(self.domain, stated)
-        convection = [Form(forms.convection(axis), speed, self.domain) for axis, speed in enumerate(stated.convection)]
-        capacity = [] if where.grid.steady else [Form(forms.mass, stated.capacity, self.domain)]
-        self.mass = Operator(where, capacity)
-        self.stiffness = Operator(where, [*self.diffusion_forms, *convection, *absorption])
-        self.nonlinear = NonlinearTerms(where, nonlinear) if nonlinear else None
-        self._loads = [Load(region, formula) for region, formula in sources if formula.expr.constant != 0]
-
-        self.symmetric = not convection and coefficients.has_symmetric_diffusion(stated)
-        coefficients.check_transport(self.domain, stated)
-        lowest, highest = coefficients.extremes(where, absorption)
+        self.quasilinear = any(term.name in _MATERIAL_TERMS for term in nonlinear)
+        """Whether a material's properties depend on the state."""
+        self.symmetric_mass = is_symmetric(self.forms[STORED])
+        self.symmetric = self.symmetric_mass and is_symmetric(stiffness) and (not nonlinear or self.nonlinear.symmetric)  # type: ignore[union-attr]
+        exchanges = [
+            f for name, forms in self.forms.items() if name not in _MATERIAL_TERMS for f in forms if f.test is None
+        ]
+        lowest, highest = coefficients.extremes(where, exchanges)
         self.dissipative = lowest >= 0
-        if where.grid.steady and not (self.dirichlet.present or nonlinear or lowest < 0 or highest > 0):
+        anchored = self.dirichlet.present or lowest < 0 or highest > 0
+        if where.grid.steady and not anchored and all(term.name in _MATERIAL_TERMS for term in nonlinear):
             where.findings.fault(
                 "boundary",
                 "the steady equation is singular: with no fixed value, and no reaction or flux that "
                 "depends on state, any constant can be added to a solution",
                 'give a [[boundary]] with a value, or a flux such as "h * (ambient - state)", or add [time]',
             )
+
+    def _surface_terms(self, problem: Problem) -> Iterator[Term]:
+        where = self.where
+        for boundary in problem.boundaries:
+            if boundary.flux is not None:
+                region = Region(where, boundary.on, f"{boundary.key}.on", facets=True, may_vanish=True)
+                outflow = Formula(boundary.flux.key, -boundary.flux.expr)
+                if not region.vanishes:
+                    yield Term(boundary.key, outflow, region.lumped() if self.stated.lumped else region)
+                elif outflow.expr is not ZERO:
+                    where.findings.warn(f"{boundary.key}.on", f"{ON_AXIS}, so this flux has no effect", "remove it")
+        for index, contact in enumerate(problem.contacts):
+            region, conductance = Region.of_contact(where, index), contact.conductance
+            if coefficients.extremes(where, [Form(conductance, region)])[0] < 0:
+                where.findings.fault(conductance.key, "is negative in places", "a conductance must be zero or more")
+            yield Term(CONDUCTION, Formula(conductance.key, conductance.expr * variable("state")), region)
+
+    def _take_if_linear(self, term: Term) -> bool:
+        key, expr, slots = term.integrand.key, term.integrand.expr, term.slots
+        if term.forms or {"old", "new"} & set(slots) or not is_affine(expr, frozenset(slots)):
+            return False
+        for name in slots:
+            if (slope := derivative(term.integrand.expr, name)) is not ZERO:
+                form = Form(Formula(key, slope), term.region, term.test, field_of(name)[1])
+                self.forms.setdefault(term.name, []).append(form)
+            expr = substitute(expr, name, ZERO)
+        if expr is not ZERO:
+            self.loads.append((term.name, Load(term.region, Formula(key, -expr), test=term.test)))
+        return True
 
     @property
     def constant(self) -> bool:
@@ -66,17 +103,35 @@ class DiscreteEquation:
 
     @property
     def gradual(self) -> bool:
-        """Whether a step's matrix changes with the state alone, and so cannot leap from one step to the next."""
+        """Whether a step's matrix cannot leap from one step to the next, as it does with time or with melting."""
         varies = self.mass.varies or self.stiffness.varies or (self.nonlinear is not None and self.nonlinear.varies)
-        return self.where.grid.even and not varies
+        return self.where.grid.even and not varies and not self.quasilinear
+
+    @property
+    def stores_nonlinearly(self) -> bool:
+        return self.nonlinear is not None and STORED in self.nonlinear.names
+
+    def nonlinear_parts(self, step: int, old: Array, stage: Array) -> Array:
+        """N, with a row for each of its names."""
+        assert self.nonlinear is not None
+        return self.nonlinear.values(step, step_fields(self.nonlinear, old, stage))
+
+    def linearised(self, step: int, old: Array, stage: Array) -> Linearisation | None:
+        """Of N."""
+        return Linearisation(self.nonlinear, step, old, stage) if self.nonlinear else None
+
+    def linearised_along(self, levels: Array, step: int) -> Linearisation | None:
+        if self.nonlinear is None:
+            return None
+        return Linearisation(self.nonlinear, step, levels[step], self.where.grid.stage(levels, step), levels[step + 1])
 
     def with_capacity_jump(self, step: int, adjoint: Array, jump: Array | None) -> Array | None:
-        """Add to a jump of M p at the end of a step what a change of M there contributes."""
+        """Add to a jump of Mᵀ p at the end of a step what a change of M there contributes."""
         if not self.mass.varies or step + 1 == self.where.grid.steps:
             return jump
-        change = self.mass.apply(step + 1, adjoint) - self.mass.apply(step, adjoint)
+        change = self.mass.apply(step + 1, adjoint, True) - self.mass.apply(step, adjoint, True)
         return change if jump is None else jump + change
 
     def add_source(self, step: int, load: Array) -> None:
-        for source in self._loads:
+        for _, source in self.loads:
             np.add(load, source.at(step), out=load)

@@ -1,12 +1,12 @@
-"""The state at t = 0: the L2 projection for dG(0), the Ritz projection for Crank-Nicolson."""
+"""The state at t = 0: the L2 projection for dG(0), the Ritz projection for Crank-Nicolson.
 
-from dataclasses import replace
+Projections overshoot at a jump. So with `lumped`, and where an overshoot could melt something, it is interpolated.
+"""
 
 import numpy as np
 
 from tao_ocp.errors import StateError
-from tao_ocp.fem import forms
-from tao_ocp.fem.forms import Form
+from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.sampler import Sampler
@@ -43,6 +43,8 @@ class InitialState:
                 f"the initial state {cause}, so Crank-Nicolson will ring: the state swings from step to step",
                 'use time.scheme = "dg0", or smooth the start',
             )
+        if self._needed and (equation.stated.lumped or equation.stores_nonlinearly):
+            self._start, self._needed = self.interpolant if smooth else self._cell_means(), False
         if self._needed:
             self._mass_factor = self._ritz_mass_factor() if self._ritz else 1.0
             self._defect = self._defect_of_interpolant()
@@ -51,43 +53,51 @@ class InitialState:
         if not self._needed:
             return self._start
         equation = self._equation
-        parts = [Form(forms.mass, Formula("", constant(self._mass_factor)), equation.domain)]
-        if self._ritz:
-            parts += [replace(form, coefficient=_at_start(form.coefficient)) for form in equation.diffusion_forms]
+        parts = [Form(Formula("", constant(self._mass_factor)), equation.domain), *self._diffusion()]
         matrix = StepMatrix(equation, "initial_", solves=1)
-        symmetric = not self._ritz or coefficients.has_symmetric_diffusion(equation.stated)
-        matrix.assemble_from(Operator(self._where, parts), mass_like=not self._ritz, symmetric=symmetric)
+        matrix.assemble_from(Operator(self._where, parts), mass_like=not self._ritz, symmetric=is_symmetric(parts))
         state = self._start + matrix.solve(self._defect, 1e-12)
         if anywhere(self._where.comm, not np.isfinite(state).all()):
             raise StateError("the projection of the initial state failed: its linear system could not be solved")
         return state
 
+    def _diffusion(self) -> list[Form]:
+        """The forms that the Ritz projection keeps: those of the diffusion at the start."""
+        domain, initial = self._equation.domain, self._formula.expr
+        entries = self._equation.stated.diffusion_entries(self._where.mesh.dim) if self._ritz else []
+        return [
+            Form(
+                Formula(entry.key, substitute(substitute(entry.expr, "t", 0.0), "state", initial)), domain, row, column
+            )
+            for row, column, entry in entries
+        ]
+
+    def _cell_means(self) -> Array:
+        """The lumped projection, which keeps the integral and the range of data that jump."""
+        domain, load = self._equation.domain, np.zeros(self._where.nodes.local)
+        for patch in domain.patches(DATA_DEGREE):
+            patch.add_load(Sampler(self._where, self._formula, patch.points).at(0.0), load)
+        return self._where.nodes.reduce(load) / domain.shares
+
     def _ritz_mass_factor(self) -> float:
         """Without a Dirichlet boundary the Ritz projection needs a mass term to fix its mean."""
         if self._equation.dirichlet.present:
             return 0.0
-        where, domain = self._where, self._equation.domain
-        entry = _at_start(coefficients.diffusion_entries(self._equation.stated, where.mesh.dim)[0][2])
-        _, diffusion = coefficients.extremes(where, [Form(forms.mass, entry, domain)])
+        where = self._where
+        _, diffusion = coefficients.extremes(where, self._diffusion()[:1])
         return diffusion / float(np.sum(np.diff(where.mesh.bounds, axis=0) ** 2))
 
     def _defect_of_interpolant(self) -> Array:
         """The projection's bilinear form, applied to (initial state - its interpolant)."""
-        where, nodes, key = self._where, self._where.mesh.nodes, self._formula.key
-        entries = coefficients.diffusion_entries(self._equation.stated, where.mesh.dim) if self._ritz else []
+        where, nodes, key = self._where, self._where.nodes, self._formula.key
+        forms = self._diffusion()
         start, defect = nodes.expand(self._start), np.zeros(nodes.local)
         for patch in self._equation.domain.patches(DATA_DEGREE):
             if self._mass_factor:
                 error = Sampler(where, self._formula, patch.points).at(0.0) - patch.interpolate(start)
                 patch.add_load(self._mass_factor * error, defect)
-            for row, column, entry in entries:
-                exact = Formula(f"{key} (its gradient)", derivative(self._formula.expr, "xyz"[column]))
-                discrete = (patch.gradients[column] * start[patch.corners][:, None, :]).sum(axis=-1)
-                flux = Sampler(where, exact, patch.points).at(0.0) - discrete
-                flux = flux * Sampler(where, entry, patch.points).at(0.0)
-                patch.add_corner_values(forms.weighted_gradient(patch, row, flux).sum(axis=1), defect)
+            for form in forms:
+                exact = Formula(f"{key} (its gradient)", derivative(self._formula.expr, "xyz"[form.trial or 0]))
+                flux = Sampler(where, exact, patch.points).at(0.0) - patch.interpolate(start, form.trial)
+                patch.add_load(flux * Sampler(where, form.coefficient, patch.points).at(0.0), defect, form.test)
         return nodes.reduce(defect)
-
-
-def _at_start(formula: Formula) -> Formula:
-    return Formula(formula.key, substitute(formula.expr, "t", constant(0.0)))

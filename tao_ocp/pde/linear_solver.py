@@ -33,7 +33,9 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     nodes, ranks = mesh.nodes.total, mesh.comm.size
     positive = kind.symmetric and kind.definite
     sturdy = _pivoting(ranks) or (_factorisation("lu") if ranks == 1 else _SCHWARZ)
-    if mesh.dim == 2:
+    if mesh.dim == 1:
+        small, interface = True, ranks - 1.0
+    elif mesh.dim == 2:
         small = nodes <= _DIRECT_2D * ranks
         interface = 2 * (ranks**0.5 - 1) * nodes**0.5
     else:

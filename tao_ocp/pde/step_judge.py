@@ -17,8 +17,9 @@ _Reason = PETSc.SNES.ConvergedReason
 
 
 class StepJudge:
-    def __init__(self, nodes: int, *, gradual: bool) -> None:
+    def __init__(self, nodes: int, *, gradual: bool, patience: int) -> None:
         """Only for a `gradual` equation does the contraction in earlier steps tell that in the next."""
+        self._patience = patience
         self.target = 0.0
         self.renew, self.overflow = True, False
         self.foresees_success = False
@@ -64,4 +65,4 @@ class StepJudge:
         self._previous_norm = norm
         if self._gradual and not self._careful and self._steps_unmeasured <= _MOST_STEPS_UNMEASURED:
             self.foresees_success = norm * max(_SAFETY * self._contraction, 1 / _MOST_FORESEEN_GAIN) <= self.target
-        return int(_Reason.DIVERGED_MAX_IT) if iteration >= 100 else 0
+        return int(_Reason.DIVERGED_MAX_IT) if iteration >= self._patience else 0

@@ -1,16 +1,15 @@
-"""The matrix M/(θk) + A + N'(Y) of one step, with its solver."""
+"""The matrix M/(θk) + A + N' of one step, with its solver."""
 
 import numpy as np
 from petsc4py import PETSc
 
-from tao_ocp.fem import forms
 from tao_ocp.fem.matrix import Matrix, add_local, free_dropped_objects
 from tao_ocp.fem.operator import Operator
+from tao_ocp.fem.pointwise import Derivative
 from tao_ocp.parallel import Array, total
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.linear_solver import SystemKind
-from tao_ocp.pde.nonlinear import Linearisation
 
 
 class StepMatrix:
@@ -19,7 +18,7 @@ class StepMatrix:
     def __init__(self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False) -> None:
         self._equation, self._transposed, self._solves = equation, transposed, solves
         self._mesh = mesh = equation.where.mesh
-        pattern = Matrix(mesh, forms.pattern(mesh))
+        pattern = Matrix(equation.where.space, equation.where.space.pattern())
         self._pattern, self.apply = pattern.petsc, pattern.apply
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
         self.ksp = PETSc.KSP().create(mesh.comm)
@@ -34,18 +33,24 @@ class StepMatrix:
     def direct(self) -> bool:
         return bool(self.ksp.getType() == "preonly")
 
-    def assemble(self, step: int, shift: float, linearisation: Linearisation | None = None) -> None:
-        """shift M + A + N'."""
+    def assemble(self, step: int, shift: float, slope: Derivative | None = None, stiffness: float = 1.0) -> None:
+        """shift M + stiffness A + slope."""
         equation = self._equation
         self._pattern.zeroEntries()
         self._add(equation.mass, step, shift)
         mass_diagonal = self._pattern.getDiagonal().sum()
-        self._add(equation.stiffness, step, 1.0)
-        if linearisation is not None:
-            add_local(self._pattern, linearisation.local_matrix())
-            if self._definite and not linearisation.monotone():
+        self._add(equation.stiffness, step, stiffness)
+        if slope is not None:
+            add_local(self._pattern, slope.local_matrix())
+            if self._definite and not slope.monotone():
                 self._definite, self._solvers = False, []
         self._finish(mass_diagonal, equation.symmetric)
+
+    def assemble_identity(self) -> None:
+        """A stand-in after an overflow, with which the solver can wind up."""
+        self._pattern.zeroEntries()
+        self._pattern.shift(1.0)
+        self._finish(0.0, self._equation.symmetric)
 
     def assemble_from(self, operator: Operator, step: int = 0, *, mass_like: bool, symmetric: bool) -> None:
         """Another operator on the same nodes, for projections."""

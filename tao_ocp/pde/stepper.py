@@ -1,4 +1,4 @@
-"""One θ-step by PETSc TS: M (yₙ - yₙ₋₁)/k + A Y + N(Y) = load, for the stage Y.
+"""One θ-step by PETSc TS: M (yₙ - yₙ₋₁)/k + A Y + N(yₙ₋₁, Y) = load, for the stage Y.
 
 The same step serves the state, the tangent and, transposed, the adjoint. If the matrix is the same for all
 steps, a step is one linear solve. Otherwise SNES runs Newton's method with a matrix that is renewed only
@@ -14,10 +14,11 @@ from petsc4py import PETSc
 
 from tao_ocp.errors import StateError
 from tao_ocp.fem.matrix import wrap
+from tao_ocp.fem.pointwise import Derivative
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.line_search import step_length
 from tao_ocp.pde.linear_solver import default_options
-from tao_ocp.pde.nonlinear import Linearisation
 from tao_ocp.pde.step_judge import OVERFLOW, StepJudge
 from tao_ocp.pde.step_matrix import StepMatrix
 
@@ -31,8 +32,8 @@ class Step:
     load: Array
     accuracy: float
     nonlinear: bool = False
-    """Whether N itself is part of the step, rather than `linearisation`."""
-    linearisation: Linearisation | None = None
+    """Whether N itself is part of the step, rather than its derivative `slope`."""
+    slope: Derivative | None = None
     guess: Array | None = None
     """A first guess for the stage. Its values at the Dirichlet nodes are kept."""
 
@@ -45,11 +46,18 @@ class Stepper:
         self.level = np.zeros(where.owned)
         """The solution at the current time level, which `advance` moves on."""
         self.linear_iterations = self.linear_solves = 0
-        self._level_vec = wrap(where.mesh, self.level)
+        self._level_vec = wrap(where.space, self.level)
         self._quick = self._create(careful=False)
         self._careful: PETSc.TS | None = None
         self._held_shift, self._latest_index = 0.0, 0
-        self._judge = StepJudge(where.mesh.nodes.total, gradual=equation.gradual)
+        self._reached = self.level, self.level
+        """The least and the greatest value of each node in the line searches of this step."""
+        self._judge = StepJudge(where.nodes.total, gradual=equation.gradual, patience=self._patience())
+
+    def _patience(self) -> int:
+        """Newton's method may move a melting front by as little as a cell in an iteration."""
+        across = round(self._where.nodes.total ** (1 / self._where.mesh.dim))
+        return 100 + 4 * across * self._equation.quasilinear
 
     @property
     def iterates(self) -> bool:
@@ -60,7 +68,8 @@ class Stepper:
         if abs(step.index - self._latest_index) != 1:
             self._judge.forget_contraction()
         self._step, self._latest_index = step, step.index
-        start = self.level.copy()
+        self._start = start = self.level.copy()
+        self._reached = start, start
         failure = self._attempt(self._quick)
         if failure and not self._equation.constant:
             if step.guess is not None:
@@ -74,6 +83,9 @@ class Stepper:
         if failure:
             self._judge.renew = True
             grid = self._where.grid
+            for extreme in self._reached if self._equation.quasilinear else ():
+                # Beyond a state without conductivity there is no solution, and the iterates gather before it.
+                self._equation.materials.check(step.index + 1, start + 1.1 * (extreme - start), start, on_the_way=True)
             remedy = "Set equation.initial near the expected state" if grid.steady else "Shorter steps may help"
             raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
 
@@ -118,14 +130,17 @@ class Stepper:
         snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
         defaults = {"snes_type": "ksponly"}
         if not self._equation.constant:
-            search = "bt" if careful else "none"
+            own_search = careful and self._equation.quasilinear
+            search = "bt" if careful and not own_search else "none"
             defaults = {
                 "snes_type": "newtonls",
                 "snes_linesearch_type": search,
-                "snes_max_it": "200",
+                "snes_max_it": str(2 * self._patience()),
                 "snes_stol": "0",
             }
-            if careful:
+            if own_search:
+                snes.setLineSearchPreCheck(lambda stage, update: this._shorten(stage, update))
+            elif careful:
                 defaults["snes_linesearch_order"] = "2"
                 # Older versions cap the step's Euclidean norm, which would depend on the units.
                 if PETSc.Sys.getVersion() < (3, 24, 0):
@@ -151,10 +166,7 @@ class Stepper:
             result.set(0.0)
             return
         terms = self._terms(values, rate.array_r)
-        residual = np.subtract(terms[0], step.load, out=result.array)
-        for term in terms[1:]:
-            residual += term
-        residual[equation.dirichlet.nodes] = 0
+        self._sum(terms, result.array)
         if equation.constant and self.matrix.setups and self.matrix.direct:
             return
         # The residual is judged beside the terms that cancel in it, which makes the test free of units.
@@ -163,29 +175,52 @@ class Stepper:
         size, rounding = np.sqrt(summed(self._where.comm, squares))
         self._judge.target = max(step.accuracy * size, _ROUNDING * rounding)
 
+    def _sum(self, terms: list[Array], out: Array) -> Array:
+        np.subtract(terms[0], self._step.load, out=out)
+        for term in terms[1:]:
+            out += term
+        out[self._equation.dirichlet.nodes] = 0
+        return out
+
     def _terms(self, stage: Array, rate: Array) -> list[Array]:
         equation, step = self._equation, self._step
         terms = [equation.stiffness.apply(step.index, stage, self._transposed)]
         # A step without a guess starts at the old level, where the rate is zero.
         if not equation.constant or step.guess is not None:
-            terms.append(equation.mass.apply(step.index, rate))
-        if step.linearisation is not None:
-            terms.append(step.linearisation.apply(stage))
+            terms.append(equation.mass.apply(step.index, rate, self._transposed and not equation.symmetric_mass))
+        if step.slope is not None:
+            terms.append(step.slope.apply(stage, self._transposed))
         elif step.nonlinear and equation.nonlinear:
-            terms.append(equation.nonlinear.value(step.index, stage))
+            terms.extend(equation.nonlinear_parts(step.index, self._start, stage))
         return terms
 
+    def _shorten(self, stage: PETSc.Vec, update: PETSc.Vec) -> bool:
+        """SNES subtracts `update` from the stage."""
+        grid, values, direction = self._where.grid, np.array(stage.array_r), -update.array_r
+        shift = 1 / (grid.theta * grid.sizes[self._step.index])
+
+        def residual(length: float) -> Array:
+            trial = values + length * direction
+            return self._sum(self._terms(trial, shift * (trial - self._start)), np.empty(len(trial)))
+
+        if self._step.nonlinear:
+            length = step_length(self._where.comm, residual, direction)
+            update.scale(length)
+            low, high = self._reached
+            self._reached = np.fmin(low, values + length * direction), np.fmax(high, values + length * direction)
+        return True
+
     def _jacobian(self, stage: PETSc.Vec, shift: float) -> None:
-        step, nonlinear, judge = self._step, self._equation.nonlinear, self._judge
+        step, judge = self._step, self._judge
         if judge.wants_new_matrix or not 0.8 < self._held_shift / shift < 1.25:
-            linearisation = step.linearisation
-            if step.nonlinear and nonlinear:
-                linearisation = nonlinear.linearised(step.index, stage.array_r)
+            slope = step.slope
+            if step.nonlinear and (linearisation := self._equation.linearised(step.index, self._start, stage.array_r)):
+                slope = linearisation.by_stage
             try:
-                self.matrix.assemble(step.index, shift, linearisation)
+                self.matrix.assemble(step.index, shift, slope)
             except FloatingPointError:
                 judge.overflow = True
-                self.matrix.assemble(step.index, shift)
+                self.matrix.assemble_identity()
             self._held_shift = shift
             judge.matrix_renewed()
         if not self.matrix.direct and math.isfinite(judge.target):

@@ -1,4 +1,4 @@
-"""State, tangent and adjoint, each over all steps."""
+"""State, tangent and adjoint, each over all steps. A sweep keeps its solvers, but no trajectory."""
 
 from collections.abc import Callable, Iterator
 
@@ -7,13 +7,11 @@ import numpy as np
 from tao_ocp.errors import StateError
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
-from tao_ocp.pde.nonlinear import Linearisation
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Step, Stepper
 
 Loads = Callable[[int], Array]
 """A step's load vector, which the sweep may overwrite."""
-StageLoads = Callable[[int, Linearisation | None], Array]
 Jumps = Callable[[int], Array | None]
 """The derivative of the cost by the state at the end of a step."""
 
@@ -21,75 +19,86 @@ Jumps = Callable[[int], Array | None]
 class Sweeps:
     def __init__(self, equation: DiscreteEquation, initial: Array, *, expected: int) -> None:
         self.equation, self.where, self._initial = equation, equation.where, initial
+        equation.materials.check(0, initial, initial)
         self.forward = Stepper(equation, "state_", sweeps=expected)
         self._backward = self.forward if equation.symmetric else None
         self._expected = expected
-        self.levels = self.where.trajectory(self.where.grid.steps + 1)
-        """The latest state, at which tangent and adjoint are linearised."""
         self.count = 0
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
-        self._solved = False
+        # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
+        self._strictness = self.where.grid.steps if equation.stores_nonlinearly else 1
 
     @property
     def steppers(self) -> list[Stepper]:
         return [self.forward] if self._backward in (None, self.forward) else [self.forward, self._backward]  # type: ignore[list-item]
 
-    def state(self, loads: Loads, accuracy: float) -> Array:
+    def state(self, loads: Loads, accuracy: float, near: Array | None = None) -> Array:
+        """The state at all levels. `near` is that for a similar control, and gives the first guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
-        warm, self._solved = self._solved, False
-        predictor = Predictor(self.where.comm, np.zeros(self.where.owned) if warm else self._initial)
-        stepper.level[:] = self.levels[0] = overwritten = self._initial
+        levels = self.where.trajectory(grid.steps + 1)
+        predictor = Predictor(self.where.comm, self._initial if near is None else np.zeros(self.where.owned))
+        stepper.level[:] = levels[0] = self._initial
         for index in range(grid.steps):
             step = Step(index, loads(index), accuracy, nonlinear=True)
             self.equation.add_source(index, step.load)
-            earlier = None
-            if warm and stepper.iterates:
-                earlier = grid.theta * self.levels[index + 1] + (1 - grid.theta) * overwritten
-                overwritten = self.levels[index + 1].copy()
+            earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
             step.guess = predictor.guess(earlier) if stepper.iterates else None
-            if step.guess is not None or dirichlet.varies:
+            if step.guess is not None or dirichlet.varies or not index:
                 step.guess = stepper.level.copy() if step.guess is None else step.guess
-                ends = dirichlet.at(index), dirichlet.at(index + 1)
-                step.guess[dirichlet.nodes] = ends[0] + grid.theta * (ends[1] - ends[0])
+                start = stepper.level[dirichlet.nodes]
+                step.guess[dirichlet.nodes] = start + grid.theta * (dirichlet.at(index + 1) - start)
             stepper.advance(step)
             stepper.level[dirichlet.nodes] = dirichlet.at(index + 1)
-            self.levels[index + 1] = stepper.level
+            levels[index + 1] = stepper.level
+            self.equation.materials.check(index + 1, levels[index + 1], levels[index])
             if stepper.iterates:
-                predictor.record(grid.stage(self.levels, index), earlier)
+                predictor.record(grid.stage(levels, index), earlier)
             self.on_step("state", index + 1, grid.steps)
         self.count += 1
         if anywhere(self.where.comm, not np.isfinite(stepper.level).all()):
-            finite = np.array([not anywhere(self.where.comm, not np.isfinite(y).all()) for y in self.levels[1:]])
+            finite = np.array([not anywhere(self.where.comm, not np.isfinite(y).all()) for y in levels[1:]])
             raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")
-        self._solved = True
-        return self.levels
+        return levels
 
-    def restore(self, levels: Array) -> None:
-        """Make an earlier state the latest one again."""
-        self.levels[:], self._solved = levels, True
-
-    def tangent(self, loads: Loads, accuracy: float, levels: Array) -> None:
-        """Fill `levels` with the state's derivative in the direction of these loads."""
+    def tangent(self, state: Array, loads: Loads, accuracy: float) -> Array:
+        """The derivative of the levels `state` in the direction of these loads."""
         grid, stepper = self.where.grid, self.forward
-        predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
-        stepper.level[:] = levels[0] = 0
+        levels, predictor = (
+            self.where.trajectory(grid.steps + 1),
+            Predictor(self.where.comm, np.zeros(self.where.owned)),
+        )
+        stepper.level[:] = 0
         for index in range(grid.steps):
-            guess = predictor.guess(None) if stepper.iterates else None
-            step = Step(index, loads(index), accuracy, False, self.linearised(index), guess)
+            step = Step(index, loads(index), accuracy / self._strictness)
+            step.guess = predictor.guess(None) if stepper.iterates else None
+            if linearisation := self.equation.linearised_along(state, index):
+                step.slope = linearisation.by_stage
+                if linearisation.by_old is not None:
+                    step.load -= linearisation.by_old.apply(stepper.level)
             stepper.advance(step)
             levels[index + 1] = stepper.level
             if step.guess is not None:
                 predictor.record(grid.stage(levels, index), None)
             self.on_step("tangent", index + 1, grid.steps)
         self.count += 1
+        return levels
 
     def adjoint(
-        self, loads: StageLoads, jumps: Jumps, accuracy: float, earlier: Array | None = None
+        self,
+        state: Array,
+        loads: Loads,
+        jumps: Jumps,
+        accuracy: float,
+        *,
+        near: Array | None = None,
+        curved: tuple[Array, Array] | None = None,
     ) -> Iterator[tuple[int, Array]]:
-        """The adjoint's stages P, last step first. The cost's derivative by a step's load is k P.
+        """The adjoint's stages P at the levels `state`, last step first. The cost's derivative by a load is k P.
 
-        M (pₙ₋₁ - pₙ⁺)/k + (A + N')ᵀ P = load, with M pₙ⁺ = M pₙ + jump. To spare a solve with M at each
-        jump, M p is kept as M z + carry, where z is the level that TS advances.
+        Mᵀ (pₙ₋₁ - pₙ⁺)/k + (A + N')ᵀ P = load, with Mᵀ pₙ⁺ = Mᵀ pₙ + jump. To spare a solve with M at each
+        jump, Mᵀ p is kept as Mᵀ z + carry, where z is the level that TS advances. Where N depends on the old level,
+        that adds to the jump there. `curved` holds an adjoint's stages and a tangent; the result is then that
+        adjoint's derivative, with the equation's curvature.
         """
         grid = self.where.grid
         if self._backward is None:
@@ -99,27 +108,35 @@ class Sweeps:
         stepper.level[:] = 0
         carry = None
         for index in reversed(range(grid.steps)):
-            linearisation = self.linearised(index)
-            load = loads(index, linearisation)
-            jump = self.equation.with_capacity_jump(index, stepper.level, jumps(index))
-            if jump is not None:
-                carry = jump if carry is None else carry + jump
+            step, by_old = Step(index, loads(index), accuracy / self._strictness), None
+            if linearisation := self.equation.linearised_along(state, index):
+                step.slope = linearisation.by_stage
+                if curved is not None:
+                    first, tangent = curved
+                    by_stage, by_old = linearisation.curvature(first[index], tangent[index], grid.stage(tangent, index))
+                    step.load -= by_stage
+            carry = plus(carry, self.equation.with_capacity_jump(index, stepper.level, jumps(index)))
             if carry is not None:
-                load += carry / (theta * grid.sizes[index])
+                step.load += carry / (theta * grid.sizes[index])
                 carry = None if theta == 1 else carry * ((theta - 1) / theta)
-            before = None if earlier is None else earlier[index]
+            before = None if near is None else near[index]
+            step.guess = predictor.guess(before) if stepper.iterates else None
             stage = (1 - theta) * stepper.level
-            step = Step(
-                index, load, accuracy, False, linearisation, predictor.guess(before) if stepper.iterates else None
-            )
             stepper.advance(step)
             stage += stepper.level if theta == 1 else theta * stepper.level
+            if linearisation and linearisation.by_old is not None:
+                carry = plus(carry, -grid.sizes[index] * plus(linearisation.by_old.apply(stage, True), by_old))  # type: ignore[operator]
             if step.guess is not None:
                 predictor.record(stage, before)
             self.on_step("adjoint", grid.steps - index, grid.steps)
             yield index, stage
         self.count += 1
 
-    def linearised(self, step: int) -> Linearisation | None:
-        nonlinear = self.equation.nonlinear
-        return nonlinear.linearised(step, self.where.grid.stage(self.levels, step)) if nonlinear else None
+
+def plus(*parts: Array | None) -> Array | None:
+    """The sum, where None stands for zero."""
+    result = None
+    for part in parts:
+        if part is not None:
+            result = part if result is None else result + part
+    return result

@@ -16,11 +16,13 @@ from tao_ocp.problem.model import Problem
 from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
 from tao_ocp.problem.scope import Scope
 from tao_ocp.problem.sections.control import read_control
-from tao_ocp.problem.sections.equation import read_boundary, read_equation
+from tao_ocp.problem.sections.curves import declare_curves
+from tao_ocp.problem.sections.equation import read_boundary, read_contact, read_equation, read_point_source
 from tao_ocp.problem.sections.exact import read_exact
 from tao_ocp.problem.sections.mesh import read_mesh
 from tao_ocp.problem.sections.names import define_data, define_parameters
-from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
+from tao_ocp.problem.sections.objective import Objective, read_objective, read_state_bounds
+from tao_ocp.problem.sections.sensors import read_sensors
 from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.time import read_time
 from tao_ocp.problem.settings import Settings, apply_settings
@@ -44,32 +46,41 @@ def build_problem(
     log = FaultLog()
     own = copied(document)
     apply_settings(own, settings, log)
-    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
+    problem, objective = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
     if problem.exact and problem.exact.manufacture:
-        problem = manufactured(problem, log)
+        problem, objective = manufactured(problem, objective, log)
     if log.faults:
         raise InputError(log.faults)
-    _warn_of_idle_terms(problem, log)
+    if objective is not None:
+        _warn_of_idle_terms(problem, objective, log)
+        problem = objective.added_to(problem)
+    if problem.equation.stabilise and not problem.equation.flow():
+        log.warn("equation.stabilise", "has no effect without velocity or convection", "add one, or remove it")
     return replace(problem, warnings=tuple(log.warnings))
 
 
 def _interpret(
     document: dict[str, Any], directory: Path, name: str, open_result: OpenResult | None, log: FaultLog
-) -> Problem:
+) -> tuple[Problem, Objective | None]:
     file = validate(document, log)
     scope = Scope(log, steady=file.time is None)
     define_data(scope, file.data, directory, open_result)
+    curves = declare_curves(scope, file.curves, directory)
     define_parameters(scope, file.parameters)
+    for curve in curves:
+        _ = curve.parts
     mesh = read_mesh(scope, file.mesh, directory)
     time = read_time(scope, file.time) if file.time else None
     if time:
         scope.end = float(time.points[-1])
     equation = read_equation(scope, file.equation or EquationTable.model_construct(), mesh.dimension)
     boundaries = tuple(read_boundary(scope, f"boundary[{i}]", table) for i, table in enumerate(file.boundary))
+    contacts = enumerate(scope.limited("contact", file.contact))
+    sources = enumerate(scope.limited("point_source", file.point_source))
     has_control = file.control or file.objective
     control = read_control(scope, file.control or ControlTable.model_construct()) if has_control else None
     objective = read_objective(scope, file.objective) if file.objective else None
-    return Problem(
+    problem = Problem(
         title=file.title or name,
         name=name,
         directory=directory,
@@ -78,20 +89,22 @@ def _interpret(
         time=time,
         equation=equation,
         boundaries=boundaries,
+        contacts=tuple(read_contact(scope, f"contact[{i}]", table) for i, table in contacts),
+        point_sources=tuple(read_point_source(scope, f"point_source[{i}]", t, mesh.dimension) for i, t in sources),
         control=control,
-        objective=objective,
-        state_bounds=read_state_bounds(scope, file.state_bounds) if file.state_bounds else None,
+        sensors=read_sensors(scope, file.sensors, mesh.dimension),
+        costs=(),
+        constraints=(read_state_bounds(scope, file.state_bounds),) if file.state_bounds else (),
         exact=read_exact(scope, file.exact, control) if file.exact else None,
         solver=read_solver(scope, file.solver or SolverTable.model_construct(), objective),
         warnings=(),
         open_result=open_result,
     )
+    return problem, objective
 
 
-def _warn_of_idle_terms(problem: Problem, log: FaultLog) -> None:
-    if (objective := problem.objective) is None:
-        return
-    if not (objective.target or objective.final_target or problem.state_bounds):
+def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:
+    if not (objective.target or objective.final_target or problem.constraints):
         log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
     for weight, target in (("weight", "target"), ("final_weight", "final_target")):
         if weight in problem.document["objective"] and getattr(objective, target) is None:

@@ -45,8 +45,8 @@ def absolute(path: str, directory: Path) -> Path:
 
 def with_absolute_paths(document: Mapping[str, Any], directory: Path) -> dict[str, Any]:
     result = copied(document)
-    for table in (result["mesh"], *result.get("data", {}).values()):
+    for table in (result["mesh"], *result.get("data", {}).values(), *result.get("curves", {}).values()):
         for key in ("file", "result"):
-            if key in table:
+            if isinstance(table, dict) and key in table:
                 table[key] = str(absolute(table[key], directory))
     return result

@@ -1,7 +1,11 @@
-"""A problem as the solver sees it: checked, with every default filled in and every formula parsed."""
+"""A problem in its normal form: an equation, a control, sensors, costs and constraints.
+
+It is checked, with every default filled in and every formula parsed. Shorthand such as [objective] is translated.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,12 +13,13 @@ import numpy as np
 
 from tao_ocp.errors import Fault
 from tao_ocp.problem.data.source import OpenResult
-from tao_ocp.problem.formulas.expr import Expr
+from tao_ocp.problem.formulas.expr import ZERO, Expr
 
 Point = tuple[float, ...]
 Groups = tuple[str, ...]
 MeshKind = Literal["box", "vertices", "ball", "file"]
 Element = Literal["P1", "Q1"]
+Symmetry = Literal["cylindrical", "spherical"]
 Scheme = Literal["dg0", "crank-nicolson"]
 Space = Literal["P0", "P1", "variational"]
 Method = Literal["newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
@@ -44,10 +49,16 @@ class MeshSpec:
     element: Element | None = None
     scale: float = 1.0
     refine: int = 0
+    symmetry: Symmetry | None = None
+
+    @property
+    def radial_power(self) -> int:
+        """The power of x that every integral carries."""
+        return (None, "cylindrical", "spherical").index(self.symmetry)
 
     @property
     def dimension(self) -> int | None:
-        """2 or 3; None if only the mesh file can tell."""
+        """None if only the mesh file can tell."""
         points = self.box or self.vertices or (self.center,)
         return len(points[0]) if points[0] else None
 
@@ -60,12 +71,29 @@ class TimeSpec:
 
 @dataclass(frozen=True)
 class Equation:
+    """Where `enthalpy` is given, `capacity` is its slope."""
+
     capacity: Formula
+    enthalpy: Formula | None
     diffusion: Formula | tuple[tuple[Formula, ...], ...]
     convection: tuple[Formula, ...]
+    velocity: tuple[Formula, ...]
     reaction: Formula
     source: Formula
     initial: Formula
+    stabilise: bool
+    lumped: bool
+
+    def diffusion_entries(self, dim: int) -> list[tuple[int, int, Formula]]:
+        """Row, column and formula."""
+        if isinstance(self.diffusion, Formula):
+            return [(axis, axis, self.diffusion) for axis in range(dim)]
+        return [(i, j, entry) for i, row in enumerate(self.diffusion) for j, entry in enumerate(row)]
+
+    def flow(self) -> list[Expr]:
+        """The whole coefficient of ∇state, by axis: convection + capacity · velocity."""
+        parts = ([f.expr for f in self.convection], [self.capacity.expr * f.expr for f in self.velocity])
+        return [first + second for first, second in zip_longest(*parts, fillvalue=ZERO)]
 
 
 @dataclass(frozen=True)
@@ -76,6 +104,32 @@ class Boundary:
     on: Groups
     value: Formula | None
     flux: Formula | None
+
+
+@dataclass(frozen=True)
+class Contact:
+    key: str
+    between: tuple[Groups, Groups]
+    conductance: Formula
+
+
+@dataclass(frozen=True)
+class PointSource:
+    key: str
+    at: tuple[Formula, ...]
+    power: Formula
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """`of` at the point `at`, or else its integral or its `mean` over `on`."""
+
+    key: str
+    name: str
+    of: Formula
+    at: tuple[Formula, ...] = ()
+    on: Groups | None = None
+    mean: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,21 +155,28 @@ class Control:
     initial: Formula
     constant_in_time: bool
     actuators: tuple[Actuator, ...]
+    alpha: float | None = None
+    """With `sparsity`, its cost alpha/2 ‖u‖² + sparsity ‖u‖₁. None if nothing is to be optimised."""
+    sparsity: float = 0.0
 
 
 @dataclass(frozen=True)
-class Objective:
-    target: Formula | None
+class Cost:
+    """½ ∫ weight (state - target)² over `on`: integrated over time, or at the end."""
+
+    key: str
+    name: str
+    target: Formula
     weight: Formula
     on: Groups
-    final_target: Formula | None
-    final_weight: Formula
-    alpha: float
-    sparsity: float
+    at_end: bool
 
 
 @dataclass(frozen=True)
-class StateBounds:
+class Constraint:
+    """Bounds on the state at the nodes of `on`, at each level after the first."""
+
+    key: str
     lower: Formula
     upper: Formula
     on: Groups
@@ -155,13 +216,20 @@ class Problem:
     time: TimeSpec | None
     equation: Equation
     boundaries: tuple[Boundary, ...]
+    contacts: tuple[Contact, ...]
+    point_sources: tuple[PointSource, ...]
     control: Control | None
-    objective: Objective | None
-    state_bounds: StateBounds | None
+    sensors: tuple[Sensor, ...]
+    costs: tuple[Cost, ...]
+    constraints: tuple[Constraint, ...]
     exact: Exact | None
     solver: Solver
     warnings: tuple[Fault, ...]
     open_result: OpenResult | None = field(default=None, repr=False)
+
+    @property
+    def has_objective(self) -> bool:
+        return self.control is not None and self.control.alpha is not None
 
     def to_toml(self) -> str:
         """A problem file that repeats this problem from any directory."""

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
-from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space
+from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space, Symmetry
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:
@@ -30,6 +30,8 @@ Formula = Annotated[Any, WithJsonSchema(_FORMULA)]
 FormulaOrList = Annotated[Any, _one_or_list(_FORMULA)]
 FormulaOrMatrix = Annotated[Any, WithJsonSchema({"anyOf": [_FORMULA, _list_of(_list_of(_FORMULA))]})]
 On = Annotated[Any, _one_or_list({"type": ["string", "integer"]})]
+Sides = Annotated[Any, WithJsonSchema(_list_of({"type": ["string", "integer", "array"]}))]
+Curve = Annotated[Any, WithJsonSchema({"anyOf": [_list_of(_list_of(_FORMULA)), {"type": "object"}]})]
 Option = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 
 
@@ -70,6 +72,7 @@ class MeshTable(Table):
     element: Element | None = _key("Triangles and tetrahedra (P1), or quadrilaterals and hexahedra (Q1)")
     scale: Number = _key("A factor on the coordinates", 1)
     refine: Number = _key("The number of uniform refinements", 0)
+    symmetry: Symmetry | None = _key("A round body, with x as the radius")
 
 
 class TimeTable(Table):
@@ -80,9 +83,13 @@ class TimeTable(Table):
 
 
 class EquationTable(Table):
-    capacity: Formula = _key("The factor on the time derivative", 1)
-    diffusion: FormulaOrMatrix = _key("A formula, or a matrix of formulas", 1)
-    convection: FormulaOrList = _key("The velocity: one formula per axis", 0)
+    capacity: Formula = _key("The factor on the time derivative, which may use state", 1)
+    enthalpy: Formula = _key("Instead of capacity: the heat in a unit of volume, a formula of state")
+    diffusion: FormulaOrMatrix = _key("A formula, or a matrix of formulas, which may use state", 1)
+    convection: FormulaOrList = _key("The factor on the state's gradient: one formula per axis", 0)
+    velocity: FormulaOrList = _key("The material's velocity, which capacity multiplies: one formula per axis", 0)
+    stabilise: bool = _key("Streamline upwinding (SUPG), for a flow that the mesh does not resolve", False)
+    lumped: bool = _key("Lump storage, reactions and fluxes at the nodes, against undershoot", False)
     reaction: Formula = _key("A term on the left-hand side, which may use state", 0)
     source: Formula = _key("The right-hand side", 0)
     initial: Formula = _key("The state at t = 0; in a steady problem, the first guess", 0)
@@ -93,6 +100,26 @@ class BoundaryTable(Table):
     on: On = _key("The boundary groups")
     value: Formula = _key("The state there")
     flux: Formula = _key("The inward flux there, which may use state")
+
+
+class ContactTable(Table):
+    model_config = _requires("between", "conductance")
+    between: Sides = _key("Two groups of cells that touch")
+    conductance: Formula = _key("The flux across for each unit of the state's jump")
+
+
+class PointSourceTable(Table):
+    model_config = _requires("at", "power")
+    at: Numbers = _key("Its coordinates, which may be formulas of t")
+    power: Number = _key("The heat that it gives in a unit of time, a formula of t")
+
+
+class SensorTable(Table):
+    at: Numbers = _key("A point, whose coordinates may be formulas of t")
+    of: Formula = _key("What is read at that point", "state")
+    mean: Formula = _key("Instead of at: a formula to average")
+    integral: Formula = _key("Instead of at: a formula to integrate")
+    on: On = _key("The cells or the boundary of a mean or an integral", "domain")
 
 
 class ActuatorTable(Table):
@@ -158,10 +185,14 @@ class ProblemFile(Table):
     title: str | None = _key("The heading of the report; by default the file's name")
     parameters: dict[str, Formula] = _key("Named numbers and formulas; each may use those above it", {})
     data: dict[str, DataTable] = _key("Named measurements and earlier results, for use in formulas", {})
+    curves: dict[str, Curve] = _key("Functions for formulas, from points or from a CSV file", {})
     mesh: MeshTable | None = _key("The domain: one of box, vertices, ball and file")
     time: TimeTable | None = _key("The time steps; without them the problem is steady")
     equation: EquationTable | None = _key("The equation's coefficients")
     boundary: list[BoundaryTable] = _key("Boundary conditions; the rest of the boundary is insulated", [])
+    contact: list[ContactTable] = _key("Interfaces across which the state jumps", [])
+    point_source: list[PointSourceTable] = _key("Heat that enters at points", [])
+    sensors: dict[str, SensorTable] = _key("Named functions of time that are read off the state", {})
     control: ControlTable | None = _key("What may be chosen")
     objective: ObjectiveTable | None = _key("What is minimised")
     state_bounds: StateBoundsTable | None = _key("Pointwise bounds on the state")

@@ -5,8 +5,8 @@ A faulty value is logged and replaced by a stand-in, so that one pass finds ever
 
 import math
 import unicodedata
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.function import function_data
@@ -18,6 +18,7 @@ from tao_ocp.problem.formulas.traversal import substitute, walk
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.model import Formula, Groups
 
+T = TypeVar("T")
 SPACE_TIME = SPACE | TIME
 WITH_STATE = SPACE_TIME | {"state"}
 # NaN fails every comparison, so checks of a value's range pass over it.
@@ -30,6 +31,7 @@ class Scope:
         self.steady = steady
         self.end = math.nan
         self.names = dict(BUILT_IN)
+        self.curves: dict[str, Callable[[Expr], Expr]] = {}
         # Names that are declared, but not usable: those further down, and those with faults of their own.
         self.later: set[str] = set()
         self.faulty: set[str] = set()
@@ -57,7 +59,7 @@ class Scope:
 
     def _parsed(self, key: str, text: str) -> Expr:
         try:
-            expr = parse(text, self.names)
+            expr = parse(text, self.names, self.curves)
         except FormulaError as error:
             name = error.name if isinstance(error, UnknownName) else None
             if name in self.later:
@@ -66,7 +68,9 @@ class Scope:
                 self.log.fault(key, error.cause, error.hint)
             return FAULTY
         nodes = walk(expr)
-        if FAULTY in nodes:
+        if FAULTY in nodes and self.faulty & self.curves.keys():
+            pass  # The curve's own fault is logged.
+        elif FAULTY in nodes:
             hint = "look for 0/0, or a root or logarithm of a negative number"
             self.log.fault(key, f"{shown(text)} is not a number (NaN)", hint)
         elif len(nodes) > limits.FORMULA_OPERATIONS:
@@ -89,7 +93,7 @@ class Scope:
         expr = self.expression(key, value)
         nodes = walk(expr)
         if extra := expr.variables - allowed:
-            self.log.fault(key, *_misplaced(extra, allowed, nodes))
+            self.log.fault(key, *_misplaced(key, extra, allowed, nodes))
         elif self.steady and "t" in expr.variables:
             self.log.fault(key, "depends on t, but the problem is steady", "add [time], or remove t")
         elif any(value != infinite for value in _infinite_values(expr)):
@@ -158,6 +162,22 @@ class Scope:
             return round(result)
         return least
 
+    def position(self, key: str, value: Any, most: int, least: int) -> tuple[Formula, ...]:
+        """A point that may move: between `least` and `most` formulas of t."""
+        value = [value] if least == 1 and isinstance(value, int | float | str) else value
+        if not isinstance(value, list) or not least <= len(value) <= most:
+            count = f"{most} coordinate{'s' * (most > 1)}" if least == most else f"{least} to {most} coordinates"
+            cause = "is missing" if value is None else f"must be {count}, not {shown(value)}"
+            self.log.fault(key, cause, "give one for each axis of the mesh, in square brackets")
+            return ()
+        return tuple(self.formula(f"{key}[{axis}]", item, TIME) for axis, item in enumerate(value))
+
+    def limited(self, key: str, entries: list[T]) -> list[T]:
+        if len(entries) <= limits.ENTRIES:
+            return entries
+        self.log.fault(key, f"there are {len(entries):,} entries, and the limit is {limits.ENTRIES:,}")
+        return []
+
     def groups(self, key: str, value: Any) -> Groups:
         items = value if isinstance(value, list) else [value]
         hint = 'name a group, as in on = "boundary", or several, as in on = ["xmin", 3]'
@@ -182,11 +202,12 @@ def _infinite_values(expr: Expr) -> Iterable[float]:
     return [entry.constant for entry in entries if entry.constant is not None and math.isinf(entry.constant)]
 
 
-def _misplaced(extra: frozenset[str], allowed: frozenset[str], nodes: list[Expr]) -> tuple[str, str]:
+def _misplaced(key: str, extra: frozenset[str], allowed: frozenset[str], nodes: list[Expr]) -> tuple[str, str]:
     if "state" in extra:
-        return "cannot depend on state", "only equation.reaction and a boundary's flux can"
+        return "cannot depend on state", "only capacity, enthalpy, diffusion, reaction, fluxes and sensors can"
     if "t" in extra:
         hint = "an actuator's shape, and a control that is constant in time, do not vary; control.gain may"
         return "cannot depend on t", hint
     cause = "cannot be a per-group table" if nodes[-1].op == "table" else "cannot depend on x, y or z"
-    return cause, f"give {'a formula of t' if allowed else 'a number'}; an actuator's shape may vary in space"
+    aside = "; an actuator's shape may vary in space" * key.startswith("control")
+    return cause, f"give {'a formula of t' if allowed else 'a number'}{aside}"

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+_LISTS_OF_TABLES = ("boundary", "contact", "point_source", "actuators")
 _ESCAPES = {code: f"\\u{code:04x}" for code in (*range(32), 127)} | {34: '\\"', 92: "\\\\", 10: "\\n"}
 
 
@@ -16,7 +17,7 @@ def _lines(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
     sections = {
         key: value
         for key, value in table.items()
-        if (isinstance(value, dict) and not prefix) or (key in ("boundary", "actuators") and _is_list(value))
+        if (isinstance(value, dict) and not prefix) or (key in _LISTS_OF_TABLES and _is_list(value))
     }
     yield from (f"{_key(key)} = {_value(value)}" for key, value in table.items() if key not in sections)
     for key, value in sections.items():

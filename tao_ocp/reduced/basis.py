@@ -6,8 +6,8 @@ from itertools import islice, product
 import numpy as np
 
 from tao_ocp.control.field import FieldSpace
-from tao_ocp.objective.state_bounds import StateBoundPenalty
-from tao_ocp.objective.state_cost import StateCost
+from tao_ocp.objective.penalty import Penalty
+from tao_ocp.objective.state_cost import CostAt, StateCost
 from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
@@ -21,18 +21,20 @@ _SOLVE_TOLERANCE = 1e-4
 
 def basis_limit(cost: StateCost, *, enlarged: bool = False) -> int:
     where = cost.sweeps.where
-    size = where.mesh.nodes.total, where.grid.steps
+    size = where.nodes.total, where.grid.steps
     budget = where.storage.budget
     return enlarged_limit(*size, where.comm.size, budget) if enlarged else usual_limit(*size, budget)
 
 
-def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
+def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
     """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to the control."""
+    cost = at.cost
     sweeps, space = cost.sweeps, cost.coordinates.space
     equation, grid = sweeps.equation, sweeps.where.grid
     limit, middle, shares = basis_limit(cost), grid.steps // 2, equation.domain.shares
     slow = StepMatrix(equation, "coarse_", solves=limit)
-    slow.assemble(middle, 1 / grid.duration, sweeps.linearised(middle))
+    linearisation = equation.linearised_along(at.levels, middle)
+    slow.assemble(middle, 1 / grid.duration, linearisation.shifted(1 / grid.duration) if linearisation else None)
     room = basis_limit(cost, enlarged=enlarged)
     basis = _Basis(equation, room)
 
@@ -51,9 +53,9 @@ def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
             latest[matrix] = np.array([matrix.solve(shares * f, _SOLVE_TOLERANCE) for f in sources])
             basis.extend(latest[matrix].copy())
 
-    response = _response_estimate(cost, slow)
-    may_stop = cost.penalty is None and not enlarged
-    penalty = cost.penalty if enlarged and cost.penalty is not None and cost.penalty.weight else None
+    response = _response_estimate(at, slow)
+    may_stop = cost.bounds is None and not enlarged
+    penalty = at.penalty if enlarged else None
     unused = _waves(equation)
 
     def add_waves(size: int) -> None:
@@ -64,18 +66,16 @@ def coarse_basis(cost: StateCost, *, enlarged: bool) -> Array:
 
     if penalty is not None:
         add_waves(limit)
-        _add_responses_to_active_nodes(basis, room, cost, penalty, slow)
+        _add_responses_to_active_nodes(basis, room, at, penalty, slow)
     add_waves(room)
     return basis.rows
 
 
-def _add_responses_to_active_nodes(
-    basis: "_Basis", room: int, cost: StateCost, penalty: StateBoundPenalty, slow: StepMatrix
-) -> None:
+def _add_responses_to_active_nodes(basis: "_Basis", room: int, at: CostAt, penalty: Penalty, slow: StepMatrix) -> None:
     """Subspace iteration on the responses to loads at the nodes where the penalty acts, weighted by how long."""
-    sweeps, where = cost.sweeps, cost.sweeps.where
+    sweeps, where = at.cost.sweeps, at.cost.sweeps.where
     shares, active = sweeps.equation.domain.shares, np.zeros(where.owned)
-    active[penalty.nodes] = penalty.levels_active(sweeps.levels)
+    active[penalty.bounds.nodes] = penalty.levels_active(at.levels)
     random = np.random.default_rng(where.comm.rank)
     # Once the slow responses hold nothing new, those to the neighbours and those within one step may.
     for matrix in (slow, slow, sweeps.forward.matrix):
@@ -138,19 +138,22 @@ def _waves(equation: DiscreteEquation) -> Iterator[Array]:
         yield np.prod(np.cos(np.pi * (number[:, None] * unit - fixed[:, :1] / 2)), axis=0)
 
 
-def _response_estimate(cost: StateCost, slow: StepMatrix) -> Callable[[Array], float]:
+def _response_estimate(at: CostAt, slow: StepMatrix) -> Callable[[Array], float]:
     """The Hessian's eigenvalue for a basis function, if that were an eigenfunction of everything."""
+    cost = at.cost
     sweeps, space = cost.sweeps, cost.coordinates.space
     grid, mass = sweeps.where.grid, sweeps.equation.mass
     middle, last = grid.steps // 2, grid.steps - 1
+    linearisation = sweeps.equation.linearised_along(at.levels, middle) if sweeps.equation.stores_nonlinearly else None
 
     def response(function: Array) -> float:
-        stage = [term.stage_hessian(middle, function) for term in cost.terms]
-        level = [term.level_hessian(last, sweeps.levels[-1], function) for term in cost.terms]
+        stage = [term.stage_hessian(middle, function) for term in at.terms]
+        level = [term.level_hessian(last, at.levels[-1], function) for term in at.terms]
+        stored = linearisation.shifted(1.0, 0.0).apply(function) if linearisation else 0.0
         local = [
             space.measures @ space.pull_in_space(0, function) ** 2,
             function @ slow.apply(function),
-            function @ mass.apply(middle, function),
+            function @ (mass.apply(middle, function) + stored),
             *(sum(function @ image for image in images if image is not None) for images in (stage, level)),
         ]
         reach, decay, capacity, tracked, final = summed(sweeps.where.comm, np.array(local, dtype=float))

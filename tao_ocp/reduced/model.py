@@ -8,9 +8,11 @@ import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
 from tao_ocp.control.thinned import ThinnedSpace
+from tao_ocp.fem.matrix import Matrix
+from tao_ocp.fem.sampler import Values
 from tao_ocp.objective.grams import grams_by_row, partial_gram
-from tao_ocp.objective.state_cost import StateCost
-from tao_ocp.objective.term import ByStep
+from tao_ocp.objective.state_cost import CostAt
+from tao_ocp.objective.term import ByStep, ReducedHessians
 from tao_ocp.parallel import Array, summed
 from tao_ocp.reduced.basis import coarse_basis
 
@@ -27,34 +29,43 @@ class CoarseStep:
 
 
 class CoarseModel:
-    def __init__(self, cost: StateCost, *, enlarged: bool) -> None:
+    def __init__(self, at: CostAt, *, enlarged: bool) -> None:
+        cost = at.cost
         self.cost, self.coordinates = cost, cost.coordinates
         self._where = cost.sweeps.where
         self.alpha = cost.alpha
         self.theta = self._where.grid.theta
         equation, space = cost.sweeps.equation, cost.coordinates.space
-        basis = coarse_basis(cost, enlarged=enlarged)
+        basis = coarse_basis(at, enlarged=enlarged)
         self.size = len(basis)
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
         self._hessians = [term.reduced(basis) for term in cost.terms]
+        self._bounded = np.ascontiguousarray(basis[:, cost.bounds.nodes if cost.bounds else []].T)
         self._columns, self._gram = cost.coordinates.basis(basis)
         self._whole_gram = partial_gram(np.arange(len(space.measures)), space.measures, self._gram)
         self._basis = basis if equation.nonlinear else None
         self.steps: list[CoarseStep] = []
 
-    def linearise(self) -> None:
-        """Follow the latest state. A nonlinear term is frozen at mid-time, and its curvature left out."""
-        sweeps, grid = self.cost.sweeps, self._where.grid
-        equation, slope = sweeps.equation, 0.0
-        linearisation = sweeps.linearised(grid.steps // 2)
-        if linearisation is not None and self._basis is not None:
-            slope = linearisation.matrix().project(self._basis)  # type: ignore[assignment]
-        hessians = [prepare(sweeps.levels) for prepare in self._hessians]
+    def linearise(self, at: CostAt, penalty_share: float = 1.0) -> None:
+        """A nonlinear term is frozen at mid-time, and its curvature left out."""
+        equation, grid = self.cost.sweeps.equation, self._where.grid
+        slope: Values = 0.0
+        capacity: Values = 0.0
+        if self._basis is not None and (linearisation := equation.linearised_along(at.levels, grid.steps // 2)):
+            slope = Matrix(self._where.space, linearisation.shifted(0.0).local_matrix()).project(self._basis)
+            if equation.stores_nonlinearly:
+                stored = linearisation.shifted(1.0, 0.0).local_matrix()
+                capacity = Matrix(self._where.space, stored).project(self._basis)
+        hessians = list(self._hessians)
+        if at.penalty is not None:
+            grams = at.penalty.hessians(at.levels, self._bounded)
+            grams *= penalty_share
+            hessians.append(ReducedHessians(level=lambda step: grams[step]))
         varies = equation.mass.varies or equation.stiffness.varies
         self.steps = []
         for index, size in enumerate(grid.sizes):
             if index == 0 or varies or abs(size / grid.sizes[index - 1] - 1) > 1e-10:
-                inertia, operator = self._mass(index) / size, self._stiffness(index) + slope
+                inertia, operator = (self._mass(index) + capacity) / size, self._stiffness(index) + slope
                 inject = np.linalg.inv(inertia + self.theta * operator)
                 advance = inject @ (inertia - (1 - self.theta) * operator)
             stage_cost = _combined([hessian.stage for hessian in hessians], index)
@@ -139,35 +150,31 @@ def _combined(parts: list[ByStep], step: int) -> Array | None:
 
 
 class CoarseResponse:
-    """The cost's Taylor expansion at the latest control, with the coarse Hessian in place of the true one."""
+    """The cost's Taylor expansion about some control, with the coarse Hessian in place of the true one."""
 
-    def __init__(self, model: CoarseModel, slope: Array, origin: Array) -> None:
+    least_scale = 0.0
+
+    def __init__(self, model: CoarseModel, slope: Array, origin: Array, duals: Array) -> None:
         """`slope` is the gradient at that control, and `origin` its coarse loads."""
-        self._model, self._coordinates = model, model.coordinates
-        self._slope, self._share = slope, model.cost.alpha / model.alpha
-        self._origin = origin
-        self._gradient = model.coordinates.zeros()
-        self.stages, self._current = np.zeros_like(self._origin), False
-        self.noise = self.least_scale = 0.0
+        self._model, self._slope, self._origin = model, slope, origin
+        self._share, coordinates = model.cost.alpha / model.alpha, model.coordinates
+        loads = model.restrict(duals) - origin
+        self.stages = model.respond(loads)
+        linear = self._share * coordinates.pair(duals, slope)
+        quadratic = float(coordinates.space.row_sizes @ (loads * self.stages).sum(axis=1)) / 2
+        self.value, self.noise = linear + quadratic, 1e-13 * (abs(linear) + quadratic)
+        self._gradient: Array | None = None
 
-    def value(self, duals: Array) -> float:
-        loads = self._model.restrict(duals) - self._origin
-        self.stages, self._current = self._model.respond(loads), False
-        linear = self._share * self._coordinates.pair(duals, self._slope)
-        quadratic = float(self._coordinates.space.row_sizes @ (loads * self.stages).sum(axis=1)) / 2
-        self.noise = 1e-13 * (abs(linear) + quadratic)
-        return linear + quadratic
+    def moved_to(self, duals: Array) -> "CoarseResponse":
+        return CoarseResponse(self._model, self._slope, self._origin, duals)
 
     def gradient(self) -> Array:
-        if not self._current:
+        if self._gradient is None:
+            self._gradient = self._model.coordinates.zeros()
             self._model.prolong(self.stages, self._gradient)
             for row, slope in zip(self._gradient, self._slope, strict=True):
                 row += self._share * slope
-            self._current = True
         return self._gradient
 
     def hessian(self, duals: Array, out: Array) -> None:
         self._model.prolong(self._model.respond(self._model.restrict(duals)), out)
-
-    def bookmark(self) -> Callable[[], None]:
-        return lambda: None

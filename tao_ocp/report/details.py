@@ -18,7 +18,8 @@ _LIBRARIES = {"petsc": "PETSc", "mpi": "", "python": "Python", "numpy": "NumPy"}
 def size(summary: dict[str, Any]) -> str:
     mesh, time = summary["mesh"], summary["time"]
     steps = "steady" if time is None else f"{time['steps']:,} steps of {_SCHEMES[time['scheme']]}"
-    return f"{mesh['dimension']}D · {mesh['nodes']:,} nodes · {mesh['cells']:,} cells · {steps}"
+    symmetry = f", {mesh['symmetry']}" if "symmetry" in mesh else ""
+    return f"{mesh['dimension']}D{symmetry} · {mesh['nodes']:,} nodes · {mesh['cells']:,} cells · {steps}"
 
 
 def actuators(result: StoredResult) -> Table:
@@ -77,7 +78,8 @@ def phases(summary: dict[str, Any]) -> list[tuple[str, float, float]]:
 
 def run(summary: dict[str, Any]) -> list[tuple[str, str]]:
     mesh, linear = summary["mesh"], summary["linear_solver"]
-    measure = f"{'area' if mesh['dimension'] == 2 else 'volume'} {number(mesh['measure'], 6)}"
+    kind = "volume" if "symmetry" in mesh else ("length", "area", "volume")[mesh["dimension"] - 1]
+    measure = f"{kind} {number(mesh['measure'], 6)}"
     versions = [f"{_LIBRARIES.get(name, name)} {text}".strip() for name, text in summary["versions"].items()]
     facts = [
         ("Mesh", f"longest edge {number(mesh['h'])}, {measure}"),

@@ -13,7 +13,7 @@ from tao_ocp.report.scene import Scene, scene
 from tao_ocp.report.sheets import Sheet
 from tao_ocp.results.stored import StoredResult
 
-_TITLES = {
+TITLES = {
     "state": "State",
     "target": "Target",
     "final_target": "Final target",
@@ -52,7 +52,7 @@ def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
     mesh = result.summary["mesh"]
     if len(result.grid["Connectivity"]) > _MOST_CORNERS[result.dim]:
         return Viewer([f"With {mesh['cells']:,} cells the mesh is too large to draw here."])
-    drawn, names = scene(result), [name for name in _TITLES if name in result.field_names]
+    drawn, names = scene(result), [name for name in TITLES if name in result.field_names]
     sheet, on_cells = drawn.sheet, sum(map(result.on_cells, names))
     samples = on_cells * len(sheet.cells) + (len(names) - on_cells) * len(sheet.ends)
     read = on_cells * mesh["cells"] + (len(names) - on_cells) * mesh["nodes"]
@@ -105,7 +105,7 @@ def _quantised(
             missing = "outside its region, or zero throughout" if confined else "not defined"
         colours = scale(name, *(ranges.get(name) or finite_range(rows) or (0.0, 0.0)))
         remark = "on the step up to t" if result.stepwise(name) and len(levels) > 1 else ""
-        panels.append(Panel(name, _TITLES[name], result.on_cells(name), colours, remark, missing))
+        panels.append(Panel(name, TITLES[name], result.on_cells(name), colours, remark, missing))
         codes.append(colours.codes(rows))
     return panels, codes
 

@@ -6,13 +6,14 @@ import os
 import tomllib
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
 from tao_ocp.errors import OutputError
-from tao_ocp.report import details, plots, verdict
-from tao_ocp.report.frames import viewer
+from tao_ocp.report import details, line, plots, readings, verdict
+from tao_ocp.report.frames import Viewer, viewer
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.statement import statement
 from tao_ocp.results import layout
@@ -52,6 +53,12 @@ def _identity(folder: Path) -> tuple[int, int]:
     return status.st_ino, status.st_mtime_ns
 
 
+def _viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
+    if result.dim > 1:
+        return viewer(result, problem)
+    return viewer(line.SpaceTimeMap(result), problem) if result.summary["time"] else Viewer([])
+
+
 def _page(result: StoredResult) -> str:
     summary, problem = result.summary, tomllib.loads(result.problem_text)
     script = "".join((_ASSETS / name).read_text(encoding="utf-8") for name in ("raster.js", "panel.js", "viewer.js"))
@@ -72,7 +79,11 @@ def _page(result: StoredResult) -> str:
         statement=statement(problem, summary),
         schedule=plots.schedule(result),
         actuators=details.actuators(result),
-        viewer=viewer(result, problem),
+        sensor_charts=readings.sensor_charts(result, problem),
+        sensors=readings.sensor_table(result, problem),
+        heat=readings.heat_table(summary, problem),
+        profiles=line.profiles(result),
+        viewer=_viewer(result, problem),
         convergence=plots.convergence(result),
         history=details.history(result),
         errors=details.errors(summary),

@@ -33,11 +33,13 @@ def scene(result: StoredResult) -> Scene:
     low, high = points.min(axis=0), points.max(axis=0)
     extent = high - low
     shown = np.maximum(extent / extent.max(), _THINNEST)
+    if result.axes == "xt":
+        shown = np.array([1.0, 0.7])
     places = (points - low) * (shown / extent)
     notes = [
         f"The {axis} axis is stretched {number(factor, 3)} times."
         for axis, factor in zip("xyz", shown * extent.max() / extent, strict=False)
-        if factor > 1.01
+        if factor > 1.01 and result.axes != "xt"
     ]
     parts: list[tuple[str, str, list[int] | None, Sheet]] = []
     if result.dim == 2:
@@ -67,6 +69,7 @@ def scene(result: StoredResult) -> Scene:
         notes.append(f"The mesh is finer than the pictures, which sample it at {len(joined.ends):,} points.")
     labels = [[_coordinate(end, size) for end in ends] for *ends, size in zip(low, high, extent, strict=True)]
     box = {"low": low.tolist(), "high": high.tolist(), "shown": [*shown.tolist(), 0][:3], "labels": labels}
+    box["names"] = list(result.axes)
     return Scene(joined, np.pad(joined.at_vertices(places), ((0, 0), (0, 3 - result.dim))), views, box, notes)
 
 

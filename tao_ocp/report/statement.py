@@ -29,7 +29,8 @@ class Statement:
         self.lines.append((lead if all(lead != line[0] for line in self.lines) else "", text, place))
 
     def define(self, name: Markup, value: Any) -> None:
-        self.definitions.append(("", Markup("{} = {}").format(name, typeset(value)), ""))
+        if (line := ("", Markup("{} = {}").format(name, typeset(value)), "")) not in self.definitions:
+            self.definitions.append(line)
 
     def factor(self, table: Table, key: str) -> Markup:
         """A short value stands in the formula itself; a long one is named there, and defined below."""
@@ -93,10 +94,19 @@ def _objective(stated: Statement, objective: Table, end: float | None, derived: 
 def _equation(stated: Statement, problem: Table, end: float | None, derived: bool) -> None:
     equation, control = problem.get("equation", {}), problem.get("control")
     left = Markup("{}∂{}/∂<i>t</i> ").format(stated.times(equation, "capacity"), _STATE) if end else Markup()
+    if end and "enthalpy" in equation:
+        left = Markup("∂{}/∂<i>t</i> ").format(symbol("enthalpy"))
+    if "enthalpy" in equation:
+        stated.define(symbol("enthalpy"), equation["enthalpy"])
     diffusion = stated.times(equation, "diffusion")
     left += Markup("− div({}∇{})").format(diffusion, _STATE) if diffusion else "− Δ" + _STATE
     if equation.get("convection", 0) != 0:
         left += Markup(" + {}\u2009·\u2009∇{}").format(stated.factor(equation, "convection"), _STATE)
+    if equation.get("velocity", 0) != 0:
+        capacity, carried = (
+            (Markup(), symbol("enthalpy")) if "enthalpy" in equation else (stated.times(equation, "capacity"), _STATE)
+        )
+        left += Markup(" + {}{}\u2009·\u2009∇{}").format(capacity, stated.factor(equation, "velocity"), carried)
     if equation.get("reaction", 0) != 0:
         left += " + " + stated.factor(equation, "reaction")
     right = [symbol("source")] if derived else []
@@ -112,7 +122,7 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
         right.append(acting)
     lead = "subject to" if stated.lines else "Solve"
     span = f", 0 < t ≤ {number(end)}" if end else ""
-    stated.add(lead, left + " = " + (Markup(" + ").join(right) or "0"), f"in the domain{span}")
+    stated.add(lead, left + " = " + (Markup(" + ").join(right) or "0"), f"in the domain{span}{_treatment(problem)}")
     boundaries, flux = problem.get("boundary", []), Markup("{}∂{}/∂<i>n</i>").format(diffusion, _STATE)
     for boundary in boundaries[:_MOST_LINES]:
         side, key = (_STATE, "value") if "value" in boundary else (flux, "flux")
@@ -120,11 +130,30 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     _omitted(stated.lines, len(boundaries), "boundary conditions")
     if all(_groups(boundary) != "boundary" for boundary in boundaries):
         stated.add(lead, flux + " = 0", "on any other boundary" if boundaries else "on the boundary")
+    contacts, sources = problem.get("contact", []), problem.get("point_source", [])
+    for contact in contacts[:_MOST_LINES]:
+        across = Markup("the flux across is ({})\u2009·\u2009the jump of {}").format(
+            typeset(contact["conductance"]), _STATE
+        )
+        stated.add(lead, across, "between " + " and ".join(_groups({"on": side}) for side in contact["between"]))
+    _omitted(stated.lines, len(contacts), "contacts")
+    for source in sources[:_MOST_LINES]:
+        stated.add(
+            lead, Markup("a point source gives {} at {}").format(typeset(source["power"]), typeset(source["at"]))
+        )
+    _omitted(stated.lines, len(sources), "point sources")
     if places - {"domain"}:
         stated.add(lead, "the control adds " + acting, _entry(problem, places))
     if end:
         initial = symbol("initial") if derived else typeset(equation.get("initial", 0))
         stated.add(lead, _STATE + " = " + initial, "at t = 0")
+
+
+def _treatment(problem: Table) -> str:
+    equation, symmetry = problem.get("equation", {}), problem["mesh"].get("symmetry")
+    remarks = [f"{symmetry}, with the radius x"] * bool(symmetry)
+    remarks += [text for key, text in (("stabilise", "stabilised by SUPG"), ("lumped", "lumped")) if equation.get(key)]
+    return "".join(f"; {remark}" for remark in remarks)
 
 
 def _entry(problem: Table, places: set[str]) -> str:
@@ -166,6 +195,14 @@ def _names(stated: Statement, problem: Table) -> None:
     for name, value in parameters[:_MOST_LINES]:
         stated.define(symbol(name), value)
     _omitted(stated.definitions, len(parameters), "parameters")
+    curves = list(problem.get("curves", {}).items())
+    for name, points in curves[:_MOST_LINES]:
+        if isinstance(points, list):
+            stated.definitions.append(("", symbol(name) + escape(" is the curve through ") + typeset(points), ""))
+        else:
+            origin = shortened(PurePath(points["file"]).name)
+            stated.definitions.append(("", symbol(name) + escape(" is a curve"), f"from {origin}"))
+    _omitted(stated.definitions, len(curves), "curves")
     for name, source in data[:_MOST_LINES]:
         origin = PurePath(source.get("file") or source.get("result", "")).name
         stated.definitions.append(("", symbol(name) + escape(" is data"), f"from {shortened(origin)}"))

@@ -64,9 +64,9 @@ def error_norms(solution: Solution, exact: Exact) -> dict[str, float]:
 def _with_ghosts(where: SpaceTime, rows: Array) -> Array:
     if where.comm.size == 1:
         return rows
-    local = where.storage.zeros(len(rows), where.mesh.nodes.local)
+    local = where.storage.zeros(len(rows), where.nodes.local)
     for row, values in zip(local, rows, strict=True):
-        row[:] = where.mesh.nodes.expand(values)
+        row[:] = where.nodes.expand(values)
     return local
 
 
@@ -99,7 +99,7 @@ def _of_field(space: FieldSpace, control: ControlRows, potential: Array, formula
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
         projection = ProjectionFormula(space, patch.points)
         for row in range(space.rows):
-            candidates = [(projected, projection.at(row, lambda step: patch.interpolate(local[step])))]  # noqa: B023
+            candidates = [(projected, projection.at(row, lambda step, axis: patch.interpolate(local[step], axis)))]  # noqa: B023
             if values_on is not None:
                 candidates.append((own, np.broadcast_to(values_on(patch, cells, row), patch.weights.shape)))
             for step in space.steps_of(row):

@@ -82,6 +82,8 @@ def _vtk_corners(mesh: Mesh, block: Block) -> Any:
     """All cells get a positive orientation, or ParaView's integrals would cancel."""
     cell = VTK_CELLS[block.shape]
     edges = [mesh.points[block.nodes[:, corner]] - mesh.points[block.nodes[:, 0]] for corner in cell.axes]
-    normal = edges[1][:, ::-1] * (1, -1) if mesh.dim == 2 else np.cross(edges[1], edges[2])
+    normal = np.ones_like(edges[0])
+    if mesh.dim > 1:
+        normal = edges[1][:, ::-1] * (1, -1) if mesh.dim == 2 else np.cross(edges[1], edges[2])
     inverted = np.einsum("ij,ij->i", edges[0], normal) < 0
     return np.where(inverted[:, None], block.nodes[:, cell.mirror], block.nodes)[:, cell.order]

@@ -9,13 +9,14 @@ FORMAT = 1
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
 CONTROLS = "controls.csv"
+SENSORS = "sensors.csv"
 FIELDS = "fields.vtkhdf"
 PROBLEM = "problem.toml"
 ITERATE = "iterate.h5"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.h5"
 
-RESULT_FILES = (HISTORY, CONTROLS, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
+RESULT_FILES = (HISTORY, CONTROLS, SENSORS, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
 """Everything that one run replaces. The summary is last: where it is present, the rest belongs to it."""
 
 

@@ -13,7 +13,7 @@ from tao_ocp.control.sampled import CellwiseSpace, VariationalSpace
 from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
-from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.parallel import Array, summed
 from tao_ocp.problem import Formula
 from tao_ocp.results.field_writer import Field
@@ -26,19 +26,18 @@ def stored_times(solution: Solution) -> Array:
 
 def fields(solution: Solution) -> dict[str, Field]:
     """By stored level. Values outside a field's region are 0 for a control and NaN for a target."""
-    where, adjoint, objective = solution.where, solution.adjoint, solution.problem.objective
+    where, adjoint = solution.where, solution.adjoint
     shift = int(where.grid.steady)
     result = {"state": Field(lambda level: solution.state[level + shift])}
     if adjoint is not None:
         result["adjoint"] = Field(lambda level: adjoint[level])
     if solution.space is not None and solution.control is not None:
         result |= _control_fields(solution, solution.space, solution.control)
-    if objective is not None:
-        for name, formula in (("target", objective.target), ("final_target", objective.final_target)):
-            if formula is not None:
-                result[name] = _target_field(Region(where, objective.on), formula, final=name == "final_target")
-    if solution.penalty is not None:
-        result |= _bound_fields(solution, solution.penalty, shift)
+    for cost in solution.problem.costs:
+        name = "final_target" if cost.at_end else "target"
+        result[name] = _target_field(Region(where, cost.on), cost.target, final=cost.at_end)
+    if solution.bounds is not None:
+        result |= _bound_fields(solution, solution.bounds, shift)
     return result
 
 
@@ -74,11 +73,11 @@ def _control_fields(solution: Solution, space: ControlSpace, control: ControlRow
             return spread
 
     result = {"control": Field(lambda level: show(control(row(level))), on_cells, stepwise=True)}
-    if isinstance(space, VariationalSpace) and solution.potential is not None:
+    if isinstance(space, VariationalSpace) and solution.potential is not None and not space.upwind:
         region, potential = space.region, solution.potential
         formula = ProjectionFormula(space, region.node_points())
         result["control"] = Field(
-            lambda level: _embed(region, formula.at(row(level), lambda step: potential[step, region.nodes])),
+            lambda level: _embed(region, formula.at(row(level), lambda step, _: potential[step, region.nodes])),
             stepwise=True,
         )
     bounded = space.stated.lower.expr.constant != -np.inf or space.stated.upper.expr.constant != np.inf
@@ -87,20 +86,20 @@ def _control_fields(solution: Solution, space: ControlSpace, control: ControlRow
     return result
 
 
-def _bound_fields(solution: Solution, penalty: StateBoundPenalty, shift: int) -> dict[str, Field]:
+def _bound_fields(solution: Solution, bounds: StateBounds, shift: int) -> dict[str, Field]:
     def excess(level: int) -> Array:
         level += shift
-        return _embed(penalty.region, penalty.excess(level, solution.state[level]) if level else 0.0)
+        return _embed(bounds.region, bounds.excess(level, solution.state[level]) if level else 0.0)
 
     result = {"state_active": Field(lambda level: np.sign(excess(level)), dtype=np.int8)}
     if solution.adjoint is not None:
-        result["multiplier"] = Field(lambda level: penalty.weight * excess(level))
+        result["multiplier"] = Field(lambda level: solution.weight * excess(level))
     return result
 
 
 def curves(solution: Solution) -> dict[str, Array]:
     """Ranges over time as (least, greatest), and the actuators' schedule. The same on all ranks."""
-    where, penalty, space, control = solution.where, solution.penalty, solution.space, solution.control
+    where, bounds, space, control = solution.where, solution.bounds, solution.space, solution.control
     levels = range(int(where.grid.steady), where.grid.steps + 1)
 
     def ranges(rows: Any) -> Array:
@@ -109,10 +108,10 @@ def curves(solution: Solution) -> dict[str, Array]:
         return local * (-1, 1)
 
     result = {"state_range": ranges(solution.state[level] for level in levels)}
-    if penalty is not None:
-        result["bounded_state_range"] = ranges(solution.state[level, penalty.nodes] for level in levels)
+    if bounds is not None:
+        result["bounded_state_range"] = ranges(solution.state[level, bounds.nodes] for level in levels)
         for side, name in enumerate(("state_lower_range", "state_upper_range")):
-            result[name] = ranges(np.broadcast_to(penalty.bounds(level)[side], penalty.nodes.shape) for level in levels)
+            result[name] = ranges(np.broadcast_to(bounds.at(level)[side], bounds.nodes.shape) for level in levels)
     if space is None or control is None:
         return result
     rows = [space.row_of(step) for step in range(where.grid.steps)]

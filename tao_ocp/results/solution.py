@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.space_time import SpaceTime
-from tao_ocp.objective.state_bounds import StateBoundPenalty
+from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Problem
 
@@ -19,7 +19,9 @@ class Solution:
     """At the time levels, like `adjoint`."""
     space: ControlSpace | None = None
     control: ControlRows | None = None
-    penalty: StateBoundPenalty | None = None
+    bounds: StateBounds | None = None
+    weight: float = 0.0
+    """Of the bounds' penalty."""
     adjoint: Array | None = None
     potential: Array | None = None
     """-p/alpha on each step, from which the projection formula gives the control at any point."""

@@ -18,6 +18,8 @@ from tao_ocp.results.folder import settle_folder
 class StoredResult:
     """The fields' file stays open, so a later run into the same folder does not change what this one reads."""
 
+    axes = "xyz"
+
     def __init__(self, folder: Path) -> None:
         self._datasets: dict[str, h5py.Dataset] = {}
         self.folder = folder

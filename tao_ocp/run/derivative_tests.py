@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from tao_ocp.errors import input_error
-from tao_ocp.objective.functional import Functional
+from tao_ocp.objective.evaluation import evaluate
+from tao_ocp.objective.penalty import Penalty
+from tao_ocp.objective.state_cost import Accuracy
 from tao_ocp.objective.taylor import TaylorTest, taylor_test
 from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
@@ -20,15 +22,15 @@ from tao_ocp.run.restart import Checkpoints
 def taylor_test_at_first_guess(model: Model) -> TaylorTest:
     """The penalty of the state bounds has kinks, and is left out."""
     cost = model.cost(compact=False)
-    cost.accuracy = cost.hessian_accuracy = 1e-14
-    functional, space = Functional(cost, cost.coordinates), cost.coordinates.space
+    space = cost.coordinates.space
     control = np.array([np.clip(space.initial(row), *space.bounds(row)) for row in range(space.rows)])
+    at = evaluate(cost, control.__getitem__, Accuracy(1e-14, 1e-14))
     # A direction that can change the objective by about its own size, whatever the units.
-    value = functional.value(lambda row: control[row]) or 1.0
+    value = at.value or 1.0
     direction = 1 + _scatter(space.locations, space.rows)
     square = total(model.comm, space.row_sizes @ (direction**2 @ space.measures))
-    bend = total(model.comm, space.row_sizes @ ((functional.site_hessian(direction) * direction) @ space.measures))
-    return taylor_test(functional, control, direction * math.sqrt(value / max(abs(bend), square)))
+    bend = total(model.comm, space.row_sizes @ ((at.site_hessian(direction) * direction) @ space.measures))
+    return taylor_test(at, control, direction * math.sqrt(value / max(abs(bend), square)))
 
 
 def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
@@ -37,14 +39,12 @@ def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
         raise input_error("--result", f"{folder} holds no result of a solve", "give the folder that solve wrote")
     cost = model.cost(compact=model.problem.solver.method == "newton")
     search = checkpoint.read_search(path, cost.coordinates)
-    if cost.penalty is not None:
-        cost.penalty.weight = search.weight
-    functional = Functional(cost, cost.coordinates)
-    functional.value(projected(functional, search.point))
+    penalty = Penalty(cost.bounds, search.weight) if cost.bounds and search.weight else None
+    at = evaluate(cost, projected(cost.coordinates, search.point), Accuracy(), penalty)
     if model.problem.solver.method != "newton":
-        search.point -= [functional.site_gradient(*pair) for pair in enumerate(search.point)]
+        search.point -= [at.site_gradient(*pair) for pair in enumerate(search.point)]
     start = 0.3 + _scatter(cost.coordinates.locations, len(search.point))
-    return smallest_eigenvalue(NewtonSystem(functional, search.point), start)
+    return smallest_eigenvalue(NewtonSystem(at, search.point), start)
 
 
 def _scatter(locations: Array, rows: int) -> Array:

@@ -2,19 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass, field, fields, replace
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.memory import require_indices
-from tao_ocp.errors import Interrupted, OutputError, StateError
+from tao_ocp.errors import InputError, Interrupted, OutputError, StateError
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.search import Iteration, Search, Verdict
-from tao_ocp.parallel import Comm, anywhere, on_root, summed, total
+from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, summed, total
 from tao_ocp.pde.adjoint_levels import adjoint_levels
+from tao_ocp.pde.heat_balance import Inputs, heat_balance
 from tao_ocp.problem import Problem
 from tao_ocp.results import checkpoint, layout, pictures, tables
 from tao_ocp.results.error_norms import error_norms
@@ -82,6 +84,7 @@ class _Run:
         self._phase = Phases(comm, options.started)
         self._checkpoints: Checkpoints | None = None
         self._optimum: tuple[Driver, Search] | None = None
+        self._warnings_told = 0
 
     def execute(self, optimise: bool) -> dict[str, Any]:
         options, listener = self._options, self._options.listener
@@ -95,8 +98,7 @@ class _Run:
                 self._checkpoints.warn_of_replacing(advise=not options.resumes_itself)
             model = Model(self._problem, self._comm, optimise=optimise, allow_commands=options.allow_commands)
             model.sweeps.on_step = self._on_step
-            for warning in model.findings.warnings:
-                listener.warning(warning)
+            self._tell_warnings(model)
             listener.prepared(model)
         with self._phase("solve"):
             solution, summary = self._optimise(model, stored) if optimise else self._simulate(model)
@@ -105,14 +107,25 @@ class _Run:
         with self._phase("output"):
             if self._problem.exact is not None:
                 summary["errors"] = error_norms(solution, self._problem.exact)
+            readings = model.sensors.read(solution.state)
+            summary["heat_balance"] = heat_balance(model.equation, solution.state, _inputs(solution))
+            warn_of_far_readings(model.where, self._problem, solution.state)
+            settle(self._comm, model.findings)
+            self._tell_warnings(model)
+            summary["warnings"] = [asdict(warning) for warning in model.findings.warnings]
             if self._folder is not None:
                 on_root(self._comm, self._folder.begin)
-                self._write(self._folder.staging, solution, summary)
+                self._write(self._folder.staging, solution, readings, summary)
         summary |= resources(model) | {"cores": cores_of(self._comm), "seconds": self._phase.seconds()}
         if (folder := self._folder) is not None:
             on_root(self._comm, lambda: tables.write_json(folder.staging / layout.SUMMARY, summary))
             on_root(self._comm, folder.commit)
         return summary
+
+    def _tell_warnings(self, model: Model) -> None:
+        for warning in model.findings.warnings[self._warnings_told :]:
+            self._options.listener.warning(warning)
+        self._warnings_told = len(model.findings.warnings)
 
     def _save_before_output(self) -> None:
         """The fields are many times larger than the iterate; a full disk or a kill there must not cost the solve."""
@@ -147,11 +160,11 @@ class _Run:
             checkpoints.save(search, cost.coordinates)
             raise Interrupted(stop.cause, "A checkpoint is saved: run the same command with --resume.") from None
         except StateError as error:
-            if search.history:
+            if search.history or isinstance(error, InputError):
                 raise
             raise StateError(f"with the first guess of the control (control.initial), {error}") from None
         self._optimum = driver, search
-        summary = summarise(model, "solve", verdict, driver.terms())
+        summary = summarise(model, "solve", verdict, driver.evaluation.terms())
         summary |= {
             "iterations": len(search.history) - 1,
             "sweeps": driver.sweeps,
@@ -160,32 +173,40 @@ class _Run:
             "tolerance": driver.tolerance,
             "coarse_level": driver.coarse.status,
         }
-        if model.penalty is not None:
+        if model.bounds is not None:
             summary["penalty"] = search.weight
-        potential = search.point if cost.coordinates.nodal else cost.potential()
-        solution = replace(_state_alone(model), control=driver.method.control(search.point), potential=potential)
-        return replace(solution, adjoint=adjoint_levels(model.equation, cost.adjoint, cost.jump)), summary
+        at = driver.evaluation.response
+        solution = replace(
+            _state_alone(model, at.levels),
+            control=driver.method.control(search.point),
+            weight=search.weight,
+            adjoint=adjoint_levels(model.equation, at.levels, at.adjoint, at.jump),
+            potential=search.point if cost.coordinates.nodal else at.potential(),
+        )
+        return solution, summary
 
     def _simulate(self, model: Model) -> tuple[Solution, dict[str, Any]]:
         space, terms = model.space, {}
-        if space is None:
-            model.sweeps.state(lambda step: np.zeros(model.where.owned), _SIMULATION_ACCURACY)
-        else:
-            model.sweeps.state(
-                lambda step: space.spread(step, space.measures * space.initial(space.row_of(step))),
-                _SIMULATION_ACCURACY,
-            )
-        levels, objective = model.sweeps.levels, self._problem.objective
-        if objective is not None and space is not None:
+
+        def loads(step: int) -> Array:
+            if space is None:
+                return np.zeros(model.where.owned)
+            return space.spread(step, space.measures * space.initial(space.row_of(step)))
+
+        levels = model.sweeps.state(loads, _SIMULATION_ACCURACY)
+        if space is not None and space.stated.alpha is not None:
             terms = {term.name: float(term.value(levels)[0]) for term in model.terms}
             costs = sum((space.cost(row, space.initial(row)) for row in range(space.rows)), np.zeros(2))
-            terms |= space.named_costs(summed(model.comm, costs), objective.alpha)
-        violation = model.penalty.violation(levels) if model.penalty else Violation(0.0)
+            terms |= space.named_costs(summed(model.comm, costs), space.stated.alpha)
+        violation = model.bounds.violation(levels) if model.bounds else Violation(0.0)
         summary = summarise(model, "simulate", Verdict(True, "simulated", 0.0, violation), terms)
-        return replace(_state_alone(model), control=space.initial if space else None), summary | {"optimality": None}
+        solution = replace(_state_alone(model, levels), control=space.initial if space else None)
+        return solution, summary | {"optimality": None}
 
-    def _write(self, staging: Path, solution: Solution, summary: dict[str, Any]) -> None:
+    def _write(self, staging: Path, solution: Solution, readings: Array, summary: dict[str, Any]) -> None:
         curves, times = pictures.curves(solution), solution.where.grid.times
+        if "sensors" in summary:
+            curves["sensors"] = readings
         write_fields(
             staging / layout.FIELDS,
             solution.where.mesh,
@@ -209,15 +230,25 @@ class _Run:
                 rows = np.column_stack([times[:-1], times[1:], curves["actuators"]]).tolist()
                 tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary["actuators"]], rows)
 
+            if "sensors" in curves:
+                rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()
+                tables.write_csv(staging / layout.SENSORS, ["time", *summary["sensors"]], rows)
+
         on_root(self._comm, write_text)
 
 
-def _state_alone(model: Model) -> Solution:
-    return Solution(
-        model.problem,
-        model.where,
-        model.equation.domain,
-        model.sweeps.levels,
-        model.space,
-        penalty=model.penalty,
-    )
+def _state_alone(model: Model, levels: Array) -> Solution:
+    return Solution(model.problem, model.where, model.equation.domain, levels, model.space, bounds=model.bounds)
+
+
+def _inputs(solution: Solution) -> Inputs | None:
+    space, control = solution.space, solution.control
+    if space is None or control is None:
+        return None
+
+    def inputs(step: int) -> tuple[Array, dict[str, float]]:
+        values = control(space.row_of(step))
+        load = space.spread(step, space.measures * values)
+        return load, space.powers(step, values, load)
+
+    return inputs

@@ -19,6 +19,7 @@ from tao_ocp.run.listener import Listener
 # Keys that say how hard to try or how to show the result, not what the problem is.
 _FREE_KEYS = (
     "title",
+    "sensors.",
     "solver.tolerance",
     "solver.max_iterations",
     "solver.petsc",
@@ -84,7 +85,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     for key, value in _flatten(problem.document, ""):
         if key.startswith(_FREE_KEYS):
             continue
-        if key.startswith(("mesh.", "data.")) and key.endswith((".file", ".result")):
+        if key.startswith(("mesh.", "data.", "curves.")) and key.endswith((".file", ".result")):
             path = absolute(value, problem.directory)
             entries[key] = _digest(path / layout.FIELDS if key.endswith(".result") else path)
         elif callable(value):

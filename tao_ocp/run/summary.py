@@ -1,7 +1,6 @@
 """The content of summary.json."""
 
 import platform
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,6 @@ def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, flo
             "solves": sum(stepper.linear_solves for stepper in steppers),
             "iterations": sum(stepper.linear_iterations for stepper in steppers),
         },
-        "warnings": [asdict(warning) for warning in model.findings.warnings],
         "versions": {
             "tao_ocp": __version__,
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
@@ -53,6 +51,10 @@ def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, flo
             "numpy": np.__version__,
         },
     }
+    if problem.mesh.symmetry:
+        summary["mesh"]["symmetry"] = problem.mesh.symmetry
+    if problem.sensors:
+        summary["sensors"] = model.sensors.names
     if problem.time is not None:
         end, step = float(grid.times[-1]), float(grid.sizes.max())
         summary["time"] = {"end": end, "steps": grid.steps, "step": step, "scheme": problem.time.scheme}
@@ -65,7 +67,7 @@ def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, flo
 
 
 def resources(model: Model) -> dict[str, Any]:
-    nodes = model.where.mesh.nodes
+    nodes = model.where.nodes
     cells = sum(len(block.nodes) for block in model.where.mesh.cells)
     by_rank = np.array(model.comm.allgather((nodes.owned, nodes.local - nodes.owned, cells, memory.peak())))
     spread = {

@@ -11,9 +11,6 @@ from tao_ocp.errors import Findings
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.space_time import SpaceTime
-from tao_ocp.fem.storage import Storage
-from tao_ocp.fem.time_grid import TimeGrid
-from tao_ocp.mesh import build_mesh
 from tao_ocp.parallel import Array, Comm, together, total
 from tao_ocp.results.field_source import FieldSource
 from tao_ocp.results.stored import StoredResult
@@ -41,8 +38,7 @@ def measure_against(
     The integrals are taken on the reference's mesh, each rank over its own cells.
     """
     problem = reference.member.problem
-    mesh = build_mesh(problem.mesh, comm, findings := Findings(), allow_commands=allow_commands)
-    where = SpaceTime(mesh, TimeGrid.of(problem.time), findings, Storage(None))
+    where = SpaceTime.of(problem, comm, Findings(), allow_commands=allow_commands)
     assert problem.control is not None
     regions = {"state": Region(where), "adjoint": Region(where), "control": Region(where, problem.control.on)}
     errors, notes = {}, []

@@ -77,7 +77,7 @@ def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
         except StateError:
             # Not bad input: the run itself will fail, and be marked.
             return 1
-        return int(where.mesh.nodes.total) * where.grid.steps
+        return int(where.nodes.total) * where.grid.steps
 
     with petsc_scope(member.problem, comm):
         return measure()

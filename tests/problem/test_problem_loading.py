@@ -40,7 +40,7 @@ def test_examples_load_and_survive_being_written_out(name):
     problem = read_problem(name)
     again = build_problem(tomllib.loads(problem.to_toml()))
     assert not problem.warnings
-    for part in ("title", "mesh", "equation", "boundaries", "control", "objective", "exact", "state_bounds"):
+    for part in ("title", "mesh", "equation", "boundaries", "control", "costs", "exact", "constraints", "sensors"):
         assert getattr(again, part) == getattr(problem, part)
 
 
@@ -72,7 +72,7 @@ def test_settings():
     assert (problem.mesh.cells, problem.control.space) == ((2, 8), "P1")
     assert problem.boundaries[0].on == ("1", "top")
     assert problem.boundaries[1].flux.key == "boundary[1].flux"
-    assert problem.objective.final_target.expr.constant == 6
+    assert problem.costs[-1].target.expr.constant == 6
     assert problem.solver.petsc == {"tao_monitor": "", "ksp_rtol": "0.001"}
     assert problem.solver.memory == 1_500_000_000
     assert BASE["mesh"]["cells"] == 4 and len(BASE["boundary"]) == 1

@@ -5,7 +5,7 @@ from cases import plate
 from mpi4py import MPI
 from solving import problem_of
 
-from tao_ocp.pde.nonlinear import Linearisation
+from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.run.derivative_tests import taylor_test_at_first_guess
 from tao_ocp.run.model import Model
 
@@ -73,7 +73,7 @@ def test_random_problems_have_orders_two_and_three(seed):
 
 
 def test_a_wrong_hessian_is_caught(monkeypatch):
-    monkeypatch.setattr(Linearisation, "curvature", lambda self, adjoint, direction: 0 * direction)
+    monkeypatch.setattr(Linearisation, "curvature", lambda self, adjoint, old, stage: (0 * stage, None))
     result = taylor(plate(equation={"reaction": "exp(state)"}))
     assert not result.passed
     assert result.hessian_order == pytest.approx(2, abs=0.2)

@@ -34,12 +34,12 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
     document = plate(**PENALISED)
     expected, minimise, needed = solve(document, changes), ActiveSets.minimise, []
 
-    def only_after_interior_point(sets, point, tolerance, monitor):
+    def only_after_interior_point(sets, iterate, tolerance, monitor):
         if sets._sets is None:
             sets.cycled = True
             return None
         seen = []
-        outcome = minimise(sets, point, tolerance, lambda progress: seen.append(progress) or monitor(progress))
+        outcome = minimise(sets, iterate, tolerance, lambda progress: seen.append(progress) or monitor(progress))
         needed.append(len(seen) - 1)
         sets._sets = None
         return outcome

@@ -29,13 +29,17 @@ def is_argument(label: str) -> bool:
     return _bare(label).lower() in (*_ROLES, *_STEP_ENDS)
 
 
+def is_called(label: str, name: str) -> bool:
+    return _whole(name).casefold() in (_whole(label).casefold(), _bare(label).casefold())
+
+
 def assign_columns(file: str, header: list[str], wanted: str | None) -> tuple[dict[str, int], int]:
     """The columns of the arguments (t, x, y, z, or start and end) by name, and the column of the values."""
     bare = [_bare(label) for label in header]
     lower = [name.lower() for name in bare]
     if set(_STEP_ENDS) <= set(lower):
         arguments = {name: lower.index(name) for name in _STEP_ENDS}
-        return arguments, _value_column(file, header, arguments, wanted)
+        return arguments, value_column(file, header, arguments, wanted)
 
     arguments = {}
     for index, name in enumerate(bare):
@@ -55,7 +59,7 @@ def assign_columns(file: str, header: list[str], wanted: str | None) -> tuple[di
     if not arguments:
         cause = f"{file} has no column t, x, y or z beside the values"
         raise input_error(file, cause, f"its columns are {shown(', '.join(header))}; call the time t")
-    return arguments, _value_column(file, header, arguments, wanted)
+    return arguments, value_column(file, header, arguments, wanted)
 
 
 def _others(header: list[str], arguments: dict[str, int]) -> list[int]:
@@ -63,7 +67,7 @@ def _others(header: list[str], arguments: dict[str, int]) -> list[int]:
     return [index for index, label in enumerate(header) if label and index not in arguments.values()]
 
 
-def _value_column(file: str, header: list[str], arguments: dict[str, int], wanted: str | None) -> int:
+def value_column(file: str, header: list[str], arguments: dict[str, int], wanted: str | None) -> int:
     candidates = _others(header, arguments)
     names = [_whole(header[index]) for index in candidates]
     if not candidates:

@@ -18,12 +18,16 @@ _LARGEST = 1e150
 
 def measurements(name: str, sheet: Sheet, column: str | None, decimal: str | None) -> Data:
     arguments, value_column = assign_columns(sheet.name, sheet.header, column)
-    mark = decimal or _decimal_mark(sheet, [*arguments.values(), value_column])
-    given = {role: _numbers(sheet, index, mark) for role, index in arguments.items()}
-    values = _numbers(sheet, value_column, mark)
+    *places, values = numbers_in(sheet, [*arguments.values(), value_column], decimal)
+    given = dict(zip(arguments, places, strict=True))
     if "start" in given:
         return Data(name, frozenset("t"), _steps(sheet, given["start"], given["end"], values))
     return Data(name, frozenset(given), _samples(sheet, given, values))
+
+
+def numbers_in(sheet: Sheet, columns: list[int], decimal: str | None) -> list[np.ndarray]:
+    mark = decimal or _decimal_mark(sheet, columns)
+    return [_numbers(sheet, column, mark) for column in columns]
 
 
 def _decimal_mark(sheet: Sheet, columns: list[int]) -> str:

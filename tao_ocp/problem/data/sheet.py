@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -48,13 +48,23 @@ def _error(name: str, line: int, cause: str, hint: str) -> InputError:
     return input_error(name, f"{name}, line {line}: {cause}", hint)
 
 
-def read_sheet(path: Path) -> Sheet:
+@dataclass(frozen=True)
+class Heading:
+    """How the header is known: by a column that `fits`, above numbers. The rest is for the message if none does."""
+
+    fits: Callable[[str], bool] = is_argument
+    column: str = "a column t, x, y or z"
+    example: str = "t,value"
+    advice: str = "name the columns, as in t,value or x,y,value, and give times as numbers, not as dates"
+
+
+def read_sheet(path: Path, heading: Heading = Heading()) -> Sheet:
     # Digits are the same in every code page, so a wrong guess can at worst fail to match a column's name.
     lines = read_text(path, limits.CSV_BYTES, code_page="cp1252").split("\n")
     if len(lines) > limits.CSV_ROWS + limits.CSV_LINES_ABOVE_HEADER:
         cause = f"{path.name} has more than the limit of {limits.CSV_ROWS:,} rows"
         raise input_error(path.name, cause, "thin the data out")
-    separator, (_, header), first_line = _layout(path.name, lines)
+    separator, (_, header), first_line = _layout(path.name, lines, heading)
     rows, numbers = [], []
     for line, cells in _rows(path.name, lines, separator):
         if line < first_line or _COMMENT.match(cells[0]) or cells == header:
@@ -87,7 +97,7 @@ def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
         raise _error(name, reader.line_num, str(error), "look for a quote that is not closed") from None
 
 
-def _layout(name: str, lines: list[str]) -> tuple[str, Row, int]:
+def _layout(name: str, lines: list[str], heading: Heading) -> tuple[str, Row, int]:
     """The separator, the header, and the line on which the values begin."""
     top = lines[: limits.CSV_LINES_ABOVE_HEADER + 10]
     for separator in _SEPARATORS:
@@ -99,13 +109,13 @@ def _layout(name: str, lines: list[str]) -> tuple[str, Row, int]:
             continue
         for line, cells in rows:
             names = _as_header(cells, separator)
-            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if is_argument(cell)]):
+            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if heading.fits(cell)]):
                 header, arguments = (line, names), found
             elif header is None or _COMMENT.match(cells[0]):
                 continue
             elif any(looks_numeric(cells[i]) for i in arguments if i < len(cells)):
                 return separator, header, _first_value_line(rows, header[0])
-    raise input_error(name, *_no_header(name, top))
+    raise input_error(name, *_no_header(name, top, heading))
 
 
 def _first_value_line(rows: list[Row], header_line: int) -> int:
@@ -122,12 +132,10 @@ def _as_header(cells: list[str], separator: str) -> list[str]:
     return names
 
 
-def _no_header(name: str, top: list[str]) -> tuple[str, str]:
+def _no_header(name: str, top: list[str], heading: Heading) -> tuple[str, str]:
     filled = list(islice(filter(None, map(str.strip, top)), 2))
-    if not filled:
-        return f"{name} is empty", "it needs a header such as t,value and rows of numbers"
-    if len(filled) == 1:
-        return f"{name} has only one line", "it needs a header such as t,value and rows of numbers"
+    if len(filled) < 2:
+        cause = f"{name} has only one line" if filled else f"{name} is empty"
+        return cause, f"it needs a header such as {heading.example} and rows of numbers"
     start = shown(" / ".join(filled))
-    cause = f"{name} has no header with a column t, x, y or z above numbers; it begins {start}"
-    return cause, "name the columns, as in t,value or x,y,value, and give times as numbers, not as dates"
+    return f"{name} has no header with {heading.column} above numbers; it begins {start}", heading.advice

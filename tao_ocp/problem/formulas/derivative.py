@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from tao_ocp.errors import TaoOcpError
-from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, call, rebuild
+from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied, call, rebuild
 from tao_ocp.problem.formulas.operations import PIECEWISE_CONSTANT
 from tao_ocp.problem.formulas.traversal import walk
 
@@ -80,10 +80,18 @@ def _chain_rule(node: Expr, inner: tuple[Expr, ...]) -> Expr:
         wins = call("<" if node.op == "min" else ">", node.args[first], node.args[second])
         return call("where", wins, inner[first], inner[second])
     total = ZERO
-    for partial, slope in zip(_PARTIALS[node.op], inner, strict=True):
+    for index, slope in enumerate(inner):
         if slope is not ZERO:
-            total = total + _times(partial(node, *node.args), slope)
+            total = total + _times(_partial(node, index), slope)
     return total
+
+
+def _partial(node: Expr, index: int) -> Expr:
+    if node.op == "curve":
+        return ZERO if node.payload.slope is None else applied("curve", node.payload.slope, *node.args)
+    if node.op == "integral":
+        return node.payload.partial(node, index)  # type: ignore[no-any-return]
+    return _PARTIALS[node.op][index](node, *node.args)
 
 
 def _times(outer: Expr, slope: Expr) -> Expr:

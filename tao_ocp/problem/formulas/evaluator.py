@@ -10,8 +10,6 @@ from tao_ocp.problem.formulas.operations import KERNELS, Kernel
 from tao_ocp.problem.formulas.speedups import quickened
 from tao_ocp.problem.formulas.traversal import walk
 
-_TIME_SLOT, _STATE_SLOT = 0, 1
-
 
 class _Instruction(NamedTuple):
     kernel: Kernel
@@ -23,11 +21,12 @@ class _Instruction(NamedTuple):
 
 
 class Evaluator:
-    """Computes once what depends on neither `t` nor `state`, and the rest at each call.
+    """Computes once what depends on space alone, and the rest at each call.
 
-    `points` holds 2 or 3 coordinate arrays of one shape, or nothing for a formula of time alone.
-    `in_group(name)` tells which points lie in a mesh group. A result broadcasts to the points' shape,
-    and may be shared with later calls: do not modify it. Bad arithmetic gives NaN or infinity.
+    `points` holds 1 to 3 coordinate arrays of one shape, or nothing for a formula that is free of space.
+    `in_group(name)` tells which points lie in a mesh group, and `metric(row, column)` gives their cells' metric.
+    A result broadcasts to the points' shape, and may be shared with later calls: do not modify it. Bad arithmetic
+    gives NaN or infinity.
     """
 
     def __init__(
@@ -35,25 +34,28 @@ class Evaluator:
         expr: Expr,
         points: Sequence[np.ndarray] | np.ndarray,
         in_group: Callable[[str], Any] | None = None,
+        metric: Callable[[int, int], Any] | None = None,
     ) -> None:
         coordinates = [np.asarray(axis, dtype=float) for axis in points]
         if expr.variables & SPACE and not coordinates:
             raise ValueError(f"{expr!r} varies in space, so it needs points")
         self._dimension = len(coordinates)
         self._shape = coordinates[0].shape if coordinates else ()
-        self._needs_state = "state" in expr.variables
 
         nodes = walk(quickened(expr))
-        slots = {node: index for index, node in enumerate(nodes, start=2)}
-        values: list[Any] = [None] * (len(nodes) + 2)
+        slots = {node: index for index, node in enumerate(nodes)}
+        values: list[Any] = [None] * len(nodes)
         given = dict(zip(AXES, [*coordinates, 0.0, 0.0, 0.0], strict=False))
+        self._inputs: list[tuple[str, int]] = []
         for node in nodes:
             if node.op == "constant":
                 values[slots[node]] = node.constant
+            elif node.op == "metric" and metric is not None:
+                values[slots[node]] = metric(*node.payload)
             elif node.op == "variable" and node.payload in given:
                 values[slots[node]] = given[node.payload]
             elif node.op == "variable":
-                slots[node] = _TIME_SLOT if node.payload == "t" else _STATE_SLOT
+                self._inputs.append((node.payload, slots[node]))
         self._result = slots[nodes[-1]]
 
         fixed = [node for node in nodes if node.args and node.variables <= SPACE]
@@ -65,15 +67,16 @@ class Evaluator:
         kernels = [self._kernel(node, in_group, [values[slots[a]] for a in node.args]) for node in varying]
         self._program = _compile(varying, kernels, slots, {self._result})
 
-    def __call__(self, t: float = 0.0, state: np.ndarray | float | None = None) -> np.ndarray | float:
+    def __call__(self, t: float = 0.0, state: Any = None, **slots: Any) -> np.ndarray | float:
+        """`slots` are the values of the solver's own variables, by name."""
         values: list[Any] = self._values.copy()
-        values[_TIME_SLOT] = float(t)
+        slots["t"], slots["state"] = float(t), state
         shape: tuple[int, ...] | None = self._shape
-        if self._needs_state:
-            if state is None:
-                raise ValueError("the formula depends on the state, but none was given")
-            values[_STATE_SLOT] = state = np.asarray(state, dtype=float)
-            if state.shape != shape:
+        for name, index in self._inputs:
+            if slots.get(name) is None:
+                raise ValueError(f"the formula depends on the {name}, but none was given")
+            values[index] = value = slots[name] if name == "t" else np.asarray(slots[name], dtype=float)
+            if name != "t" and value.ndim and value.shape not in (self._shape, (*self._shape[:-1], 1)):
                 shape = None
         if self._program:
             _run(self._program, values, shape)
@@ -86,6 +89,8 @@ class Evaluator:
             if in_group is None:
                 raise ValueError(f"{node!r} is a per-group table, so it needs in_group")
             return _table_kernel([np.asarray(in_group(name), dtype=bool) for name in node.payload])
+        if node.op in ("curve", "integral"):
+            return node.payload  # type: ignore[no-any-return]
         if node.op != "data":
             return KERNELS[node.op]
         data, shape = node.payload, self._shape

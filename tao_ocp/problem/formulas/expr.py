@@ -24,7 +24,8 @@ VARIABLES = (*AXES, "t", "state")
 class Expr:
     """An immutable node: an operation on `args`, or a constant, a variable, a per-group table or data.
 
-    `payload` is a constant's value, a variable's name, a table's group names, or the `Data`.
+    `payload` is a constant's value, a variable's name, a table's group names, the `Data`, a curve's or an
+    integral's function, or the two axes of an entry of the cell's metric.
     """
 
     __slots__ = ("__weakref__", "args", "constant", "op", "payload", "variables")
@@ -93,7 +94,7 @@ def _intern(op: str, args: tuple[Expr, ...] = (), payload: Any = None) -> Expr:
     key = (op, payload.hex() if op == "constant" else payload, *map(id, args))
     node = _NODES.get(key)
     if node is None:
-        own = frozenset({payload}) if op == "variable" else SPACE if op == "table" else frozenset()
+        own = frozenset({payload}) if op == "variable" else SPACE if op in ("table", "metric") else frozenset()
         node = Expr()
         fill = object.__setattr__
         fill(node, "op", op)
@@ -118,6 +119,24 @@ def variable(name: str) -> Expr:
     return _intern("variable", payload=name)
 
 
+def slot(name: str) -> Expr:
+    """A variable that the solver fills in, such as the state's gradient. No formula's text can name it."""
+    return _intern("variable", payload=name)
+
+
+def metric(row: int, column: int) -> Expr:
+    """An entry of the cell's metric G: the cell's length along a unit vector e is 2 / √(e·G e)."""
+    return _intern("metric", payload=(min(row, column), max(row, column)))
+
+
+def applied(op: str, function: Any, *args: Expr) -> Expr:
+    """A "curve" or an "integral" at these arguments."""
+    if all(arg.constant is not None for arg in args):
+        with np.errstate(all="ignore"):
+            return constant(function(*(arg.constant for arg in args)))
+    return _intern(op, args, function)
+
+
 def table(entries: Mapping[str, Expr]) -> Expr:
     """An expression for each mesh group. The first that matches holds, and NaN where none does."""
     return _intern("table", tuple(entries.values()), tuple(entries))
@@ -133,6 +152,8 @@ def rebuild(node: Expr, args: tuple[Expr, ...]) -> Expr:
     """The same operation on other arguments."""
     if args == node.args:
         return node
+    if node.op in ("curve", "integral"):
+        return applied(node.op, node.payload, *args)
     return _intern(node.op, args, node.payload) if node.op in ("table", "data") else call(node.op, *args)
 
 

@@ -30,13 +30,17 @@ ARITHMETIC: dict[str, Kernel] = {
     "^": np.power,
 }
 
-LOGIC: dict[str, Kernel] = {
+COMPARISONS: dict[str, Kernel] = {
     "<": _as_number(np.less),
     "<=": _as_number(np.less_equal),
     ">": _as_number(np.greater),
     ">=": _as_number(np.greater_equal),
     "==": _as_number(np.equal),
     "!=": _as_number(np.not_equal),
+}
+
+LOGIC: dict[str, Kernel] = {
+    **COMPARISONS,
     "and": _as_number(np.logical_and),
     "or": _as_number(np.logical_or),
     "not": _as_number(np.logical_not),

@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 
 from tao_ocp.problem.formulas.expr import VARIABLES, Expr, call, constant, variable
@@ -42,8 +42,12 @@ class UnknownName(FormulaError):
         self.name = name
 
 
-def parse(text: str, names: Mapping[str, Expr] = BUILT_IN) -> Expr:
-    """The expression that `text` states, in terms of `names`. Raises FormulaError."""
+Curves = Mapping[str, Callable[[Expr], Expr]]
+
+
+def parse(text: str, names: Mapping[str, Expr] = BUILT_IN, curves: Curves | None = None) -> Expr:
+    """The expression that `text` states, in terms of `names` and `curves`. Raises FormulaError."""
+    curves = curves or {}
     source, atoms = python_source(text)
     try:
         tree = ast.parse(source, mode="eval").body
@@ -60,10 +64,10 @@ def parse(text: str, names: Mapping[str, Expr] = BUILT_IN) -> Expr:
     built: dict[ast.expr, Expr] = {}
     for node in reversed(order):
         if isinstance(node, ast.Name):
-            built[node] = _atom(atoms[node.id], names)
+            built[node] = _atom(atoms[node.id], names, curves)
             continue
         args = [built[operand] for operand in _operands(node, text)]
-        built[node] = result = _apply(node, args, atoms, names)
+        built[node] = result = _apply(node, args, atoms, names, curves)
         overflowed = result.constant is not None and math.isinf(result.constant)
         if overflowed and all(arg.constant is not None and math.isfinite(arg.constant) for arg in args):
             hint = "look for a division by zero, log(0), or a power beyond 1.8e308"
@@ -92,17 +96,21 @@ def _operands(node: ast.expr, text: str) -> list[ast.expr]:
     raise FormulaError(f"{shown(text)} is not a complete formula", _SYNTAX_HINT)
 
 
-def _atom(atom: str | float, names: Mapping[str, Expr]) -> Expr:
+def _atom(atom: str | float, names: Mapping[str, Expr], curves: Curves) -> Expr:
     if not isinstance(atom, str):
         return constant(atom)
     if atom in names:
         return names[atom]
+    if atom in curves:
+        raise FormulaError(f"the curve {shown(atom)} has no argument", f"write {atom}(state) or {atom}(t)")
     if atom in FUNCTIONS:
         raise UnknownName(atom, f"{atom} is a function: write {atom}(...)")
     raise UnknownName(atom, suggest(atom, names, "known names"))
 
 
-def _apply(node: ast.expr, args: list[Expr], atoms: Mapping[str, str | float], names: Mapping[str, Expr]) -> Expr:
+def _apply(
+    node: ast.expr, args: list[Expr], atoms: Mapping[str, str | float], names: Mapping[str, Expr], curves: Curves
+) -> Expr:
     match node:
         case ast.UnaryOp(op=ast.Not()):
             return call("not", *args)
@@ -114,24 +122,24 @@ def _apply(node: ast.expr, args: list[Expr], atoms: Mapping[str, str | float], n
             pairs = zip(node.ops, args, args[1:], strict=False)
             return _fold("and", [call(_OPERATORS[type(op)], left, right) for op, left, right in pairs])
     assert isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return _function(atoms[node.func.id], args, names)
+    return _function(atoms[node.func.id], args, names, curves)
 
 
 def _fold(op: str, args: list[Expr]) -> Expr:
     return reduce(lambda left, right: call(op, left, right), args)
 
 
-def _function(word: str | float, args: list[Expr], names: Mapping[str, Expr]) -> Expr:
+def _function(word: str | float, args: list[Expr], names: Mapping[str, Expr], curves: Curves) -> Expr:
     if not isinstance(word, str):
         raise FormulaError(f"an operator is missing between {word:g} and '('", "write * for a product")
     name = ALIASES.get(word, word)
-    if name not in FUNCTIONS:
+    if name not in FUNCTIONS and word not in curves:
         if word in names:
             raise FormulaError(f"{shown(word)} is not a function", "use it without arguments, or write *")
-        raise FormulaError(f"unknown function {shown(word)}", suggest(word, FUNCTIONS, "functions"))
+        raise FormulaError(f"unknown function {shown(word)}", suggest(word, [*curves, *FUNCTIONS], "functions"))
     if name in ("min", "max") and len(args) >= 2:
         return _fold(name, args)
-    if len(args) != (count := FUNCTIONS[name]):
+    if len(args) != (count := FUNCTIONS.get(name, 1)):
         cause = f"{word} takes {count} argument{'s' * (count > 1)}, not {len(args)}"
         raise FormulaError(cause, "commas separate arguments, and decimals have a point")
-    return call(name, *args)
+    return curves[word](*args) if word in curves else call(name, *args)

@@ -46,6 +46,8 @@ def _layout(node: Expr) -> tuple[int, list[str | tuple[Expr, int]]]:
     if node.constant is not None:
         text = _NAMED.get(node.constant) or repr(node.constant).removesuffix(".0")
         return _SIGN if node.constant < 0 else _ATOM, [text]
+    if op == "metric":
+        return _ATOM, [f"metric{node.payload}"]
     if op in ("variable", "data"):
         return _ATOM, [node.payload if op == "variable" else node.payload.name]
     if op == "*" and args[0].constant == -1:
@@ -56,7 +58,8 @@ def _layout(node: Expr) -> tuple[int, list[str | tuple[Expr, int]]]:
         binding = _INFIX[op]
         left = binding + 1 if binding in (_POWER, _COMPARISON) else binding
         return binding, [(args[0], left), op if op == "^" else f" {op} ", (args[1], binding + 1)]
-    parts: list[str | tuple[Expr, int]] = ["{ " if op == "table" else f"{op}("]
+    name = node.payload.name if op in ("curve", "integral") else op
+    parts: list[str | tuple[Expr, int]] = ["{ " if op == "table" else f"{name}("]
     for index, arg in enumerate(args):
         parts += [", " if index else "", f"{node.payload[index]} = " if op == "table" else "", (arg, _OR)]
     return _ATOM, [*parts, " }" if op == "table" else ")"]

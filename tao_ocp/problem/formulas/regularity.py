@@ -3,6 +3,7 @@
 from tao_ocp.problem.formulas.derivative import derivative
 from tao_ocp.problem.formulas.expr import SPACE, Expr
 from tao_ocp.problem.formulas.operations import PIECEWISE_CONSTANT
+from tao_ocp.problem.formulas.properties import is_jumping_curve
 from tao_ocp.problem.formulas.traversal import walk
 
 
@@ -11,7 +12,7 @@ def jumps(expr: Expr, variables: frozenset[str] = frozenset(SPACE)) -> bool:
     for node in walk(expr):
         if node.op == "table":
             switching = frozenset(SPACE)
-        elif node.op == "where":
+        elif node.op == "where" or is_jumping_curve(node):
             switching = node.args[0].variables
         else:
             switching = node.variables if node.op in PIECEWISE_CONSTANT | {"mod"} else frozenset()
@@ -20,5 +21,6 @@ def jumps(expr: Expr, variables: frozenset[str] = frozenset(SPACE)) -> bool:
     return False
 
 
-def is_affine(expr: Expr, name: str) -> bool:
-    return not jumps(expr, frozenset([name])) and name not in derivative(expr, name).variables
+def is_affine(expr: Expr, names: frozenset[str]) -> bool:
+    """In all these variables together."""
+    return not jumps(expr, names) and not any(names & derivative(expr, name).variables for name in names)

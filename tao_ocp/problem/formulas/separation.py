@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from tao_ocp.problem.formulas.expr import ONE, TIME, ZERO, Expr, call, rebuild
+from tao_ocp.problem.formulas.expr import ONE, SPACE, TIME, ZERO, Expr, call, rebuild
 from tao_ocp.problem.formulas.traversal import factors, walk
 
 MAX_TERMS = 16
@@ -15,7 +15,7 @@ Terms = list[tuple[Expr, Expr]]
 
 def separate(expr: Expr) -> Terms | None:
     """Pairs (factor of t, factor of space) whose products sum to `expr`; None if none are found."""
-    if "state" in expr.variables:
+    if expr.variables - SPACE - TIME:
         return None
     merger = _Merger()
     done: dict[Expr, Terms] = {}

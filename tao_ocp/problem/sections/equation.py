@@ -1,53 +1,75 @@
-"""[equation] and [[boundary]]: the state's equation."""
+"""[equation], [[boundary]], [[contact]] and [[point_source]]: the state's equation."""
 
 from typing import Any
 
-from tao_ocp.problem.formulas.expr import ZERO
+from tao_ocp.problem.formulas.derivative import derivative
+from tao_ocp.problem.formulas.expr import AXES, TIME, ZERO
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Boundary, Equation, Formula
-from tao_ocp.problem.schema import BoundaryTable, EquationTable
-from tao_ocp.problem.scope import FAULTY, WITH_STATE, Scope
+from tao_ocp.problem.model import Boundary, Contact, Equation, Formula, PointSource
+from tao_ocp.problem.schema import BoundaryTable, ContactTable, EquationTable, PointSourceTable
+from tao_ocp.problem.scope import FAULTY, SPACE_TIME, WITH_STATE, Scope
 
 
 def read_equation(scope: Scope, table: EquationTable, dimension: int | None) -> Equation:
-    sizes = (2, 3) if dimension is None else (dimension,)
-    capacity = scope.formula("equation.capacity", table.capacity)
-    if not scope.steady:
-        scope.check_sign(capacity)
+    sizes = (1, 2, 3) if dimension is None else (dimension,)
     diffusion = _diffusion(scope, table.diffusion, sizes)
     if isinstance(diffusion, tuple):
         sizes = (len(diffusion),)
+    velocity = _vector(scope, "equation.velocity", table.velocity, sizes)
+    capacity, enthalpy = _storage(scope, table)
+    if velocity or not scope.steady:
+        scope.check_sign(capacity)
     return Equation(
         capacity=capacity,
+        enthalpy=enthalpy,
         diffusion=diffusion,
-        convection=_convection(scope, table.convection, sizes),
+        convection=_vector(scope, "equation.convection", table.convection, sizes),
+        velocity=velocity,
         reaction=scope.formula("equation.reaction", table.reaction, WITH_STATE),
         source=scope.formula("equation.source", table.source),
         initial=scope.formula("equation.initial", table.initial, at=0.0),
+        stabilise=table.stabilise,
+        lumped=table.lumped,
     )
 
 
-def _row(scope: Scope, key: str, values: list[Any]) -> tuple[Formula, ...]:
-    return tuple(scope.formula(f"{key}[{index}]", value) for index, value in enumerate(values))
+def _storage(scope: Scope, table: EquationTable) -> tuple[Formula, Formula | None]:
+    """The capacity, and the enthalpy if that was given."""
+    if table.enthalpy is None:
+        return scope.formula("equation.capacity", table.capacity, WITH_STATE), None
+    key = "equation.enthalpy"
+    if "capacity" in table.model_fields_set:
+        scope.log.fault(key, "cannot stand beside equation.capacity", "keep one: capacity is the enthalpy's slope")
+    enthalpy = scope.formula(key, table.enthalpy, WITH_STATE)
+    if enthalpy.expr is not FAULTY and "state" not in enthalpy.expr.variables:
+        scope.log.fault(key, "does not depend on state", 'it is the heat in a unit of volume, such as "4e6 * state"')
+    capacity = derivative(enthalpy.expr, "state")
+    if capacity.constant is not None and capacity.constant <= 0 and enthalpy.expr is not FAULTY:
+        scope.log.fault(key, f"must rise with state, but its slope is {capacity.constant:g}", "check its sign")
+    return Formula(key, FAULTY if enthalpy.expr is FAULTY else capacity), enthalpy
+
+
+def _row(scope: Scope, key: str, values: list[Any], allowed: frozenset[str]) -> tuple[Formula, ...]:
+    return tuple(scope.formula(f"{key}[{index}]", value, allowed) for index, value in enumerate(values))
 
 
 def _diffusion(scope: Scope, value: Any, sizes: tuple[int, ...]) -> Formula | tuple[tuple[Formula, ...], ...]:
     key = "equation.diffusion"
     if not isinstance(value, list):
-        scalar = scope.formula(key, value)
+        scalar = scope.formula(key, value, WITH_STATE)
         scope.check_sign(scalar)
         return scalar
     if len(value) not in sizes or any(not isinstance(row, list) or len(row) != len(value) for row in value):
         cause = f"must be one formula, or a {' or '.join(f'{size} by {size}' for size in sizes)} matrix"
         scope.log.fault(key, cause, "give a row for each axis; in two dimensions, like [[2, 0], [0, 1]]")
         return Formula(key, FAULTY)
-    return tuple(_row(scope, f"{key}[{index}]", row) for index, row in enumerate(value))
+    return tuple(_row(scope, f"{key}[{index}]", row, WITH_STATE) for index, row in enumerate(value))
 
 
-def _convection(scope: Scope, value: Any, sizes: tuple[int, ...]) -> tuple[Formula, ...]:
-    key = "equation.convection"
+def _vector(scope: Scope, key: str, value: Any, sizes: tuple[int, ...]) -> tuple[Formula, ...]:
+    value = [value] if sizes == (1,) and not isinstance(value, list) else value
     if isinstance(value, list) and len(value) in sizes:
-        velocity = _row(scope, key, value)
+        velocity = _row(scope, key, value, SPACE_TIME)
         return () if all(component.expr is ZERO for component in velocity) else velocity
     if value != [] and (isinstance(value, list) or scope.expression(key, value) not in (ZERO, FAULTY)):
         cause = f"must be a list of {' or '.join(map(str, sizes))} formulas, not {shown(value)}"
@@ -68,3 +90,23 @@ def read_boundary(scope: Scope, key: str, table: BoundaryTable) -> Boundary:
     elif boundary.value and boundary.flux:
         scope.log.fault(key, "has both a value and a flux", "keep one; a Robin flux may use state")
     return boundary
+
+
+def read_contact(scope: Scope, key: str, table: ContactTable) -> Contact:
+    sides = table.between if isinstance(table.between, list) and len(table.between) == 2 else None
+    if sides is None:
+        cause = "is missing" if table.between is None else f"must be two groups of cells, not {shown(table.between)}"
+        scope.log.fault(f"{key}.between", cause, 'write it like between = ["chip", "plate"]')
+    first, second = (scope.groups(f"{key}.between", side) for side in sides) if sides else ((), ())
+    if table.conductance is None:
+        scope.log.fault(f"{key}.conductance", "is missing", "give the flux for each unit of the jump")
+    conductance = scope.formula(f"{key}.conductance", table.conductance)
+    scope.check_sign(conductance, or_zero=True)
+    return Contact(key, (first, second), conductance)
+
+
+def read_point_source(scope: Scope, key: str, table: PointSourceTable, dimension: int | None) -> PointSource:
+    at = scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1)
+    if table.power is None:
+        scope.log.fault(f"{key}.power", "is missing", "give a number, or a formula of t")
+    return PointSource(key, at, scope.formula(f"{key}.power", table.power, TIME))

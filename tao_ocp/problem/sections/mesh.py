@@ -54,13 +54,16 @@ def read_mesh(scope: Scope, table: MeshTable | None, directory: Path) -> MeshSpe
         element=table.element,
         scale=scope.positive("mesh.scale", table.scale),
         refine=scope.count("mesh.refine", table.refine, 0, limits.REFINEMENTS),
+        symmetry=table.symmetry,
     )
 
 
 def _point(scope: Scope, key: str, value: Any) -> Point | None:
-    if not isinstance(value, list) or len(value) not in (2, 3):
-        cause = "is missing" if value is None else f"must be 2 or 3 coordinates, not {shown(value)}"
-        scope.log.fault(key, cause, "write a point like [0, 0] or [0, 0, 0]")
+    on_box = key.startswith("mesh.box")
+    if not isinstance(value, list) or not 2 - on_box <= len(value) <= 3:
+        counts = "1, 2 or 3" if on_box else "2 or 3"
+        cause = "is missing" if value is None else f"must be {counts} coordinates, not {shown(value)}"
+        scope.log.fault(key, cause, f"write a point like {'[0], ' * on_box}[0, 0] or [0, 0, 0]")
         return None
     point = tuple(scope.number(f"{key}[{axis}]", item) for axis, item in enumerate(value))
     return None if any(map(math.isnan, point)) else point
@@ -69,8 +72,9 @@ def _point(scope: Scope, key: str, value: Any) -> Point | None:
 def _points(scope: Scope, key: str, values: list[Any]) -> tuple[Point, ...] | None:
     read = [_point(scope, f"{key}[{index}]", value) for index, value in enumerate(values)]
     points = tuple(point for point in read if point is not None)
-    if len({len(point) for point in points}) > 1:
-        scope.log.fault(key, "mixes points of 2 and of 3 coordinates", "give all the same number")
+    if len(counts := sorted({len(point) for point in points})) > 1:
+        cause = f"mixes points of {counts[0]} and of {counts[1]} coordinates"
+        scope.log.fault(key, cause, "give all the same number")
         return None
     return points if len(points) == len(read) else None
 

@@ -23,7 +23,7 @@ def define_data(scope: Scope, tables: Mapping[str, DataTable], directory: Path, 
     open_sheet = cache(read_sheet)  # a schedule is one file for all actuators
     for word, table in tables.items():
         key, name = f"data.{word}", canonical(word)
-        if scope.log.is_sound(key) and _is_free(scope, key, name):
+        if scope.log.is_sound(key) and is_free(scope, key, name):
             with scope.log.catching(key):
                 scope.names[name] = sampled(_open(name, table, directory, open_sheet, open_result))
         if name not in scope.names:
@@ -59,7 +59,7 @@ def define_parameters(scope: Scope, parameters: Mapping[str, Any]) -> None:
     depths: dict[str, int] = {}
     for word, value in parameters.items():
         key, name = f"parameters.{word}", canonical(word)
-        expr = scope.expression(key, value) if _is_free(scope, key, name) else FAULTY
+        expr = scope.expression(key, value) if is_free(scope, key, name) else FAULTY
         scope.later.discard(name)
         if expr is not FAULTY:
             depths[name] = 1 + max((depths.get(used, 0) for used in _words(value)), default=0)
@@ -77,11 +77,11 @@ def _words(value: Any) -> list[str]:
     return re.findall(NAME, canonical(value)) if isinstance(value, str) else []
 
 
-def _is_free(scope: Scope, key: str, name: str) -> bool:
+def is_free(scope: Scope, key: str, name: str) -> bool:
     if name in BUILT_IN or name in KEYWORDS:
         scope.log.fault(key, f"{name} already has a meaning in formulas", "choose another name")
-    elif name in scope.names:
-        scope.log.fault(key, f"{name} is already defined", "data and parameters need different names")
+    elif name in scope.names or name in scope.curves:
+        scope.log.fault(key, f"{name} is already defined", "data, curves, parameters and sensors need different names")
     elif not re.fullmatch(NAME, name):
         scope.log.fault(key, "a formula cannot use this name", "use letters, digits and _, a letter first")
     else:

@@ -1,8 +1,35 @@
-"""[objective] and [state_bounds]: what is asked of the state."""
+"""[objective] and [state_bounds], which are shorthand for costs and a constraint."""
 
-from tao_ocp.problem.model import Objective, StateBounds
+from dataclasses import dataclass, replace
+
+from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, Problem
 from tao_ocp.problem.schema import ObjectiveTable, StateBoundsTable
 from tao_ocp.problem.scope import SPACE_TIME, Scope
+
+
+@dataclass(frozen=True)
+class Objective:
+    target: Formula | None
+    weight: Formula
+    on: Groups
+    final_target: Formula | None
+    final_weight: Formula
+    alpha: float
+    sparsity: float
+
+    def added_to(self, problem: Problem) -> Problem:
+        """As costs of the state, and as the price of the control."""
+        assert problem.control is not None
+        costs = [
+            Cost("objective", name, target, weight, self.on, at_end=name == "final")
+            for name, target, weight in (
+                ("tracking", self.target, self.weight),
+                ("final", self.final_target, self.final_weight),
+            )
+            if target is not None
+        ]
+        control = replace(problem.control, alpha=self.alpha, sparsity=self.sparsity)
+        return replace(problem, control=control, costs=(*problem.costs, *costs))
 
 
 def read_objective(scope: Scope, table: ObjectiveTable) -> Objective:
@@ -25,11 +52,12 @@ def read_objective(scope: Scope, table: ObjectiveTable) -> Objective:
     return objective
 
 
-def read_state_bounds(scope: Scope, table: StateBoundsTable) -> StateBounds:
+def read_state_bounds(scope: Scope, table: StateBoundsTable) -> Constraint:
     if not table.model_fields_set & {"lower", "upper"} and scope.log.is_sound("state_bounds"):
         scope.log.fault("state_bounds", "has neither lower nor upper", "add a bound, or remove the table")
     lower, upper = scope.bounds("state_bounds", table.lower, table.upper, SPACE_TIME)
-    return StateBounds(
+    return Constraint(
+        key="state_bounds",
         lower=lower,
         upper=upper,
         on=scope.groups("state_bounds.on", table.on),

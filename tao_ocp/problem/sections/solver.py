@@ -7,9 +7,10 @@ from typing import Any
 
 from tao_ocp.problem import limits
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Objective, Solver
+from tao_ocp.problem.model import Solver
 from tao_ocp.problem.schema import SolverTable
 from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.sections.objective import Objective
 
 # Rounding in the objective defeats their line search before they reach the others' tolerance.
 _QUASI_NEWTON = ("blmvm", "bqnls")

@@ -92,7 +92,7 @@ class Panel {
 
   axes(context, view) {
     const [left, bottom] = this.raster.project(0, 0, 0), [right, top] = this.raster.project(...this.box.shown);
-    const [across, up] = view.axes.map((axis) => [...this.box.labels[axis], "xyz"[axis]]);
+    const [across, up] = view.axes.map((axis) => [...this.box.labels[axis], this.box.names[axis]]);
     const write = (text, x, y, textAlign, textBaseline, room) =>
       Object.assign(context, { textAlign, textBaseline }).fillText(text, x, y, room);
     const narrow = right - left < 200, room = narrow ? 180 : (right - left) / 2 - 16;

@@ -1,0 +1,213 @@
+"""Terms ∫ f(x, t, fields, ∇fields) v of any form, with their first and second derivatives by the fields.
+
+A field is a nodal function with a name. An integrand names its value by that name, and its derivatives as in
+"state_x". It may also use "step", "start" and "end": the step's length and the times of its two levels.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from tao_ocp.fem.forms import Form
+from tao_ocp.fem.nodal_patch import THROUGH_FORMS, NodalPatch
+from tao_ocp.fem.patch import Axis, Patch
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler, Values
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array, anywhere
+from tao_ocp.problem import Expr, Formula, derivative
+from tao_ocp.problem.formulas.expr import AXES, ZERO
+
+Fields = Mapping[str, Array]
+"""Values at the owned nodes, by name."""
+
+_NUDGE = 4 * np.finfo(float).eps
+_NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor"})
+
+
+@dataclass(frozen=True)
+class Term:
+    """∫ integrand v over the region, or with the derivative `test` of v.
+
+    With `forms`, the integrand is instead interpolated from the corners, and is their trial function. As they take
+    only its gradient, it may be measured from "anchor": the state at each cell's first corner.
+    """
+
+    name: str
+    integrand: Formula
+    region: Region
+    test: Axis = None
+    forms: tuple[Form, ...] = ()
+
+    @property
+    def slots(self) -> list[str]:
+        """The values and derivatives of fields that it uses."""
+        return sorted(self.integrand.expr.variables - _NO_FIELDS)
+
+
+def field_of(slot: str) -> tuple[str, Axis]:
+    name, _, axis = slot.partition("_")
+    return name, AXES.index(axis) if axis else None
+
+
+class _Piece:
+    """One term on one patch."""
+
+    def __init__(self, where: SpaceTime, term: Term, patch: Patch, derivatives: dict[tuple[str, ...], Formula]) -> None:
+        self._grid, self._patch = where.grid, NodalPatch(patch, term.forms) if term.forms else patch
+        self.name, self.test = term.name, THROUGH_FORMS if term.forms else term.test
+        self.slots = {slot: field_of(slot) for slot in term.slots}
+        self._variables = term.integrand.expr.variables
+        self.samplers = {by: Sampler(where, formula, self._patch.points) for by, formula in derivatives.items()}
+
+    def patch(self, step: int) -> Any:
+        return self._patch.on_step(step) if isinstance(self._patch, NodalPatch) else self._patch
+
+    def arguments(self, step: int, local: Fields) -> dict[str, Values]:
+        given = {slot: self._patch.interpolate(local[name], axis) for slot, (name, axis) in self.slots.items()}
+        if "step" in self._variables:
+            grid = self._grid
+            given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
+        if "anchor" in self._variables:
+            given["anchor"] = given["state"][:, :1]
+        return given
+
+
+class PointwiseTerms:
+    def __init__(self, where: SpaceTime, terms: Sequence[Term]) -> None:
+        self.where, self.names = where, list(dict.fromkeys(term.name for term in terms))
+        self.fields = sorted({field_of(slot)[0] for term in terms for slot in term.slots})
+        self.symmetric = not any(t.forms or t.test is not None or "_" in "".join(t.slots) for t in terms)
+        self.varies = False
+        """Whether the first derivatives depend on time other than through the fields."""
+        self.pieces: list[_Piece] = []
+        patches: dict[tuple[Region, int], list[Patch]] = {}
+        for term in terms:
+            derivatives = _derivatives(term)
+            self.varies |= any("t" in formula.expr.variables for by, formula in derivatives.items() if by)
+            key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
+            if key not in patches:
+                patches[key] = list(term.region.patches(key[1], every_step=True))
+            self.pieces += [_Piece(where, term, patch, derivatives) for patch in patches[key]]
+
+    def values(self, step: int, fields: Fields) -> Array:
+        """The nodal loads, with a row for each of `names`."""
+        local, loads = self.with_ghosts(fields), np.zeros((len(self.names), self.where.nodes.local))
+        for piece in self.pieces:
+            values = piece.samplers[()].mean(step, piece.arguments(step, local))
+            piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
+        return self.where.nodes.reduce(loads)
+
+    def with_ghosts(self, fields: Fields) -> Fields:
+        return {name: self.where.nodes.expand(fields[name]) for name in self.fields}
+
+    def assemble(self, parts: Iterable[tuple[int, Array]]) -> sparse.csr_matrix:
+        """Sum the element matrices of the pieces with these numbers over this rank's nodes."""
+        pattern, places = self._layout
+        entries = np.zeros(pattern.nnz)
+        for index, matrices in parts:
+            first, offsets = places[index]
+            sums = np.bincount(offsets, matrices.ravel())
+            entries[first : first + len(sums)] += sums
+        return sparse.csr_matrix((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+    @cached_property
+    def _layout(self) -> tuple[sparse.csr_matrix, list[tuple[int, Any]]]:
+        """The pairs of nodes that the terms couple, and where each piece's element matrices go among them."""
+        size, corners = self.where.nodes.local, [piece.patch(0).corners.astype(np.int64) for piece in self.pieces]
+
+        def pairs(nodes: Any) -> Any:
+            return (nodes[:, :, None] * size + nodes[:, None, :]).ravel()
+
+        keys = np.unique(np.concatenate([np.zeros(0, np.int64), *(np.unique(pairs(nodes)) for nodes in corners)]))
+        pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, max(size, 1))), shape=(size, size))
+        found = (keys.searchsorted(pairs(nodes)) for nodes in corners)
+        return pattern, [(int(places.min()), (places - places.min()).astype(np.int32)) for places in found]
+
+
+def _derivatives(term: Term) -> dict[tuple[str, ...], Formula]:
+    """The integrand, and those of its first and second derivatives that do not vanish, by the slots taken."""
+    found: dict[tuple[str, ...], Expr] = {(): term.integrand.expr}
+    found |= {(slot,): derivative(term.integrand.expr, slot) for slot in term.slots}
+    found |= {(a, b): derivative(found[a,], b) for a in term.slots for b in term.slots if a <= b}
+    return {by: Formula(term.integrand.key, expr) for by, expr in found.items() if expr is not ZERO or not by}
+
+
+class Linearised:
+    """The terms' derivatives at given fields."""
+
+    def __init__(self, terms: PointwiseTerms, step: int, fields: Fields) -> None:
+        self._terms, self._step, local = terms, step, terms.with_ghosts(fields)
+        self._arguments = [piece.arguments(step, local) for piece in terms.pieces]
+        self._slopes = [dict(self._first(*pair)) for pair in zip(terms.pieces, self._arguments, strict=True)]
+
+    def _first(self, piece: _Piece, given: dict[str, Values]) -> Iterator[tuple[str, Values]]:
+        for slot in (slot for slot in piece.slots if (slot,) in piece.samplers):
+            slope = piece.samplers[slot,].mean(self._step, given)
+            if math.isnan(np.sum(slope)):
+                # The product rule gives 0 · ∞ for the likes of |y|^¼ y at 0, so the limit is taken.
+                slope = np.array(slope)
+                beside = given | {slot: given[slot] + np.maximum(_NUDGE * np.abs(given[slot]), 1e-100)}
+                slope = np.where(np.isnan(slope), piece.samplers[slot,].mean(self._step, beside), slope)
+            yield slot, slope
+
+    def derivative(self, weights: Mapping[str, float]) -> "Derivative":
+        """By a nodal function that moves each of these fields by its weight."""
+        parts = []
+        for index, (piece, slopes) in enumerate(zip(self._terms.pieces, self._slopes, strict=True)):
+            for slot, slope in slopes.items():
+                name, axis = piece.slots[slot]
+                if weight := weights.get(name):
+                    parts.append(
+                        (index, piece.patch(self._step), piece.test, axis, slope if weight == 1 else weight * slope)
+                    )
+        return Derivative(self._terms, parts)
+
+    def curvature(self, adjoint: Array, directions: Fields) -> dict[str, Array]:
+        """The derivative in these directions of adjoint·(the terms' derivative by each field)."""
+        terms, nodes = self._terms, self._terms.where.nodes
+        adjoint, directions = nodes.expand(adjoint), terms.with_ghosts(directions)
+        loads = {name: np.zeros(nodes.local) for name in terms.fields}
+        for piece, given in zip(terms.pieces, self._arguments, strict=True):
+            patch = piece.patch(self._step)
+            tested = patch.interpolate(adjoint, piece.test)
+            for by, sampler in piece.samplers.items():
+                if len(by) < 2:
+                    continue
+                second = sampler.mean(self._step, given)
+                if not math.isfinite(np.sum(second)):
+                    # Newton's method does without the curvature at the single states where there is none.
+                    second = np.where(np.isfinite(second), second, 0.0)
+                for (name, axis), (moved, along) in (
+                    (piece.slots[a], piece.slots[b]) for a, b in dict.fromkeys([by, by[::-1]])
+                ):
+                    patch.add_product(second * tested, directions[moved], loads[name], axis, along)
+        return {name: nodes.reduce(load) for name, load in loads.items()}
+
+
+class Derivative:
+    """A linear operator on nodal functions, applied without a matrix."""
+
+    def __init__(self, terms: PointwiseTerms, parts: list[tuple[int, Any, Axis, Axis, Values]]) -> None:
+        self._terms, self._parts = terms, parts
+
+    def apply(self, direction: Array, transpose: bool = False) -> Array:
+        nodes = self._terms.where.nodes
+        local, image = nodes.expand(direction), np.zeros(nodes.local)
+        for _, patch, test, trial, slope in self._parts:
+            patch.add_product(slope, local, image, *((trial, test) if transpose else (test, trial)))
+        return nodes.reduce(image)
+
+    def local_matrix(self) -> sparse.csr_matrix:
+        return self._terms.assemble((i, patch.element_matrices(slope, *axes)) for i, patch, *axes, slope in self._parts)
+
+    def monotone(self) -> bool:
+        """Whether no term's value falls as a field's value rises."""
+        slopes = (slope for _, _, test, trial, slope in self._parts if test is None and trial is None)
+        return not anywhere(self._terms.where.comm, any(np.any(slope < 0) for slope in slopes))

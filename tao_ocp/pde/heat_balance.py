@@ -1,0 +1,81 @@
+"""The heat that is stored, comes in and goes out over a run, from the discrete equation's own terms."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.fem.operator import Operator
+from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.weak_form import CONDUCTION, FLOW, REACTION, STORED
+
+Inputs = Callable[[int], tuple[Array, Mapping[str, float]]]
+"""For a step: the control's nodal load, and this rank's share of its power by name."""
+
+
+def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | None) -> dict[str, Any]:
+    """Collective. Amounts of heat, or in a steady problem rates: stored = Σ in - Σ out.
+
+    A fixed boundary takes whatever its nodes' equations lack. `residual` is what the other nodes' lack together,
+    relative to the largest amount; for that, heat that comes and goes by one way counts both times.
+    """
+    where, dirichlet = equation.where, equation.dirichlet
+    grid, fixed = where.grid, dirichlet.nodes
+    exchanges = {
+        name: Operator(where, forms) for name, forms in equation.forms.items() if name not in (STORED, CONDUCTION)
+    }
+    taken: dict[str, Array] = defaultdict(lambda: np.zeros(2), {STORED: np.zeros(2)})
+    given: dict[str, Array] = defaultdict(lambda: np.zeros(2))
+    for step, size in enumerate(grid.sizes):
+        stage, rate = grid.stage(levels, step), (levels[step + 1] - levels[step]) / size
+        parts: dict[str, Any] = defaultdict(float, {STORED: equation.mass.apply(step, rate)})
+        lack = parts[STORED][fixed] + (equation.stiffness.apply(step, stage)[fixed] if dirichlet.present else 0.0)
+        for name, operator in exchanges.items():
+            parts[name] = operator.apply(step, stage)
+        for name, values in _unassembled(equation, step, levels[step], stage):
+            parts[name], lack = parts[name] + values, lack + values[fixed]
+        if inputs is not None:
+            load, powers = inputs(step)
+            lack = lack - load[fixed]
+            for name, power in powers.items():
+                given[name] += size * power, size * abs(power)
+        parts.pop(CONDUCTION, None)
+        parts |= {key: -lack[dirichlet.conditions == index] for index, key in enumerate(dirichlet.keys)}
+        for name, values in parts.items():
+            taken[name] += size * values.sum(), size * np.abs(values).sum()
+    taken, given = ({name: summed(where.comm, sums) for name, sums in side.items()} for side in (taken, given))
+    imbalance = sum(net for net, _ in taken.values()) - sum(net for net, _ in given.values())
+    largest = max(gross for _, gross in (*taken.values(), *given.values()))
+    stored = float(taken.pop(STORED)[0])
+    leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
+    sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
+    return {
+        "stored": stored,
+        "in": sources
+        | {f"control.{name}" if name in sources else name: float(net) for name, (net, _) in given.items()},
+        "out": {name: float(taken[name][0]) for name in leaving},
+        "residual": float(abs(imbalance) / largest) if largest > _rounding(equation, levels) else 0.0,
+    }
+
+
+def _unassembled(equation: DiscreteEquation, step: int, old: Array, stage: Array) -> Iterator[tuple[str, Array]]:
+    for name, load in equation.loads:
+        yield name, -load.at(step)
+    if equation.nonlinear is not None:
+        yield from zip(equation.nonlinear.names, equation.nonlinear_parts(step, old, stage), strict=True)
+
+
+def _rounding(equation: DiscreteEquation, levels: Array) -> float:
+    """Heat flows below this are the state's rounding errors, as in a body that stays at its surroundings' state."""
+    grid, last = equation.where.grid, equation.where.grid.steps - 1
+    error = 1e-13 * np.abs(levels[-1]) * np.random.default_rng(0).choice([-1, 1], levels.shape[1])
+    flows = equation.stiffness.apply(last, error) + equation.mass.apply(last, error / grid.sizes[last])
+    if linearisation := equation.linearised_along(levels, last):
+        flows += linearisation.by_stage.apply(error)
+    return grid.duration * float(summed(equation.where.comm, np.abs(flows).sum(keepdims=True))[0])
+
+
+def _in_order(name: str) -> tuple[bool, int, str]:
+    return not name.startswith("boundary"), len(name), name

@@ -1,0 +1,34 @@
+"""[sensors]: functions of time that are read off the state."""
+
+from collections.abc import Mapping
+
+from tao_ocp.problem.formulas.expr import AXES
+from tao_ocp.problem.model import Sensor
+from tao_ocp.problem.schema import SensorTable
+from tao_ocp.problem.scope import WITH_STATE, Scope, canonical
+from tao_ocp.problem.sections.names import is_free
+
+_FORMS = 'write { at = [0.1, 0] }, { mean = "state", on = "domain" } or { integral = "state", on = "boundary" }'
+
+
+def read_sensors(scope: Scope, tables: Mapping[str, SensorTable], dimension: int | None) -> tuple[Sensor, ...]:
+    sensors = []
+    for name, table in scope.limited("sensors", list(tables.items())):
+        key, kinds = f"sensors.{name}", [k for k in ("at", "mean", "integral") if getattr(table, k) is not None]
+        if name == "time":
+            scope.log.fault(key, "time is the first column of sensors.csv", "choose another name")
+        is_free(scope, key, canonical(name))
+        if len(kinds) != 1:
+            if scope.log.is_sound(key):
+                scope.log.fault(key, "needs exactly one of at, mean and integral", _FORMS)
+            continue
+        if (extra := "on" if kinds == ["at"] else "of") in table.model_fields_set:
+            scope.log.fault(f"{key}.{extra}", f"cannot stand beside {kinds[0]}", _FORMS)
+        source = "of" if kinds == ["at"] else kinds[0]
+        of = scope.formula(f"{key}.{source}", getattr(table, source), WITH_STATE)
+        if kinds == ["at"]:
+            at = scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1)
+            sensors.append(Sensor(key, name, of, at=at))
+        else:
+            sensors.append(Sensor(key, name, of, on=scope.groups(f"{key}.on", table.on), mean=kinds == ["mean"]))
+    return tuple(sensors)
