@@ -30,6 +30,14 @@ def simulate(source, settings=None, *, comm=MPI.COMM_WORLD, folder=None):
     return run(problem_of(source, settings), comm, RunOptions(folder), optimise=False)
 
 
+def saved(folder, name, text):
+    """A file that all ranks can read."""
+    if MPI.COMM_WORLD.rank == 0:
+        (folder / name).write_text(text)
+    MPI.COMM_WORLD.barrier()
+    return str(folder / name)
+
+
 def sized(cells, steps=None):
     return {"mesh.cells": cells, "time.steps": steps or cells}
 

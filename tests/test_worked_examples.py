@@ -24,6 +24,25 @@ def power_range(result):
     return powers.min(), powers.max()
 
 
+@pytest.mark.mpi
+@sizes({"mesh.size": 0.06, "time.steps": 12})
+def test_the_furnace_with_conductivities_that_depend_on_temperature(settings):
+    curves = {"steel": [[20, 50], [800, 27], [1200, 27]], "brick": [[20, 0.4], [1000, 0.7]]}
+    varying = {
+        "steel": "steel(state)",
+        "brick": "brick(state)",
+        "insulation": "0.06 + 1.2e-4 * state",
+        "chamber": "2 + 8 * ((state + 273) / 1100)^3",
+    }
+    changes = {"curves": curves} | {f"equation.diffusion.{name}": formula for name, formula in varying.items()}
+    naive, best = naive_and_best("furnace", settings | changes)
+    assert best.summary["terms"]["final"] < 0.2 * naive.summary["terms"]["final"]
+    assert best.summary["violation"] <= 0.5
+    assert best.summary["heat_balance"]["residual"] < 1e-8
+    constant = tao_ocp.simulate(tao_ocp.load("furnace", settings))
+    assert np.abs(naive.field("state") - constant.field("state")).max() > 20
+
+
 # Regions and bounds are restated from coordinates, so that a wrong group in a geometry shows.
 
 

@@ -10,14 +10,14 @@ from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
-from tao_ocp.parallel import Array, anywhere
+from tao_ocp.parallel import Array, anywhere, largest
 from tao_ocp.problem import Equation, Formula, derivative
 from tao_ocp.problem.formulas.pieces import bridged
 
 # A table of the enthalpy is flat beyond its ends. The state may undershoot into that, by this share of its size.
 _UNDERSHOOT = 0.05
 # The way from a sound state to a faulty one is searched in this many parts, and the part at fault again.
-_PARTS, _SEARCHES = 32, 4
+_PARTS, _SEARCHES = 32, 12
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Materials:
         self._properties: list[_Property] = []
         diffusion = [stated.diffusion] if isinstance(stated.diffusion, Formula) else sum(stated.diffusion, ())
         stores = [stated.enthalpy or stated.capacity] * (bool(stated.velocity) or not self._where.grid.steady)
-        self._watched = False
+        self._watched, self._enthalpy = False, stated.enthalpy is not None
         for key, formulas in [*((f.key, [f]) for f in stores), ("equation.diffusion", list(diffusion))]:
             varies = any("state" in formula.expr.variables for formula in formulas)
             for region, parts in domain.by_material(formulas) if varies else [(domain, formulas)]:
@@ -95,12 +95,14 @@ class Materials:
             return
         where, time = self._where, float(self._where.grid.times[level])
         start, end = where.nodes.expand(before), where.nodes.expand(state)
-        margin = _UNDERSHOOT * float(max(np.abs(start).max(initial=0), np.abs(end - start).max(initial=0)))
+        size = change = 0.0
+        if self._enthalpy:
+            size, change = (largest(where.comm, np.abs(values).max(initial=0)) for values in (before, state - before))
         fault = None
         for entry in self._properties:
             first, last = entry.patch.interpolate(start), entry.patch.interpolate(end)
-            if fault is None and (on_the_way or entry.faulty(time, last, margin).any()):
-                fault = self._first_fault(entry, level, first, last, margin)
+            if fault is None and (on_the_way or entry.faulty(time, last, _UNDERSHOOT * max(size, change)).any()):
+                fault = self._first_fault(entry, level, first, last, _UNDERSHOOT * size)
         if anywhere(where.comm, fault):
             raise MaterialError([next(filter(None, where.comm.allgather(fault)))])
 
@@ -110,14 +112,16 @@ class Materials:
         for _ in range(_SEARCHES):
             shares = low + width * np.arange(_PARTS + 1) / _PARTS
             share = next((s for s in shares if entry.faulty(time, first + s * (last - first), margin).any()), None)
-            if share is None:
+            if share is None and width == 1:
                 return None
+            share = shares[-1] if share is None else share
             width /= _PARTS
             low = max(share - width, 0.0)
             state = first + share * (last - first)
         bad = entry.faulty(time, state, margin)
         (kind, what), index = entry.wording, int(bad.argmax())
         value, reached = entry.at(time, state).flat[index], state.flat[index]
+        reached = 0.0 if abs(reached) < 1e-12 * np.abs(first).max() else reached
         if not level:
             when = "in the first guess, equation.initial" if grid.steady else "in the initial state"
         else:

@@ -50,6 +50,7 @@ class Stepper:
         self._quick = self._create(careful=False)
         self._careful: PETSc.TS | None = None
         self._held_shift, self._latest_index = 0.0, 0
+        self._previous_change: Array | None = None
         self._reached = self.level, self.level
         """The least and the greatest value of each node in the line searches of this step."""
         self._judge = StepJudge(where.nodes.total, gradual=equation.gradual, patience=self._patience())
@@ -69,7 +70,7 @@ class Stepper:
             self._judge.forget_contraction()
         self._step, self._latest_index = step, step.index
         self._start = start = self.level.copy()
-        self._reached = start, start
+        self._reached, self._previous_change = (start, start), None
         failure = self._attempt(self._quick)
         if failure and not self._equation.constant:
             if step.guess is not None:
@@ -204,8 +205,9 @@ class Stepper:
             return self._sum(self._terms(trial, shift * (trial - self._start)), np.empty(len(trial)))
 
         if self._step.nonlinear:
-            length = step_length(self._where.comm, residual, direction)
+            length = step_length(self._where.comm, residual, direction, self._previous_change)
             update.scale(length)
+            self._previous_change = length * direction
             low, high = self._reached
             self._reached = np.fmin(low, values + length * direction), np.fmax(high, values + length * direction)
         return True

@@ -46,6 +46,7 @@ def sensor_table(result: StoredResult, problem: dict[str, Any]) -> Table:
     rows = [["Sensor", *(["Value"] if steady else ["At the start", "Least", "Greatest", "At the end"])]]
     for name, values in zip(result.summary["sensors"], result.curves["sensors"].T, strict=True):
         figures = values if steady else [values[0], *(finite_range(values) or (np.nan, np.nan)), values[-1]]
+        figures = np.where(np.abs(figures) < 1e-12 * np.abs(values).max(), 0.0, figures)
         rows.append([f"{shortened(name)}: {_reading(problem['sensors'][name])}", *(number(v, 6) for v in figures)])
     return rows
 

@@ -1,9 +1,10 @@
+import json
 import random
 
 import pytest
 from cases import plate
 from mpi4py import MPI
-from solving import problem_of
+from solving import problem_of, saved
 
 from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.run.derivative_tests import taylor_test_at_first_guess
@@ -11,6 +12,15 @@ from tao_ocp.run.model import Model
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 UNEVEN = [0, 0.1, 0.15, 0.4, 0.45, 0.8]
+
+PARTS = """SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 1, 0.5}; Rectangle(2) = {0, 0.5, 0, 1, 0.5}; Coherence;
+Physical Surface("plate") = {1}; Physical Surface("chip") = {2};
+Physical Curve("xmin") = Curve In BoundingBox{-1, -1, -1, 0.01, 2, 1};
+Physical Curve("xmax") = Curve In BoundingBox{0.99, -1, -1, 2, 2, 1};
+Physical Curve("ymin") = Curve In BoundingBox{-1, -1, -1, 2, 0.01, 1};
+Physical Curve("ymax") = Curve In BoundingBox{-1, 0.99, -1, 2, 2, 1};
+"""
 
 
 def taylor(document):
@@ -68,6 +78,57 @@ def random_problem(seed):
 @pytest.mark.parametrize("seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(10, 80))])
 def test_random_problems_have_orders_two_and_three(seed):
     result = taylor(random_problem(seed))
+    assert result.gradient_order == pytest.approx(2, abs=0.1)
+    assert 2.8 < result.hessian_order < 4.2
+
+
+def random_material_problem(seed, folder):
+    """The terms of `random_problem`, in a body of any kind and with materials that depend on the state."""
+    draw, document = random.Random(-seed), random_problem(seed)
+    equation, steady = document["equation"], "time" not in document
+    t = "0.5" if steady else "t"
+    dim = len(document["mesh"]["box"][0])
+    if dim == 2 and draw.random() < 0.3:
+        document["mesh"] = {
+            "file": saved(folder, "parts.geo", PARTS),
+            "size": 0.4,
+            "element": document["mesh"]["element"],
+        }
+        document["contact"] = [{"between": ["chip", "plate"], "conductance": f"3 + x * {t}"}]
+    elif draw.random() < 0.35:
+        dim, document = 1, json.loads(json.dumps(document).replace("ymax", "xmax"))
+        document["mesh"], equation = {"box": [[0], [1]], "cells": 7}, document["equation"]
+        equation.pop("convection", None)
+    if dim < 3 and draw.random() < 0.5:
+        document["mesh"]["symmetry"] = draw.choice(["cylindrical", "spherical"][: 3 - dim])
+        document["boundary"][0] = {"on": "xmax" if dim == 1 else "ymin", "flux": "2 * (1 - state)"}
+    document["curves"] = {"k": [[-40, 1], [40, 9]]}
+    scalars = ["1 + state^2 / 4", f"exp(state / 3) * (1 + x * {t})", "k(state) / 3", "2 + x"]
+    matrix = [["2 + sin(state)", "0.2 * cos(state)", 0], [0.1, "1 + state^2", 0], [0, 0.3, "k(state)"]]
+    equation["diffusion"] = draw.choice([*scalars, [row[:dim] for row in matrix[:dim]]])
+    if "contact" in document and draw.random() < 0.5:
+        equation["diffusion"] = {"chip": draw.choice(scalars[:3]), "plate": 2}
+    equation.pop("capacity", None)
+    equation |= draw.choice(
+        [
+            {"capacity": "1 + x + state^2"},
+            {"capacity": f"2 + exp(-(state - x)^2) * (1 + {t})"},
+            {"capacity": "k(state) * k(2 * state) / 9"},
+            {"enthalpy": f"(2 + {t}) * state + tanh(state)"},
+            {"capacity": f"1 + x * {t}"},
+        ]
+    )
+    if draw.random() < 0.6:
+        equation["velocity"] = draw.choice([["3 * x", 1, -2], [f"x * (1 + {t})", "-y", 1]])[:dim]
+    equation |= {"stabilise": draw.random() < 0.6, "lumped": draw.random() < 0.3}
+    if draw.random() < 0.4:
+        document["point_source"] = [{"at": [f"0.3 + {t} / 2", 0.4, 0.7][:dim], "power": f"1 + {t}"}]
+    return document
+
+
+@pytest.mark.parametrize("seed", [*range(16), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(16, 120))])
+def test_random_materials_and_bodies_have_orders_two_and_three(seed, shared_path):
+    result = taylor(random_material_problem(seed, shared_path))
     assert result.gradient_order == pytest.approx(2, abs=0.1)
     assert 2.8 < result.hessian_order < 4.2
 
