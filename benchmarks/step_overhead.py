@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
-from tao_ocp.run.loading import load_problem
-from tao_ocp.run.model import Model
+from tao_ocp.runs.loading import load_problem
+from tao_ocp.runs.model import Model
 
 
 def quickest(work: Callable[[], object]) -> float:

@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from tao_ocp.problem import build_problem
-from tao_ocp.run.execution import RunOptions, run
-from tao_ocp.run.loading import load_problem
+from tao_ocp.runs.execution import RunOptions, run
+from tao_ocp.runs.loading import load_problem
 
 
 def problem_of(source, settings=None):

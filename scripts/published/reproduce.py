@@ -18,7 +18,7 @@ def reproduce(folder: Path, *, full: bool) -> bool:
 
     from tao_ocp.parallel import on_root
     from tao_ocp.problem import examples
-    from tao_ocp.run.execution import RunOptions
+    from tao_ocp.runs.execution import RunOptions
     from tao_ocp.studies.convergence import gather
     from tao_ocp.studies.output import prepare_folder, write_study
     from tao_ocp.studies.plan import plan_study

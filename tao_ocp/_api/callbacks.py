@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from tao_ocp.errors import Fault, TaoOcpError
-from tao_ocp.run.listener import Listener
+from tao_ocp.runs.listener import Listener
 
 if TYPE_CHECKING:
     from tao_ocp.optimize import driver

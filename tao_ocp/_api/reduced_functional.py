@@ -28,7 +28,7 @@ class ReducedFunctional:
     def __init__(self, problem: ProblemSource, *, comm: "Comm | None" = None, allow_geo_commands: bool = False) -> None:
         self._comm = joined(comm)
         from tao_ocp.objective.penalty import Penalty
-        from tao_ocp.run.model import Model, petsc_scope
+        from tao_ocp.runs.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
         if any(constraint.penalty is None for constraint in self._problem.constraints):
@@ -84,7 +84,7 @@ class ReducedFunctional:
 
     def close(self) -> None:
         """Free the solvers now. On several ranks they otherwise stay until the next solve on that communicator."""
-        from tao_ocp.run.model import petsc_scope
+        from tao_ocp.runs.model import petsc_scope
 
         if self._cost is not None:
             with as_guest(), petsc_scope(self._problem, self._comm):

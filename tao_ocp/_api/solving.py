@@ -63,7 +63,7 @@ def _compute(
 ) -> Result:
     comm = joined(given)
     from tao_ocp.parallel import together
-    from tao_ocp.run.execution import RunOptions, run
+    from tao_ocp.runs.execution import RunOptions, run
 
     problem = stated(source, comm)
     with as_guest(), _place(folder, comm) as path, Caller(comm, callback) as caller:

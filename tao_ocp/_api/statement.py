@@ -5,7 +5,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from tao_ocp import problem as internal
-from tao_ocp.run.loading import load_on_all_ranks, load_problem
+from tao_ocp.runs.loading import load_on_all_ranks, load_problem
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm

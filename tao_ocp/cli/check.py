@@ -26,9 +26,9 @@ def check(
     comm = runtime.start()
     from tao_ocp.checks.memory import coarse_allowance
     from tao_ocp.cli.terminal import Terminal
-    from tao_ocp.run.derivative_tests import smallest_eigenvalue_at, taylor_test_at_first_guess
-    from tao_ocp.run.loading import load_on_all_ranks
-    from tao_ocp.run.model import Model, petsc_scope
+    from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at, taylor_test_at_first_guess
+    from tao_ocp.runs.loading import load_on_all_ranks
+    from tao_ocp.runs.model import Model, petsc_scope
 
     stated = load_on_all_ranks(problem, settings or (), comm)
     optimise, sound = stated.has_objective or result is not None, True

@@ -16,7 +16,7 @@ from tao_ocp import __version__
 from tao_ocp.cli import health, runtime
 from tao_ocp.cli.failures import Status
 from tao_ocp.errors import Fault, InputError
-from tao_ocp.run.cores import usable_cores
+from tao_ocp.runs.cores import usable_cores
 
 _PATIENCE_SECONDS = 60
 _PACKAGES = ("mumps", "superlu_dist", "suitesparse", "hypre")
@@ -155,7 +155,7 @@ def _of_threads() -> Finding:
 def _of_gmsh() -> Finding:
     runtime.load_without_starting()
     from tao_ocp.problem import MeshSpec
-    from tao_ocp.run.sizing import mesh_size
+    from tao_ocp.runs.sizing import mesh_size
 
     try:
         mesh_size(MeshSpec("ball", center=(0.0, 0.0), radius=1.0, size=0.5))

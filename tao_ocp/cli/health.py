@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 from tao_ocp.errors import Fault, TaoOcpError
-from tao_ocp.run.cores import cores_of
+from tao_ocp.runs.cores import cores_of
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm

@@ -49,7 +49,7 @@ def job(
     """
     runtime.load_without_starting()
     from tao_ocp.cli.slurm import Job, site_path
-    from tao_ocp.run.sizing import mesh_size
+    from tao_ocp.runs.sizing import mesh_size
     from tao_ocp.studies.variation import read_variations
 
     variations = read_variations(vary) if vary else {}
@@ -83,7 +83,7 @@ def job(
 
 def solvable(source: str, settings: Sequence[str]) -> "Problem":
     """What can be refused now must not wait in the queue first."""
-    from tao_ocp.run.loading import load_problem
+    from tao_ocp.runs.loading import load_problem
 
     problem = load_problem(source, settings)
     if not problem.has_objective:

@@ -10,7 +10,7 @@ from tao_ocp.errors import Fault, TaoOcpError
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
-    from tao_ocp.run.listener import Listener
+    from tao_ocp.runs.listener import Listener
 
 _NAP_SECONDS = 0.01
 

@@ -57,7 +57,7 @@ def scale(
 
     if slurm:
         from tao_ocp.cli.slurm import Job
-        from tao_ocp.run.sizing import mesh_size
+        from tao_ocp.runs.sizing import mesh_size
 
         limit, jobs = DEFAULT_SECONDS if seconds is None else seconds, []
         for run in runs:

@@ -74,14 +74,14 @@ def _run(
     deadline: float | None = None,
     interval: float = 60.0,
 ) -> None:
-    from tao_ocp.run.interrupts import Interrupts
+    from tao_ocp.runs.interrupts import Interrupts
 
     interrupts = Interrupts(deadline)
     with interrupts.listening(optimise):
         comm = runtime.start()
         from tao_ocp.cli.terminal import Terminal
-        from tao_ocp.run.execution import RunOptions, run
-        from tao_ocp.run.loading import load_on_all_ranks
+        from tao_ocp.runs.execution import RunOptions, run
+        from tao_ocp.runs.loading import load_on_all_ranks
 
         # The modules stay to the end, so no collection need go through them again.
         gc.freeze()

@@ -36,7 +36,7 @@ def study(
     """
     comm = runtime.start()
     from tao_ocp.parallel import on_root
-    from tao_ocp.run.execution import RunOptions
+    from tao_ocp.runs.execution import RunOptions
     from tao_ocp.studies import output
     from tao_ocp.studies.convergence import gather
     from tao_ocp.studies.markup import printable

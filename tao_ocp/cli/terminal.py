@@ -11,8 +11,8 @@ from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout
-from tao_ocp.run.listener import Listener
-from tao_ocp.run.model import Model
+from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.model import Model
 
 
 class Terminal(Listener):

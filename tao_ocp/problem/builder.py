@@ -98,6 +98,7 @@ def _interpret(
         exact=read_exact(scope, file.exact, control) if file.exact else None,
         solver=read_solver(scope, file.solver or SolverTable.model_construct(), objective),
         warnings=(),
+        numbers=scope.numbers,
         open_result=open_result,
     )
     return problem, objective

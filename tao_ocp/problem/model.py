@@ -225,6 +225,8 @@ class Problem:
     exact: Exact | None
     solver: Solver
     warnings: tuple[Fault, ...]
+    numbers: dict[str, float] = field(repr=False)
+    """The value of each key that takes one number."""
     open_result: OpenResult | None = field(default=None, repr=False)
 
     @property

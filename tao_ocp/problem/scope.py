@@ -31,6 +31,7 @@ class Scope:
         self.steady = steady
         self.end = math.nan
         self.names = dict(BUILT_IN)
+        self.numbers: dict[str, float] = {}
         self.curves: dict[str, Callable[[Expr], Expr]] = {}
         # Names that are declared, but not usable: those further down, and those with faults of their own.
         self.later: set[str] = set()
@@ -134,6 +135,8 @@ class Scope:
         elif math.isinf(result):
             self.log.fault(key, "is infinite", "give a finite number")
         else:
+            if "[" not in key:
+                self.numbers[key] = result
             return result
         return math.nan
 

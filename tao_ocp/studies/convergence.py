@@ -99,8 +99,7 @@ def _varying_sizes(outcomes: Sequence[Outcome], runs: Sequence[Record]) -> dict[
 
 def _number(problem: Problem, key: str, text: str) -> float | None:
     # The problem knows the value of a formula such as 2^-5, where it keeps the key as a number.
-    table, _, name = key.partition(".")
-    for value in (getattr(getattr(problem, table, None), name, None), parse_value(text)):
+    for value in (problem.numbers.get(key), parse_value(text)):
         if is_positive(value):
             return float(value)  # type: ignore[arg-type]
     return None

@@ -10,7 +10,7 @@ from typing import TypeVar
 from tao_ocp.errors import Fault, InputError
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
-from tao_ocp.run.loading import load_on_all_ranks
+from tao_ocp.runs.loading import load_on_all_ranks
 from tao_ocp.studies.variation import Variations
 
 T = TypeVar("T")

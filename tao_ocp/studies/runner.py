@@ -11,10 +11,10 @@ from tao_ocp.errors import Interrupted, StateError, TaoOcpError
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
-from tao_ocp.run.execution import RunOptions, run
-from tao_ocp.run.listener import Listener
-from tao_ocp.run.model import Model, petsc_scope
-from tao_ocp.run.restart import fingerprint
+from tao_ocp.runs.execution import RunOptions, run
+from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.model import Model, petsc_scope
+from tao_ocp.runs.restart import fingerprint
 from tao_ocp.studies.plan import Member, for_each_run
 
 

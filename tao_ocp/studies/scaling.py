@@ -11,7 +11,7 @@ from tao_ocp.errors import TaoOcpError, input_error
 from tao_ocp.problem import MeshSpec, Problem
 from tao_ocp.results import layout
 from tao_ocp.results.stored import StoredResult
-from tao_ocp.run.sizing import mesh_size
+from tao_ocp.runs.sizing import mesh_size
 
 Record = dict[str, Any]
 

@@ -9,7 +9,7 @@ import tao_ocp
 from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.results import cell_search
 from tao_ocp.results.stored import StoredResult
-from tao_ocp.run.loading import load_on_all_ranks, open_result
+from tao_ocp.runs.loading import load_on_all_ranks, open_result
 
 SQUARE = {"box": [[0, 0], [1, 1]], "cells": 4}
 # Points, and elements as Gmsh's type and nodes. No cell but the simplices is an affine image of its reference.

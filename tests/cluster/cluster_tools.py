@@ -10,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 from solving import command, problem_of, sized, without_mpi
 
-from tao_ocp.run.execution import RunOptions, run
+from tao_ocp.runs.execution import RunOptions, run
 
 MISHAPS = Path(__file__).with_name("mishaps.py")
 _HEAT = sized(8, 6) | {"objective.alpha": 1e-4}

@@ -13,7 +13,7 @@ def watch(kind, happen, patch=setattr):
     """Have `happen()` called before every event of this kind."""
     from tao_ocp.pde import stepper
     from tao_ocp.results import shared_file
-    from tao_ocp.run import execution, interrupts, model
+    from tao_ocp.runs import execution, interrupts, model
 
     places = {
         "setup": [(model, "DiscreteEquation")],

@@ -15,7 +15,7 @@ from solving import command
 from tao_ocp.errors import InputError, OutputError
 from tao_ocp.results import layout
 from tao_ocp.results.folder import ResultFolder, settle_folder
-from tao_ocp.run.listener import Listener
+from tao_ocp.runs.listener import Listener
 
 
 class Killed(BaseException):

@@ -12,7 +12,7 @@ from solving import problem_of, simulate
 
 from tao_ocp.cli.slurm import Job
 from tao_ocp.errors import InputError
-from tao_ocp.run.sizing import mesh_size
+from tao_ocp.runs.sizing import mesh_size
 
 # Like tao-ocp, it exits 75 on a signal if told to wait for one.
 STAND_IN = """#!/bin/bash

@@ -11,9 +11,9 @@ from mpi4py import MPI
 from solving import problem_of
 
 from tao_ocp.errors import InputError, Interrupted, OutputError
-from tao_ocp.run.execution import RunOptions, run
-from tao_ocp.run.interrupts import Interrupts
-from tao_ocp.run.listener import Listener
+from tao_ocp.runs.execution import RunOptions, run
+from tao_ocp.runs.interrupts import Interrupts
+from tao_ocp.runs.listener import Listener
 
 
 class StopAt(Interrupts):

@@ -12,7 +12,7 @@ from tao_ocp.checks import memory
 from tao_ocp.cli import health
 from tao_ocp.errors import InputError
 from tao_ocp.mesh import numbering
-from tao_ocp.run.cores import cores_of, usable_cores
+from tao_ocp.runs.cores import cores_of, usable_cores
 
 
 def test_independent_copies_are_refused_by_the_first_alone():

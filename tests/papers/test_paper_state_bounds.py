@@ -6,7 +6,7 @@ from paper_runs import SERIES, about, all_levels, assert_check_values, levels, o
 from paper_variants import capped_ball
 from solving import solve
 
-from tao_ocp.run.execution import RunOptions
+from tao_ocp.runs.execution import RunOptions
 from tao_ocp.studies.convergence import gather
 from tao_ocp.studies.plan import plan_study
 from tao_ocp.studies.runner import StudyListener, carry_out

@@ -13,7 +13,7 @@ from solving import sized, solve, tao_ocp
 from tao_ocp.cli.report import report_on_root
 from tao_ocp.errors import InputError, OutputError
 from tao_ocp.report import page, write_report
-from tao_ocp.run.listener import Listener
+from tao_ocp.runs.listener import Listener
 
 SMALL = ("--set", "mesh.cells=4", "--set", "time.steps=2")
 

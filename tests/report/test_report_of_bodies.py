@@ -51,7 +51,7 @@ def test_a_line_has_profiles_a_map_its_sensors_and_its_balance(tmp_path):
 def test_the_map_holds_the_field_at_its_places_and_times(tmp_path):
     result = page_of(tmp_path)[0]
     unrolled = SpaceTimeMap(StoredResult(tmp_path))
-    assert unrolled.field("state", 0) == pytest.approx([result.probe("state", x, t) for x, t in unrolled.points])
+    assert unrolled.field("state", 0) == pytest.approx([float(result.probe("state", x, t)) for x, t in unrolled.points])
 
 
 def test_a_steady_line_has_profiles_alone(tmp_path):

@@ -7,8 +7,8 @@ from mpi4py import MPI
 from solving import problem_of, saved
 
 from tao_ocp.pde.linearisation import Linearisation
-from tao_ocp.run.derivative_tests import taylor_test_at_first_guess
-from tao_ocp.run.model import Model
+from tao_ocp.runs.derivative_tests import taylor_test_at_first_guess
+from tao_ocp.runs.model import Model
 
 pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
 UNEVEN = [0, 0.1, 0.15, 0.4, 0.45, 0.8]

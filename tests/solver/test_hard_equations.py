@@ -8,8 +8,8 @@ from solving import problem_of, simulate, sized, solve
 from tao_ocp.errors import StateError
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.sweeps import Sweeps
-from tao_ocp.run.derivative_tests import smallest_eigenvalue_at
-from tao_ocp.run.model import Model
+from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at
+from tao_ocp.runs.model import Model
 
 # A mirror-symmetric pair of heaters. With no heating the gradient vanishes by symmetry, but the concave
 # reaction rewards any difference between the two sides.

@@ -2,7 +2,7 @@
 
 from mpi4py import MPI
 
-from tao_ocp.run.execution import RunOptions
+from tao_ocp.runs.execution import RunOptions
 from tao_ocp.studies.convergence import gather
 from tao_ocp.studies.plan import plan_study
 from tao_ocp.studies.runner import StudyListener, carry_out

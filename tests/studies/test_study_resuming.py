@@ -3,8 +3,8 @@ from study_tools import TINY, WORLD, outcomes_of, planned
 
 from tao_ocp.errors import Interrupted
 from tao_ocp.problem import examples
-from tao_ocp.run.execution import RunOptions
-from tao_ocp.run.interrupts import Interrupts
+from tao_ocp.runs.execution import RunOptions
+from tao_ocp.runs.interrupts import Interrupts
 from tao_ocp.studies.runner import StudyListener, carry_out
 
 

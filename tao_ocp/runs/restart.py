@@ -14,7 +14,7 @@ from tao_ocp.problem import Problem
 from tao_ocp.problem.document import absolute
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.folder import PARTIAL_CHECKPOINT, flush, in_plain_words
-from tao_ocp.run.listener import Listener
+from tao_ocp.runs.listener import Listener
 
 # Keys that say how hard to try or how to show the result, not what the problem is.
 _FREE_KEYS = (

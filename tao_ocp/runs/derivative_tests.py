@@ -14,9 +14,9 @@ from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
 from tao_ocp.parallel import Array, total
 from tao_ocp.results import checkpoint
-from tao_ocp.run.listener import Listener
-from tao_ocp.run.model import Model
-from tao_ocp.run.restart import Checkpoints
+from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.model import Model
+from tao_ocp.runs.restart import Checkpoints
 
 
 def taylor_test_at_first_guess(model: Model) -> TaylorTest:

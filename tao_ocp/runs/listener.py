@@ -6,7 +6,7 @@ from tao_ocp.errors import Fault
 
 if TYPE_CHECKING:
     from tao_ocp.optimize.search import Iteration
-    from tao_ocp.run.model import Model
+    from tao_ocp.runs.model import Model
 
 
 class Listener:

@@ -23,13 +23,13 @@ from tao_ocp.results.error_norms import error_norms
 from tao_ocp.results.field_writer import write_fields
 from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.solution import Solution
-from tao_ocp.run.cores import cores_of
-from tao_ocp.run.interrupts import Interrupts
-from tao_ocp.run.listener import Listener
-from tao_ocp.run.model import Model, petsc_scope
-from tao_ocp.run.phases import Phases
-from tao_ocp.run.restart import Checkpoints
-from tao_ocp.run.summary import resources, summarise
+from tao_ocp.runs.cores import cores_of
+from tao_ocp.runs.interrupts import Interrupts
+from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.model import Model, petsc_scope
+from tao_ocp.runs.phases import Phases
+from tao_ocp.runs.restart import Checkpoints
+from tao_ocp.runs.summary import resources, summarise
 
 _SIMULATION_ACCURACY = 1e-11
 

@@ -11,7 +11,7 @@ from tao_ocp import __version__
 from tao_ocp.checks import memory
 from tao_ocp.optimize.search import Verdict
 from tao_ocp.results import layout
-from tao_ocp.run.model import Model
+from tao_ocp.runs.model import Model
 
 
 def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, float]) -> dict[str, Any]:
