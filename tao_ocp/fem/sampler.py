@@ -79,8 +79,11 @@ class Sampler:
     def mean(self, step: int, slots: Mapping[str, Values] | None = None) -> Values:
         """The scheme's mean over a step."""
         rule = self._where.grid.rule(step, self.formula.expr)
-        values = [self.at(time) if slots is None else self.given(time, slots) for time, _ in rule]
-        return values[0] if len(values) == 1 else 0.5 * (values[0] + values[1])
+        values = ((self.at(time) if slots is None else self.given(time, slots), share) for time, share in rule)
+        if len(rule) > 2:
+            return sum(share * part for part, share in values)
+        (first, _), *second = values
+        return 0.5 * (first + second[0][0]) if second else first
 
     def _checked(self, values: Values, time: float) -> Values:
         bad = np.isnan(values) if self._bound else ~np.isfinite(values)

@@ -2,15 +2,24 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, TimeSpec, step_values
+from tao_ocp.problem.formulas.pieces import knots_in_time
 
 TimeRule = tuple[tuple[float, float], ...]
 """Pairs of a time and its weight; the weights sum to one."""
+
+
+@lru_cache(256)
+def _in_time(expr: Expr) -> tuple[Array, bool]:
+    """Its curves' points, and whether it is known to jump."""
+    knots, jumps = knots_in_time(expr)
+    return knots, jumps or bool(step_values(expr))
 
 
 @dataclass(frozen=True)
@@ -43,16 +52,26 @@ class TimeGrid:
     def even(self) -> bool:
         return bool((self.sizes == self.sizes[0]).all())
 
-    def rule(self, step: int, expr: Expr) -> TimeRule:
-        """Where the mean of `expr` over a step is taken: two Gauss points, or the step's two ends."""
+    def rule(self, step: int, expr: Expr, parts: int = 1) -> TimeRule:
+        """Where the mean of `expr` over a step is taken: two Gauss points, or the step's two ends.
+
+        The step is first cut into even `parts`, and at the points of curves, so that no pulse is missed.
+        """
         start, end = float(self.times[step]), float(self.times[step + 1])
-        middle = (start + end) / 2
         if self.steady or "t" not in expr.variables:
-            return ((middle, 1.0),)
-        if self.theta == 1 or step_values(expr):
-            offset = (end - start) / (2 * math.sqrt(3))
-            return ((middle - offset, 0.5), (middle + offset, 0.5))
-        return ((start, 0.5), (end, 0.5))
+            return (((start + end) / 2, 1.0),)
+        knots, jumps = _in_time(expr)
+        cuts = [start + (end - start) * part / parts for part in range(1, parts)]
+        if len(knots):
+            slack = 1e-9 * (end - start)
+            cuts = sorted({*cuts, *knots[slice(*knots.searchsorted([start + slack, end - slack]))].tolist()})
+        if self.theta < 1 and not (jumps or cuts):
+            return ((start, 0.5), (end, 0.5))
+        return tuple(
+            ((low + high) / 2 + side * (high - low) / (2 * math.sqrt(3)), (high - low) / (end - start) / 2)
+            for low, high in pairwise([start, *cuts, end])
+            for side in (-1, 1)
+        )
 
     def stage(self, levels: Array, step: int) -> Array:
         """θ yₙ + (1 - θ) yₙ₋₁, the value at which the step's equation holds."""

@@ -34,7 +34,11 @@ def cut(mesh: Mesh, contacts: Sequence[Contact], findings: Findings) -> tuple[Me
     """Collective. The new mesh, and each contact's facets: the nodes of the first side, then those of the second."""
     sides = [_sides(mesh, contact, findings) for contact in contacts]
     near = np.zeros(mesh.nodes.local, dtype=bool)
-    for first, second in sides:
+    for index, (first, second) in enumerate(sides):
+        for contact, (one, other) in zip(contacts, sides[:index], strict=False):
+            if any((first & a).any() and (second & b).any() for a, b in ((one, other), (other, one))):
+                cause = f"joins cells that {contact.key} joins too, so the conductances add up there"
+                findings.warn(f"{contacts[index].key}.between", cause, "give each surface one contact")
         near |= _touched(mesh, first) & _touched(mesh, second)
     rows = [np.flatnonzero(near[block.nodes].any(axis=1)) for block in mesh.cells]
     ids = mesh.nodes.global_ids.astype(np.int64)

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.errors import StateError
 from tao_ocp.fem.operator import Operator
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array, largest, summed, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, REACTION, STORED
 
@@ -47,7 +48,9 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
             taken[name] += size * values.sum(), size * np.abs(values).sum()
     taken, given = ({name: summed(where.comm, sums) for name, sums in side.items()} for side in (taken, given))
     imbalance = sum(net for net, _ in taken.values()) - sum(net for net, _ in given.values())
-    largest = max(gross for _, gross in (*taken.values(), *given.values()))
+    most, rounding = max(gross for _, gross in (*taken.values(), *given.values())), _rounding(equation, levels)
+    if grid.steady:
+        _check_outlet(equation, levels[-1], rounding, sum(gross for _, gross in given.values()))
     stored = float(taken.pop(STORED)[0])
     leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
     sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
@@ -56,8 +59,20 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
         "in": sources
         | {f"control.{name}" if name in sources else name: float(net) for name, (net, _) in given.items()},
         "out": {name: float(taken[name][0]) for name in leaving},
-        "residual": float(abs(imbalance) / largest) if largest > _rounding(equation, levels) else 0.0,
+        "residual": float(abs(imbalance) / most) if most > rounding else 0.0,
     }
+
+
+def _check_outlet(equation: DiscreteEquation, state: Array, rounding: float, controlled: float) -> None:
+    """Where heat has no way out, a direct solver returns a state so large that its rounding errors take the heat."""
+    comm = equation.where.comm
+    supplied = controlled + total(comm, sum(np.abs(load.at(0)).sum() for _, load in equation.loads))
+    size, fixed = (largest(comm, np.abs(part).max(initial=0)) for part in (state, state[equation.dirichlet.nodes]))
+    if rounding > supplied > 0 and size > 1e6 * fixed:
+        raise StateError(
+            "the steady equation is singular: a part of the body has no way to lose its heat. "
+            "Look for a contact without conductance, or a part of the mesh that touches no other."
+        )
 
 
 def _unassembled(equation: DiscreteEquation, step: int, old: Array, stage: Array) -> Iterator[tuple[str, Array]]:

@@ -60,6 +60,7 @@ class Materials:
         self._properties: list[_Property] = []
         diffusion = [stated.diffusion] if isinstance(stated.diffusion, Formula) else sum(stated.diffusion, ())
         stores = [stated.enthalpy or stated.capacity] * (bool(stated.velocity) or not self._where.grid.steady)
+        self._stated = stated
         self._watched, self._enthalpy = False, stated.enthalpy is not None
         for key, formulas in [*((f.key, [f]) for f in stores), ("equation.diffusion", list(diffusion))]:
             varies = any("state" in formula.expr.variables for formula in formulas)
@@ -106,6 +107,15 @@ class Materials:
         if anywhere(where.comm, fault):
             raise MaterialError([next(filter(None, where.comm.allgather(fault)))])
 
+    def _against_overshoot(self) -> str:
+        stated, steady = self._stated, self._where.grid.steady
+        remedies = {
+            "set equation.lumped = true": not (steady or stated.lumped),
+            "set equation.stabilise = true": stated.flow() and not stated.stabilise,
+            "set equation.initial, which sizes the upwinding, near the expected state": steady and stated.flow(),
+        }
+        return ", and ".join(remedy for remedy, helps in remedies.items() if helps)
+
     def _first_fault(self, entry: _Property, level: int, first: Array, last: Array, margin: float) -> Fault | None:
         grid, low, width = self._where.grid, 0.0, 1.0
         time = float(grid.times[level])
@@ -130,6 +140,8 @@ class Materials:
         hint = f"it must be {kind} at every state that is reached: extend its formula or curve, or check the heating"
         if grid.steady and not level:
             hint = "set equation.initial near the expected state"
+        elif level and (remedy := self._against_overshoot()):
+            hint += f". If no such state is physical, the mesh does not resolve a layer: {remedy}"
         return Fault(
             entry.key, f"is not {kind} at state = {reached:.5g}{entry.patch.points.place(bad)}, {when}: {how}", hint
         )

@@ -64,7 +64,7 @@ def _interpret(
 ) -> tuple[Problem, Objective | None]:
     file = validate(document, log)
     scope = Scope(log, steady=file.time is None)
-    define_data(scope, file.data, directory, open_result)
+    define_data(scope, file.data, directory, open_result, file.mesh.symmetry if file.mesh else None)
     curves = declare_curves(scope, file.curves, directory)
     define_parameters(scope, file.parameters)
     for curve in curves:

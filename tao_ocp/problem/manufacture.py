@@ -12,6 +12,7 @@ from dataclasses import replace
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.formulas.derivative import NotDifferentiable, derivative
 from tao_ocp.problem.formulas.expr import AXES, ZERO, Expr, call, variable
+from tao_ocp.problem.formulas.pieces import first_jump
 from tao_ocp.problem.formulas.traversal import substitute
 from tao_ocp.problem.model import Control, Formula, Problem
 from tao_ocp.problem.sections.objective import Objective
@@ -44,6 +45,11 @@ def _check(problem: Problem, objective: Objective | None, log: FaultLog) -> None
         log.fault("exact.adjoint", "is missing", f"{_KEY} derives the target and the control from it")
     if objective and objective.weight.expr is ZERO:
         log.fault("objective.weight", f"is zero, so {_KEY} can derive no target", "give a positive weight")
+    entries = problem.equation.diffusion_entries(problem.mesh.dimension or len(AXES))
+    for material in dict.fromkeys([problem.equation.enthalpy, *(entry for *_, entry in entries)]):
+        if material is not None and (place := first_jump(material.expr)) is not None:
+            cause = f"jumps at state = {place:g}, and the derived source is wrong if exact.state crosses that"
+            log.warn(material.key, cause, "give the jump a width")
     obstacles = {
         "actuators": control and control.actuators,
         "a control that is constant in time": control and control.constant_in_time,

@@ -51,7 +51,12 @@ class Scope:
                 return sampled(function_data(key, value))
         elif isinstance(value, bool) or not isinstance(value, int | float):
             found = "an empty table" if value == {} else shown(value)
-            self.log.fault(key, f"must be a number or a formula, not {found}", 'write it like 2.5 or "2 * pi"')
+            hint = 'write it like 2.5 or "2 * pi"'
+            if isinstance(value, list) and key.startswith(
+                ("equation.velocity.", "equation.convection.", "equation.diffusion.")
+            ):
+                hint = "put a per-group table in each component, as in [{ pipe = 2, wall = 0 }, 0]"
+            self.log.fault(key, f"must be a number or a formula, not {found}", hint)
         elif value != value or (isinstance(value, int) and abs(value) > 1e308):
             self.log.fault(key, f"{shown(value)} cannot be computed with", "give a number below 1e308")
         else:

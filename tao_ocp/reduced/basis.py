@@ -35,6 +35,10 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
     slow = StepMatrix(equation, "coarse_", solves=limit)
     linearisation = equation.linearised_along(at.levels, middle)
     slow.assemble(middle, 1 / grid.duration, linearisation.shifted(1 / grid.duration) if linearisation else None)
+    if not sweeps.forward.matrix.setups:
+        # A body at rest needs no Newton step, and so no matrix.
+        slope = linearisation.by_stage if linearisation else None
+        sweeps.forward.matrix.assemble(middle, 1 / (grid.theta * grid.sizes[middle]), slope)
     room = basis_limit(cost, enlarged=enlarged)
     basis = _Basis(equation, room)
 

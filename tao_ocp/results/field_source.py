@@ -29,6 +29,7 @@ class FieldSource:
         self._stored, self._name, self._on_cells = stored, name, stored.on_cells(name)
         self.times = stored.times if len(stored.times) > 1 else None
         self.stepwise = stored.stepwise(name)
+        self.symmetry: str | None = stored.summary["mesh"].get("symmetry")
         if stored not in _searches:
             _searches[stored] = CellSearch(stored.grid, stored.dim)
         self.search = _searches[stored]

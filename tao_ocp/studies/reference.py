@@ -39,8 +39,9 @@ def measure_against(
     """
     problem = reference.member.problem
     where = SpaceTime.of(problem, comm, Findings(), allow_commands=allow_commands)
-    assert problem.control is not None
-    regions = {"state": Region(where), "adjoint": Region(where), "control": Region(where, problem.control.on)}
+    regions = {"state": Region(where)}
+    if problem.has_objective and problem.control:
+        regions |= {"adjoint": Region(where), "control": Region(where, problem.control.on)}
     errors, notes = {}, []
     for outcome in outcomes:
         if outcome is reference or outcome.summary is None:

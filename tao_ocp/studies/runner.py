@@ -73,7 +73,9 @@ def carry_out(members: Sequence[Member], comm: Comm, options: RunOptions, listen
 def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
     def measure() -> int:
         try:
-            where = Model(member.problem, comm, optimise=True, allow_commands=options.allow_commands).where
+            where = Model(
+                member.problem, comm, optimise=member.problem.has_objective, allow_commands=options.allow_commands
+            ).where
         except StateError:
             # Not bad input: the run itself will fail, and be marked.
             return 1
@@ -87,7 +89,7 @@ def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:
     resume = on_root(comm, lambda: _belongs_to(member, member.folder / layout.CHECKPOINT))
     options = replace(options, folder=member.folder, resume=resume, resumes_itself=True)
     try:
-        summary = run(member.problem, comm, options, optimise=True)
+        summary = run(member.problem, comm, options, optimise=member.problem.has_objective)
     except StateError as error:
         return Outcome(member, None, str(error))
     except Interrupted as stop:

@@ -151,3 +151,26 @@ def test_a_poorly_solved_equation_shows_in_the_balance():
     rough = {"state_pc_type": "jacobi", "state_ksp_type": "preonly"}
     summary = tao_ocp.simulate(bar(equation={"source": 1}, boundary=ends(0, 0), solver={"petsc": rough})).summary
     assert summary["heat_balance"]["residual"] > 0.5
+
+
+@pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
+@pytest.mark.parametrize("start", [0.02, 0.09, 0.095, 0.1])
+@pytest.mark.parametrize(
+    "heater",
+    [
+        {"equation.source": "pulse(t)"},
+        {"equation.source": "2 * x * pulse(t) + 0 * sin(x * t)"},
+        {"boundary": [{"on": "xmin", "flux": "pulse(t) * (1 + 1e-12 * state^4)"}]},
+        {"point_source": [{"at": [0.5], "power": "pulse(t)"}]},
+    ],
+)
+def test_a_pulse_within_a_step_keeps_its_heat(scheme, start, heater):
+    pulse = [[0, 0], [start, 0], [start, 100], [start + 0.01, 100], [start + 0.01, 0], [1, 0]]
+    document = bar(time={"end": 1, "steps": 10, "scheme": scheme}, curves={"pulse": pulse})
+    assert run(document, heater).summary["heat_balance"]["stored"] == pytest.approx(1, rel=1e-8)
+
+
+def test_a_fast_source_leaves_a_line_and_may_leave_once_it_is_off():
+    document = bar(cells=40, time={"end": 2, "steps": 4}, equation={"diffusion": 1e-9, "lumped": True})
+    result = run(document, {"point_source": [{"at": ["t"], "power": "t < 1"}]})
+    assert result.field("state")[-1] == pytest.approx(1, rel=0.05)

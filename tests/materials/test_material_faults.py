@@ -36,7 +36,7 @@ PLATE = {"mesh.box": [[0, 0], [1, 1]], "mesh.cells": 3}
         ({"sensors.a": {"at": [0], "mean": "state"}}, "sensors.a: needs exactly one of"),
         ({"sensors.a": {"mean": "state", "on": "skin"}}, "sensors.a.on: the mesh has no group 'skin'"),
         ({"sensors.time.at": [0]}, "sensors.time: time is the first column"),
-        ({"point_source": [{"at": ["t / 5"], "power": 1}]}, r"point_source\[0\].at: .* for t = 5.2.* is outside"),
+        ({"point_source": [{"at": ["t / 5"], "power": 1}]}, r"point_source\[0\].at: .* for t = 5.0.* is outside"),
         ({"point_source": [{"at": [0.5]}]}, r"point_source\[0\].power: is missing"),
         ({"contact": [{"between": ["domain", "domain"], "conductance": 1}]}, "between: the two sides have cells in"),
         ({"contact": [{"between": ["xmin", "domain"], "conductance": 1}]}, "between: 'xmin' is a group of facets"),
@@ -51,6 +51,49 @@ def test_a_steady_state_beyond_the_conductivitys_end_is_refused():
     document = bar(equation={"diffusion": "1 - state / 100"}, boundary=[ends(0, 0)[0], {"on": "xmax", "flux": 80}])
     with pytest.raises(tao_ocp.InputError, match=r"diffusion: is not positive at state = 100 .* in the steady state"):
         run(document)
+
+
+def test_a_part_that_cannot_lose_its_heat_has_no_steady_state(shared_path):
+    document = {
+        "mesh": {"file": saved(shared_path, "layers.geo", LAYERS), "size": 0.4},
+        "equation": {"source": 1},
+        "boundary": [{"on": "near", "value": 1}],
+        "contact": [{"between": ["left", "right"], "conductance": 0}],
+    }
+    with pytest.raises(tao_ocp.TaoOcpError, match="singular"):
+        run(document)
+    twice = [{"between": sides, "conductance": 1} for sides in (["left", "right"], ["right", "left"])]
+    run(document | {"contact": twice}, warns=["contact[1].between"])
+
+
+def test_undershoot_out_of_a_table_names_its_remedy():
+    document = bar(time={"end": 1e-3, "steps": 10}, curves={"h": [[20, 0], [1200, 1180]]}, boundary=ends(1000, 20))
+    document["equation"] = {"enthalpy": "h(state)", "initial": 20}
+    with pytest.raises(tao_ocp.InputError, match=r"set equation.lumped = true"):
+        run(document)
+    assert run(document, {"equation.lumped": True}).field("state").min() == pytest.approx(20)
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "warns"), [("1 + (state > 0.5)", True), ("where(state < 1, 2, 3 - state)", False)]
+)
+def test_a_source_that_is_derived_across_a_jump_gets_a_warning(diffusion, warns):
+    document = bar(boundary=ends(0, 0), exact={"state": "sin(pi * x)", "manufacture": True})
+    run(document, {"equation.diffusion": diffusion}, warns=["equation.diffusion"] * warns)
+
+
+def test_a_round_result_in_a_flat_problem_gets_a_warning(shared_path):
+    run(HEATED, {"mesh.symmetry": "spherical"}, shared_path / "ball")
+    again = {"data.ball": {"result": str(shared_path / "ball"), "field": "state"}, "equation.source": "ball"}
+    run(HEATED, again, warns=["data.ball"])
+    run(HEATED, again | {"mesh.symmetry": "spherical"})
+
+
+def test_a_local_heater_may_start_from_rest():
+    document = bar(time={"end": 1, "steps": 4}, equation={"diffusion": "1 + state^2"}, control={"on": "xmin"})
+    settings = PLATE | {"objective": {"target": 1, "alpha": 1e-2}, "solver.method": "newton"}
+    at_rest, moving = (run(document, settings | {"control.initial": first}, optimise=True) for first in (0, 1))
+    assert at_rest.objective == pytest.approx(moving.objective, rel=1e-7)
 
 
 def test_a_trial_control_may_pass_the_end_of_a_material():

@@ -150,7 +150,9 @@ def test_an_earlier_result_is_opened_by_the_caller(tmp_path):
     def open_result(path, field):
         if (path, field) != (tmp_path.resolve() / "run", "state"):
             raise input_error(str(path), "holds no such field")
-        return SimpleNamespace(times=np.array([0, 1]), stepwise=False, bind=lambda at: lambda t: at[1] + t)
+        return SimpleNamespace(
+            symmetry=None, times=np.array([0, 1]), stepwise=False, bind=lambda at: lambda t: at[1] + t
+        )
 
     settings = {"data.before.result": "run", "equation": {"initial": "before"}}
     problem = build_problem(DOCUMENT, settings, directory=tmp_path, open_result=open_result)

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+from solving import saved
 from study_tools import TINY, WORLD, studied
 
 from tao_ocp.problem import examples
@@ -98,3 +99,11 @@ def test_a_run_that_fails_is_marked_and_gives_no_order(tmp_path):
     assert [run["folder"] is None for run in record["runs"]] == [False, False, True, False]
     assert all(run["orders"]["h"]["state_l2"] is None for run in record["runs"])
     assert record["fitted_orders"]["h"]["state_l2"] > 1
+
+
+@pytest.mark.mpi
+def test_a_problem_without_an_objective_is_simulated(shared_path):
+    text = 'mesh.box = [[0], [1]]\nequation.source = 1\nboundary = [{ on = "boundary", value = 0 }]\n'
+    record = studied(saved(shared_path, "rod.toml", text), shared_path / "study", "mesh.cells=4,8,256", settings=())
+    assert list(record["runs"][0]["errors"]) == ["state_l2"]
+    assert record["fitted_orders"]["h"]["state_l2"] == pytest.approx(2, abs=0.02)

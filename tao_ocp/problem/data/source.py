@@ -21,7 +21,11 @@ class Source(Protocol):
         """Do the work that depends only on the points, and return the values there as a function of t."""
 
 
-OpenResult = Callable[[Path, str], Source]
+class StoredField(Source, Protocol):
+    symmetry: str | None
+
+
+OpenResult = Callable[[Path, str], StoredField]
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.measurements import measurements
 from tao_ocp.problem.data.sheet import Sheet, read_sheet
-from tao_ocp.problem.data.source import Data, OpenResult
+from tao_ocp.problem.data.source import Data, OpenResult, StoredField
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.formulas.expr import SPACE, TIME, sampled
 from tao_ocp.problem.formulas.parser import BUILT_IN
@@ -19,13 +19,25 @@ from tao_ocp.problem.schema import DataTable
 from tao_ocp.problem.scope import FAULTY, Scope, canonical
 
 
-def define_data(scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None) -> None:
+def define_data(
+    scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None, symmetry: str | None
+) -> None:
     open_sheet = cache(read_sheet)  # a schedule is one file for all actuators
+
+    def open_field(key: str, folder: Path, field: str) -> StoredField:
+        if open_result is None:
+            raise input_error(key, "results cannot be opened here", "load the problem with tao_ocp.load")
+        opened = open_result(folder, field)
+        if opened.symmetry not in (None, symmetry):
+            cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
+            scope.log.warn(key, cause, "give this mesh the same symmetry")
+        return opened
+
     for word, table in tables.items():
         key, name = f"data.{word}", canonical(word)
         if scope.log.is_sound(key) and is_free(scope, key, name):
             with scope.log.catching(key):
-                scope.names[name] = sampled(_open(name, table, directory, open_sheet, open_result))
+                scope.names[name] = sampled(_open(name, table, directory, open_sheet, partial(open_field, key)))
         if name not in scope.names:
             scope.faulty.add(name)
 
@@ -35,7 +47,7 @@ def _open(
     table: DataTable,
     directory: Path,
     open_sheet: Callable[[Path], Sheet],
-    open_result: OpenResult | None,
+    open_result: OpenResult,
 ) -> Data:
     given = table.model_fields_set
     if table.file is not None and not given & {"result", "field"}:
@@ -43,8 +55,6 @@ def _open(
     if table.result is None or given - {"result", "field"}:
         hint = 'write { file = "a.csv", column = "T" } or { result = "folder", field = "state" }'
         raise input_error(name, "must name either a file or a result", hint)
-    if open_result is None:
-        raise input_error(name, "results cannot be opened here", "load the problem with tao_ocp.load")
     source = open_result(absolute(table.result, directory), table.field)
     return Data(name, SPACE if source.times is None else SPACE | TIME, source)
 
