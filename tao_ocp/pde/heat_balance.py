@@ -49,8 +49,8 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
     taken, given = ({name: summed(where.comm, sums) for name, sums in side.items()} for side in (taken, given))
     imbalance = sum(net for net, _ in taken.values()) - sum(net for net, _ in given.values())
     most, rounding = max(gross for _, gross in (*taken.values(), *given.values())), _rounding(equation, levels)
-    if grid.steady:
-        _check_outlet(equation, levels[-1], rounding, sum(gross for _, gross in given.values()))
+    if grid.steady and most <= rounding:
+        _check_outlet(equation, levels, rounding, sum(gross for _, gross in given.values()))
     stored = float(taken.pop(STORED)[0])
     leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
     sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
@@ -63,12 +63,13 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
     }
 
 
-def _check_outlet(equation: DiscreteEquation, state: Array, rounding: float, controlled: float) -> None:
+def _check_outlet(equation: DiscreteEquation, levels: Array, rounding: float, controlled: float) -> None:
     """Where heat has no way out, a direct solver returns a state so large that its rounding errors take the heat."""
     comm = equation.where.comm
     supplied = controlled + total(comm, sum(np.abs(load.at(0)).sum() for _, load in equation.loads))
-    size, fixed = (largest(comm, np.abs(part).max(initial=0)) for part in (state, state[equation.dirichlet.nodes]))
-    if rounding > supplied > 0 and size > 1e6 * fixed:
+    given = np.append(levels[0], levels[-1][equation.dirichlet.nodes])
+    size, usual = (largest(comm, np.abs(part).max(initial=1)) for part in (levels[-1], given))
+    if rounding > supplied > 0 and size > 1e6 * usual:
         raise StateError(
             "the steady equation is singular: a part of the body has no way to lose its heat. "
             "Look for a contact without conductance, or a part of the mesh that touches no other."
