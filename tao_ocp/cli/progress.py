@@ -24,7 +24,12 @@ class SweepProgress:
         self.clear()
 
     def step(self, sweep: str, done: int, steps: int) -> None:
+        """With no `steps`, `done` counts iterations of unknown number."""
         now = self._clock()
+        if not steps:
+            if now >= self._due:
+                self._show(f"  {sweep}: iteration {done}", now)
+            return
         if sweep != self._sweep or done <= self._done:
             self._sweep, self._sweeps, self._first = sweep, self._sweeps + 1, (done, now)
         self._done = done
@@ -36,13 +41,19 @@ class SweepProgress:
         name = f"sweep {self._sweeps} ({sweep})"
         figures = f"step {done}/{steps}" + (f", {_duration(left)} left" if left >= _PATIENCE else "")
         if self._columns is None:
-            print(f"  {name}: {figures}", flush=True)
-            self._due = now + _LOG_PATIENCE
+            self._show(f"  {name}: {figures}", now)
             return
         width = min(_BAR, self._columns - 54)
         bar = f"[{'#' * (width * done // steps):-<{width}}] " if width > 3 else ""
+        self._show(f"  {name:<19} {bar}{figures}", now)
+
+    def _show(self, line: str, now: float) -> None:
+        if self._columns is None:
+            print(line, flush=True)
+            self._due = now + _LOG_PATIENCE
+            return
         # The cursor goes back to the line's start, where any other output will replace the bar.
-        print(f"  {name:<19} {bar}{figures}"[: self._columns - 1], end="\x1b[K\r", flush=True)
+        print(line[: self._columns - 1], end="\x1b[K\r", flush=True)
         self._shown, self._due = True, now + _FRAME
 
     def clear(self) -> None:

@@ -35,6 +35,8 @@ class ControlSpace(ABC):
         grid = where.grid
         self.row_sizes = np.array([grid.duration]) if control.constant_in_time else grid.sizes
         self.rows = len(self.row_sizes)
+        self.price = float(control.alpha != 0)
+        """alpha, in the unit of the objective's derivatives: that is alpha itself, unless it is zero."""
         # gain = profile(t) · gain_in_space(x) where that is possible, so that it is assembled once.
         gain = control.gain.expr
         products = [(gain, constant(1.0))] if gain.variables <= {"t"} else separate(gain)
@@ -79,12 +81,17 @@ class ControlSpace(ABC):
         """This rank's share of one row's ½ ‖u‖² and threshold ‖u‖₁."""
         weighted = self.row_sizes[row] * self.measures * values
         l1_cost = self.threshold * np.abs(weighted).sum() if self.threshold else 0.0
-        return np.array([weighted @ self.mass(values) / 2, l1_cost])
+        return np.array([self.price * (weighted @ self.mass(values)) / 2, l1_cost])
 
     def named_costs(self, costs: Array, alpha: float) -> dict[str, float]:
         """The control's terms of the objective, from the sum of `cost` over rows and ranks."""
         terms = {"control": alpha * float(costs[0])}
         return terms | {"sparsity": alpha * float(costs[1])} if self.threshold else terms
+
+    def stacked_bounds(self) -> Array:
+        """All rows of the lower bound, and all of the upper one."""
+        rows = [self.bounds(row) for row in range(self.rows)]
+        return np.array([[np.broadcast_to(pair[side], self.measures.shape) for pair in rows] for side in (0, 1)], float)
 
     def project(self, row: int, values: Array) -> Array:
         return proximal(values, self.threshold, *self.bounds(row))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -55,15 +56,17 @@ class Operator:
             result = image if result is None else result + image
         return np.zeros(len(values)) if result is None else result
 
-    def project(self, basis: Array) -> Callable[[int], Array]:
-        """The operator on a reduced basis, by step. Parts that do not separate are frozen at mid-time."""
+    def project(self, basis: Array, *, frozen: bool = True) -> Callable[[int], Array]:
+        """The operator on a reduced basis, by step. Parts that do not separate are `frozen` at mid-time, or collective."""
         reduced = [(factors, matrix.project(basis)) for factors, matrix in self._fixed]
-        frozen = np.zeros((len(basis), len(basis)))
-        if self._moving:
-            frozen = self.terms(self._where.grid.steps // 2)[-1][1].project(basis)
+
+        @lru_cache(1)
+        def moving(step: int) -> Array:
+            return self.terms(step)[-1][1].project(basis) if self._moving else np.zeros((len(basis), len(basis)))
 
         def at(step: int) -> Array:
-            return sum((factors[step] * matrix for factors, matrix in reduced), frozen)
+            rest = moving(self._where.grid.steps // 2 if frozen or not self._moving else step)
+            return sum((factors[step] * matrix for factors, matrix in reduced), rest)
 
         if self.varies:
             return at

@@ -27,6 +27,9 @@ from tao_ocp.problem.formulas.expr import AXES, ZERO
 Fields = Mapping[str, Array]
 """Values at the owned nodes, by name."""
 
+Part = tuple[int, Any, Axis, Axis, Values]
+"""Of a derivative: a piece's number and patch, the derivatives of the test and the trial function, and a coefficient."""
+
 _NUDGE = 4 * np.finfo(float).eps
 _NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor"})
 
@@ -86,11 +89,15 @@ class PointwiseTerms:
         self.symmetric = not any(t.forms or t.test is not None or "_" in "".join(t.slots) for t in terms)
         self.varies = False
         """Whether the first derivatives depend on time other than through the fields."""
+        self.curved: set[tuple[str, ...]] = set()
+        """The pairs of fields by which some second derivative does not vanish."""
         self.pieces: list[_Piece] = []
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
             derivatives = _derivatives(term)
             self.varies |= any("t" in formula.expr.variables for by, formula in derivatives.items() if by)
+            pairs = [tuple(field_of(slot)[0] for slot in by) for by in derivatives if len(by) == 2]
+            self.curved.update(pairs, (pair[::-1] for pair in pairs))
             key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
             if key not in patches:
                 patches[key] = list(term.region.patches(key[1], every_step=True))
@@ -169,32 +176,29 @@ class Linearised:
                     )
         return Derivative(self._terms, parts)
 
-    def curvature(self, adjoint: Array, directions: Fields) -> dict[str, Array]:
-        """The derivative in these directions of adjoint·(the terms' derivative by each field)."""
-        terms, nodes = self._terms, self._terms.where.nodes
-        adjoint, directions = nodes.expand(adjoint), terms.with_ghosts(directions)
-        loads = {name: np.zeros(nodes.local) for name in terms.fields}
-        for piece, given in zip(terms.pieces, self._arguments, strict=True):
+    def curvatures(self, adjoint: Array) -> dict[tuple[str, str], "Derivative"]:
+        """The second derivatives of adjoint·terms, by pairs of fields."""
+        adjoint = self._terms.where.nodes.expand(adjoint)
+        parts: dict[tuple[str, str], list[Part]] = {}
+        for index, (piece, given) in enumerate(zip(self._terms.pieces, self._arguments, strict=True)):
             patch = piece.patch(self._step)
             tested = patch.interpolate(adjoint, piece.test)
-            for by, sampler in piece.samplers.items():
-                if len(by) < 2:
-                    continue
-                second = sampler.mean(self._step, given)
+            for by in (by for by in piece.samplers if len(by) == 2):
+                second = piece.samplers[by].mean(self._step, given)
                 if not math.isfinite(np.sum(second)):
                     # Newton's method does without the curvature at the single states where there is none.
                     second = np.where(np.isfinite(second), second, 0.0)
-                for (name, axis), (moved, along) in (
-                    (piece.slots[a], piece.slots[b]) for a, b in dict.fromkeys([by, by[::-1]])
-                ):
-                    patch.add_product(second * tested, directions[moved], loads[name], axis, along)
-        return {name: nodes.reduce(load) for name, load in loads.items()}
+                for pair in dict.fromkeys([by, by[::-1]]):
+                    (name, axis), (other, along) = map(piece.slots.__getitem__, pair)
+                    parts.setdefault((name, other), []).append((index, patch, axis, along, second * tested))
+        every = ((name, other) for name in self._terms.fields for other in self._terms.fields)
+        return {pair: Derivative(self._terms, parts.get(pair, [])) for pair in every if pair in self._terms.curved}
 
 
 class Derivative:
     """A linear operator on nodal functions, applied without a matrix."""
 
-    def __init__(self, terms: PointwiseTerms, parts: list[tuple[int, Any, Axis, Axis, Values]]) -> None:
+    def __init__(self, terms: PointwiseTerms, parts: list[Part]) -> None:
         self._terms, self._parts = terms, parts
 
     def apply(self, direction: Array, transpose: bool = False) -> Array:

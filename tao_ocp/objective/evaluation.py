@@ -8,11 +8,11 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates
-from tao_ocp.control.space import ControlRows, ControlSpace
+from tao_ocp.control.space import ControlRows, ControlSpace, proximal
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.objective.state_cost import Accuracy, CostAt, Response, StateCost
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array, summed, total
 
 R = TypeVar("R", bound=Response)
 _LARGEST_SCALE = 100
@@ -54,7 +54,8 @@ class Evaluation(Generic[R]):
 
     def site_gradient(self, row: int, values: Array) -> Array:
         """The smooth part's gradient, in the lumped L2 product. `values` are the control's in that row."""
-        return self.space.mass(values) + self.coordinates.lift(row, self.response.gradient()[row])
+        pull = self.coordinates.lift(row, self.response.gradient()[row])
+        return self.space.mass(values) + pull if self.space.price else pull
 
     def site_hessian(self, direction: Array) -> Array:
         """The Hessian's action on site values, in the lumped L2 product."""
@@ -63,7 +64,9 @@ class Evaluation(Generic[R]):
         for row, values in enumerate(direction):
             duals[row] = coordinates.lower(row, space.measures * values)
         self.response.hessian(duals, image)
-        rows = [space.mass(values) + coordinates.lift(row, image[row]) for row, values in enumerate(direction)]
+        rows = [
+            space.price * space.mass(values) + coordinates.lift(row, image[row]) for row, values in enumerate(direction)
+        ]
         return np.array(rows)
 
     def residual(self, control: ControlRows) -> tuple[float, float]:
@@ -83,6 +86,21 @@ class Evaluation(Generic[R]):
         scale = min(self.scale, _LARGEST_SCALE * math.sqrt(2 * max(self.value, 0))) if self.whole else self.scale
         reference = max(scale, norm, self.response.least_scale)
         return (gap / reference, reference) if reference else (float(gap > 0), gap)
+
+    def gap(self, control: ControlRows) -> float:
+        """A bound on the relative distance of the value from the least, if the state's cost is convex.
+
+        The control's own cost is then the least curvature, and this is what a model with no other would gain.
+        """
+        space, gain = self.space, 0.0
+        for row, size in enumerate(space.row_sizes):
+            values = control(row)
+            slope = self.site_gradient(row, values)
+            best = proximal(values - slope / space.lowest_mass, space.threshold / space.lowest_mass, *space.bounds(row))
+            change = (slope + space.lowest_mass / 2 * (best - values)) * (best - values)
+            gain -= size * (space.measures @ (change + space.threshold * (np.abs(best) - np.abs(values))))
+        gain = total(space.where.comm, gain)
+        return min(max(gain, 0.0) / self.value, 1.0) if self.value > 0 and not self.response.least_scale else 0.0
 
     def with_penalty(self: "Evaluation[CostAt]", penalty: Penalty | None) -> "Evaluation[CostAt]":
         return replace(self, response=self.response.with_penalty(penalty))

@@ -23,6 +23,19 @@ class Penalty(CostTerm):
     derivatives: tuple[Array, Array] | None = None
     """Instead of its own, the first and the second at the nodes, over the weight and with a row for each step."""
 
+    @classmethod
+    def of_multipliers(cls, bounds: StateBounds, multipliers: Array) -> "Penalty":
+        """The term Σ multiplier · state of the Lagrangian, for its derivatives."""
+        densities = multipliers / np.outer(bounds.region.where.grid.sizes, bounds.shares)
+        return cls(bounds, 1.0, derivatives=(densities, np.broadcast_to(0.0, densities.shape)))
+
+    def multipliers(self, levels: Array) -> Array:
+        """Its derivative by the state at the bounded nodes, at each step's end."""
+        sizes = self.bounds.region.where.grid.sizes
+        return np.array(
+            [self.weight * k * self.bounds.shares * self.excess(n, levels[n]) for n, k in enumerate(sizes, 1)]
+        )
+
     def on_active_set(self, sides: Any) -> "Penalty":
         return replace(self, sides=sides)
 

@@ -13,34 +13,44 @@ from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import Accuracy, CostAt, StateCost
 from tao_ocp.optimize import penalty_path
+from tao_ocp.optimize.choice import TAO_METHODS
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import ROUGH, Iterate, Method, Outcome, Progress
+from tao_ocp.optimize.method import GAP, ROUGH, Iterate, Method, Outcome, Progress, Stop
+from tao_ocp.optimize.newton import Newton
 from tao_ocp.optimize.penalty_path import Stage
+from tao_ocp.optimize.reasons import reason
 from tao_ocp.optimize.search import Iteration, Search, Verdict
+from tao_ocp.optimize.sqp import Sqp
 from tao_ocp.optimize.tao_methods import TaoMethod
-from tao_ocp.optimize.tao_newton import SemismoothNewton
+from tao_ocp.optimize.tao_type import AsTaoType
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Solver
 
-STOPPED = "stopped on request"
-
-
+# Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
+_TOLERANCES = {"blmvm": 1e-5, "bqnls": 1e-5}
 Observer = Callable[[Search], bool]
 """Called on all ranks after each iteration. It returns True, on all of them, to stop."""
 
 
 class Driver:
-    def __init__(self, cost: StateCost, settings: Solver, observer: Observer = lambda search: False) -> None:
-        self.cost, self._observer = cost, observer
-        self.coarse = CoarseLevel(cost, settings.coarse if settings.method == "newton" else "off")
-        self.method: Method = TaoMethod(cost.coordinates.space, settings.method)
-        if settings.method == "newton":
-            self.method = SemismoothNewton(self.coarse)
+    def __init__(self, cost: StateCost, name: str, settings: Solver, observer: Observer = lambda search: False) -> None:
+        self.cost, self.name, self._observer = cost, name, observer
         options = PETSc.Options()
+        self._own_tolerance = settings.tolerance is not None or options.hasName("tao_gatol")
         # A rough solve promises no optimality at all, so the last one is never rough.
-        self.tolerance = min(options.getReal("tao_gatol", settings.tolerance), ROUGH / 1.5)
-        self._most_iterations = options.getInt("tao_max_it", settings.max_iterations)
-        self._newton = settings.method == "newton"
+        self.tolerance = min(
+            options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(name, 1e-8)), ROUGH / 1.5
+        )
+        usual = 2000 if name in TAO_METHODS else 100
+        self._most_iterations = options.getInt(
+            "tao_max_it", usual if settings.max_iterations is None else settings.max_iterations
+        )
+        self._most_evaluations = options.getInt("tao_max_funcs", -1)
+        self.coarse = CoarseLevel(cost, settings.coarse if name == "newton" else "off")
+        self._sqp = Sqp(cost, own_tolerance=self._own_tolerance) if name == "sqp" else None
+        self.method: Method = TaoMethod(cost.coordinates.space, name)
+        if name not in TAO_METHODS:
+            self.method = AsTaoType(self._sqp or Newton(cost.coordinates, self.coarse))
         self._closest: tuple[float, Array, float] | None = None
 
     def first_guess(self) -> Search:
@@ -69,11 +79,24 @@ class Driver:
         self._started = time.perf_counter() - (last.seconds if last else 0)
         self._iterate = Iterate(search.point, self._first_evaluation())
         bounds = self.cost.bounds
+        if self._sqp is not None:
+            shape = self.cost.sweeps.where.grid.steps, len(bounds.nodes) if bounds else 0
+            self._iterate.multipliers = np.zeros(shape) if search.multipliers is None else search.multipliers
+            outcome = self.method.minimise(self._iterate, self.tolerance, self._record)
+            search.multipliers = self._iterate.multipliers
+            return self._verdict(outcome)
         if bounds is None:
             return self._verdict(self._minimise(self.tolerance))
         if bounds.stated.penalty is None:
             return self._follow_path(bounds)
         return self._reach_weight(bounds, bounds.stated.penalty)
+
+    @property
+    def reduced_model(self) -> str:
+        """In words."""
+        if self._sqp is not None and self._sqp.subproblem is not None:
+            return f"{self._sqp.subproblem.basis.size} functions"
+        return self.coarse.status
 
     @property
     def sweeps(self) -> int:
@@ -84,7 +107,7 @@ class Driver:
         penalised = self._search.weight > 0
         return Accuracy(
             max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3))),
-            1e-9 if not self._newton else 1e-8 if penalised else 1e-5,
+            1e-9 if self.name != "newton" else 1e-8 if penalised else 1e-5,
         )
 
     def _first_evaluation(self) -> Evaluation[CostAt]:
@@ -96,9 +119,11 @@ class Driver:
             return space.project(row, np.zeros(len(space.measures)))
 
         if search.scale is None:
+            # SQP judges by the gap, so it spares the sweeps and takes the scale from its first guess.
+            where = control if self._sqp else least
             try:
-                idle = evaluate(self.cost, least, accuracy)
-                search.scale = idle.residual(least)[0]
+                idle = evaluate(self.cost, where, accuracy)
+                search.scale = idle.residual(where)[0]
             except StateError:
                 search.scale = 0.0
         return replace(idle.moved_to(control) if idle else evaluate(self.cost, control, accuracy), scale=search.scale)
@@ -113,10 +138,17 @@ class Driver:
 
     def _minimise(self, tolerance: float) -> Outcome:
         self._follow_search(tolerance)
-        return self.method.minimise(self._iterate, tolerance, self._record)
+        outcome = self.method.minimise(self._iterate, tolerance, self._record)
+        if outcome.failure is Stop.STALLED and not self._own_tolerance:
+            # Rounding may keep the gradient large in directions that are too stiff for that to matter.
+            gap = self.evaluation.gap(self.method.control(self._search.point))
+            return replace(outcome, failure=None, gap=gap) if gap <= GAP else outcome
+        return outcome
 
-    def _record(self, progress: Progress) -> str | None:
+    def _record(self, progress: Progress) -> Stop | None:
         search, evaluation = self._search, progress.iterate.evaluation
+        if self._sqp is not None:
+            search.multipliers = progress.iterate.multipliers
         if progress.moved or not search.history:
             terms = evaluation.terms()
             search.first_terms = search.first_terms or terms
@@ -135,10 +167,10 @@ class Driver:
             )
             self._note_violation(progress.iterate.point, search.history[-1].violation)
             if self._observer(search):
-                return STOPPED
+                return Stop.REQUEST
         if len(search.history) > self._most_iterations:
-            return f"the iteration limit of {self._most_iterations} was reached; raise solver.max_iterations"
-        return None
+            return Stop.ITERATIONS
+        return Stop.EVALUATIONS if 0 <= self._most_evaluations <= self.cost.sweeps.states else None
 
     def _note_violation(self, point: Array, violation: float) -> None:
         """The penalty lowers the squared violation, so the largest one may be least anywhere on the path."""
@@ -148,8 +180,10 @@ class Driver:
             self._closest = violation, kept, self._search.weight
 
     def _verdict(self, outcome: Outcome) -> Verdict:
-        reason = outcome.failure or "the tolerance is met"
-        return Verdict(outcome.failure is None, reason, outcome.optimality, self.evaluation.violation())
+        at, failure = self.evaluation, outcome.failure
+        gap = at.gap(self.method.control(self._search.point)) if outcome.gap is None else outcome.gap
+        words = reason(outcome, gap, at, self._search, self.name, self._most_iterations)
+        return Verdict(failure is None, words, outcome.optimality, at.violation(), gap)
 
     def _reach_weight(self, bounds: StateBounds, goal: float) -> Verdict:
         """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
@@ -171,13 +205,13 @@ class Driver:
         while True:
             outcome = self._minimise(tolerance)
             violation, squared = outcome.foreseen or Penalty(bounds, 1.0).measures(self.evaluation.response.levels)
-            if outcome.failure is None and outcome.optimality > self.tolerance:
+            if outcome.failure is None and outcome.optimality > self.tolerance and outcome.gap is None:
                 if violation <= penalty_path.DOUBT * allowed:
                     tolerance = self.tolerance
                     continue
             elif outcome.failure is None and violation <= allowed:
                 return self._verdict(outcome)
-            if outcome.failure and (violation <= allowed or not outcome.failure.startswith("stalled")):
+            if outcome.failure and (violation <= allowed or outcome.failure is not Stop.STALLED):
                 return self._verdict(outcome)
             self._note_violation(search.point, self.evaluation.violation().amount)
             if search.stages and search.stages[-1].weight == search.weight:
@@ -203,10 +237,5 @@ class Driver:
         self._search.point[:], self._search.weight = point, weight
         self._follow_search(self.tolerance)
         optimality, _ = self.evaluation.optimality(self.method.control(self._search.point))
-        violation = self.evaluation.violation()
-        if violation.amount <= bounds.stated.tolerance:
-            reason = "stalled short of the optimum; the control that is kept meets the state bounds"
-            return Verdict(False, reason, optimality, violation)
-        why = "no admissible control meets" if certain else "the solver stalled short of"
-        reason = f"not feasible: {why} the state bounds; for the closest control found, {violation}"
-        return Verdict(False, reason, optimality, violation)
+        certain = certain and self.evaluation.violation().amount > bounds.stated.tolerance
+        return self._verdict(Outcome(optimality, Stop.INFEASIBLE if certain else Stop.STALLED))

@@ -61,7 +61,7 @@ class _InteriorPoint:
         self._comm = comm = space.where.comm
         self._control = np.array([start(row) for row in range(space.rows)])
         self._measures = measures = np.outer(space.row_sizes, space.measures)
-        lower, upper = _stacked([space.bounds(row) for row in range(space.rows)], len(space.measures))
+        lower, upper = space.stacked_bounds()
         self._pinned = lower >= upper
         lower[self._pinned], upper[self._pinned] = -np.inf, np.inf
         on_control: list[Barrier] = [Bound(comm, measures, lower, -1), Bound(comm, measures, upper, 1)]

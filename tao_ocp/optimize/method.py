@@ -1,17 +1,32 @@
 """What the driver and the optimisation methods expect of each other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Protocol
+
+import numpy as np
 
 from tao_ocp.control.space import ControlRows
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.parallel import Array
 
+GAP = 1e-6
+"""Unless the user sets a tolerance, a feasible control this near the optimum is converged, relative to the objective."""
 ROUGH = 3e-2
 """A tolerance this loose asks only for a first guess for the next penalty weight."""
 NEAR_ROUNDING = 1e-4
 """Below this optimality, a solve that gets no further is held up by rounding errors."""
+
+
+class Stop(Enum):
+    """Why a method ended without converging."""
+
+    REQUEST = auto()
+    ITERATIONS = auto()
+    EVALUATIONS = auto()
+    STALLED = auto()
+    INFEASIBLE = auto()
 
 
 @dataclass
@@ -20,6 +35,8 @@ class Iterate:
 
     point: Array
     evaluation: Evaluation
+    multipliers: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """Of the state's bounds, for each step and bounded node, if the method keeps them."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +48,16 @@ class Progress:
     moved: bool = True
 
 
-Monitor = Callable[[Progress], str | None]
+Monitor = Callable[[Progress], Stop | None]
 """Called once an iteration, on all ranks. It returns a reason to stop, or None."""
 
 
 @dataclass(frozen=True)
 class Outcome:
     optimality: float
-    failure: str | None = None
+    failure: Stop | None = None
+    gap: float | None = None
+    """If the method has its own estimate."""
     foreseen: tuple[float, float] | None = None
     """After a rough solve: the largest and the squared violation that an exact one would show, if known better."""
     any_weight: bool = False

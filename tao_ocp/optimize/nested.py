@@ -10,7 +10,7 @@ import numpy as np
 from tao_ocp.control.thinned import ThinnedSpace
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
-from tao_ocp.optimize.method import ROUGH, Iterate, Method
+from tao_ocp.optimize.method import ROUGH, Iterate, Method, Stop
 from tao_ocp.parallel import Array, total
 from tao_ocp.reduced.model import CoarseModel, CoarseResponse
 
@@ -44,7 +44,7 @@ def step_to_coarse_optimum(
                 newton.minimise(
                     coarse,
                     ROUGH if stage else tolerance,
-                    lambda progress: "enough" if progress.moved and next(budget, None) is None else None,
+                    lambda progress: Stop.ITERATIONS if progress.moved and next(budget, None) is None else None,
                 )
         finally:
             level.alpha = cost.alpha

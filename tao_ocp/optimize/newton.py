@@ -13,7 +13,7 @@ from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, newton_step
 from tao_ocp.optimize.interior_point import move_to_optimum
-from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Iterate, Monitor, Outcome, Progress
+from tao_ocp.optimize.method import ROUGH, Iterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.normal_map import NewtonSystem, add_scaled, projected
 from tao_ocp.optimize.preconditioner import MASS_ERROR, TwoLevelPreconditioner
@@ -78,14 +78,14 @@ class Newton:
             if optimality <= tolerance or stop:
                 return Outcome(optimality, None if optimality <= tolerance else stop)
             if len(recent) == _PATIENCE and _stalled(recent, iterate.evaluation, optimality):
-                return Outcome(optimality, _why_stalled(max(earlier for _, earlier in recent)))
+                return Outcome(optimality, Stop.STALLED)
             recent.append((iterate.evaluation.value, optimality))
             if until_damped and damped:
                 return None
             step = self._step(iterate, forcing, 0.3 * tolerance * reference)
             length = self._search(iterate, step) or self._search(iterate, _gradient_step(iterate))
             if not length:
-                return Outcome(optimality, _why_stalled(optimality))
+                return Outcome(optimality, Stop.STALLED)
             short_steps = short_steps + 1 if length < 1 else 0
             damped = length < 1 and step.iterations > 0 and not step.indefinite and progress.moved
             damped = damped or short_steps == _PATIENCE - 2
@@ -145,16 +145,3 @@ def _gradient_step(iterate: Iterate) -> NewtonStep:
 def _stalled(recent: deque[tuple[float, float]], evaluation: Evaluation, optimality: float) -> bool:
     value, earlier = recent[0]
     return value - evaluation.value <= _PATIENCE * evaluation.noise and optimality > earlier / 2
-
-
-def _why_stalled(optimality: float) -> str:
-    if optimality > NEAR_ROUNDING:
-        return (
-            "stalled: no step lowers the objective any further. A kink in a reaction or flux can cause this, and so "
-            "can a time step with several solutions or none: smooth the formula, or take more steps"
-        )
-    reachable = 10.0 ** math.ceil(math.log10(2 * optimality))
-    return (
-        f"stalled: rounding errors keep the optimality near {optimality:.0e}. "
-        f"If that will do, set solver.tolerance = {reachable:.0e}"
-    )

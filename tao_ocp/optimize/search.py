@@ -32,6 +32,8 @@ class Search:
     first_terms: dict[str, float] = field(default_factory=dict)
     stages: list[Stage] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
+    multipliers: Array | None = None
+    """Of the state's bounds, where the method keeps them."""
 
 
 @dataclass(frozen=True)
@@ -40,3 +42,4 @@ class Verdict:
     reason: str
     optimality: float
     violation: Violation
+    gap: float | None = None

@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.errors import StateError
 from tao_ocp.optimize.hessian_shell import HessianShell
-from tao_ocp.optimize.method import Iterate, Monitor, Outcome, Progress
-from tao_ocp.optimize.tao_newton import TaoReason
+from tao_ocp.optimize.method import Iterate, Monitor, Outcome, Progress, Stop
+from tao_ocp.optimize.tao_type import TaoReason
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.linear_solver import default_options
 
@@ -48,25 +48,21 @@ class TaoMethod:
         self._best_optimality: float = optimality
         self._tolerance, self._monitor = tolerance, monitor
         self._stop = monitor(Progress(iterate, optimality, moved=False))
-        failure = None
         # A method that stalls has often only lost its way, and recovers when started afresh from its best point.
         for _ in range(_RESTARTS):
             before = self._best_optimality, iterate.evaluation.value
             if before[0] <= tolerance or self._stop:
                 break
-            failure = self._run()
+            self._run()
             if self._best_optimality > 0.9 * before[0] and iterate.evaluation.value > before[1] - self._trial.noise:
                 break
         optimality = self._best_optimality
-        return Outcome(optimality, None if optimality <= tolerance else self._stop or failure)
+        return Outcome(optimality, None if optimality <= tolerance else self._stop or Stop.STALLED)
 
-    def _run(self) -> str:
+    def _run(self) -> None:
         space = self._space
         solution = self._vector(self._best.point * self._roots)
-        bounds = [
-            np.array([np.broadcast_to(space.bounds(row)[side], space.measures.shape) for row in range(space.rows)])
-            for side in (0, 1)
-        ]
+        bounds = space.stacked_bounds()
         lower, upper = (self._vector(np.clip(bound * self._roots, PETSc.NINFINITY, PETSc.INFINITY)) for bound in bounds)
         self._at: Array | None = None
         self._idle, self._offset = 0, self._best.evaluation.value
@@ -98,12 +94,9 @@ class TaoMethod:
                 tao.setFromOptions()
                 self._configure(tao)
                 tao.solve()
-            reason = tao.getConvergedReason()
         finally:
             tao.destroy()
             matrix.destroy()
-        names = [name for name, value in vars(TaoReason).items() if value == reason]
-        return f'stalled: {self._name} ended with {names[0] if names else reason}; solver.method = "newton" is sturdier'
 
     def _configure(self, tao: PETSc.TAO) -> None:
         if _OPTIONS[self._name] is _COMPLEMENTARITY:

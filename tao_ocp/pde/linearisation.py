@@ -32,14 +32,16 @@ class Linearisation:
         """The nonlinear terms' share of mass M + stiffness A, with the capacity of the new level."""
         return self._at.derivative({"new": mass * self._size, "state": stiffness})
 
+    def curvatures(self, adjoint: Array) -> dict[str, Derivative]:
+        """The second derivative of adjoint·N by each field. No term mixes two of them."""
+        return {name: second for (name, _), second in self._at.curvatures(adjoint).items()}
+
     def curvature(self, adjoint: Array, old: Array, stage: Array) -> tuple[Array, Array | None]:
         """How by_stageᵀ adjoint and by_oldᵀ adjoint change, for these changes of the old level and the stage."""
-        parts = self._at.curvature(adjoint, step_fields(self._terms, old, stage))
+        moves = step_fields(self._terms, old, stage)
+        parts = {name: second.apply(moves[name]) for name, second in self.curvatures(adjoint).items()}
 
         def combined(weights: dict[str, float]) -> Array:
-            first, *others = (
-                part if weights[name] == 1 else weights[name] * part for name, part in parts.items() if name in weights
-            )
-            return sum(others, first)
+            return sum((weights[name] * part for name, part in parts.items() if name in weights), 0 * stage)
 
-        return combined(self._by_stage), combined(self._by_old) if "old" in parts else None
+        return combined(self._by_stage), combined(self._by_old) if "old" in self._terms.fields else None

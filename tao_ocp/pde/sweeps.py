@@ -23,7 +23,7 @@ class Sweeps:
         self.forward = Stepper(equation, "state_", sweeps=expected)
         self._backward = self.forward if equation.symmetric else None
         self._expected = expected
-        self.count = 0
+        self.count = self.states = 0
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
         # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
         self._strictness = self.where.grid.steps if equation.stores_nonlinearly else 1
@@ -35,7 +35,7 @@ class Sweeps:
     def state(self, loads: Loads, accuracy: float, near: Array | None = None) -> Array:
         """The state at all levels. `near` is that for a similar control, and gives the first guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
-        levels = self.where.trajectory(grid.steps + 1)
+        levels, self.states = self.where.trajectory(grid.steps + 1), self.states + 1
         predictor = Predictor(self.where.comm, self._initial if near is None else np.zeros(self.where.owned))
         stepper.level[:] = levels[0] = self._initial
         for index in range(grid.steps):

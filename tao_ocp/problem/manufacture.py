@@ -51,6 +51,7 @@ def _check(problem: Problem, objective: Objective | None, log: FaultLog) -> None
             cause = f"jumps at state = {place:g}, and the derived source is wrong if exact.state crosses that"
             log.warn(material.key, cause, "give the jump a width")
     obstacles = {
+        "alpha = 0": objective and objective.alpha == 0,
         "actuators": control and control.actuators,
         "a control that is constant in time": control and control.constant_in_time,
         'a control that is not on "domain"': control and control.on not in ((), ("domain",)),

@@ -22,7 +22,7 @@ Element = Literal["P1", "Q1"]
 Symmetry = Literal["cylindrical", "spherical"]
 Scheme = Literal["dg0", "crank-nicolson"]
 Space = Literal["P0", "P1", "variational"]
-Method = Literal["newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
+Method = Literal["auto", "sqp", "newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
 Coarse = Literal["auto", "on", "off"]
 
 
@@ -197,8 +197,9 @@ class Exact:
 @dataclass(frozen=True)
 class Solver:
     method: Method
-    tolerance: float
-    max_iterations: int
+    tolerance: float | None
+    max_iterations: int | None
+    """These two are None where the user leaves them to the method."""
     petsc: dict[str, str]
     coarse: Coarse
     memory: int | None

@@ -150,7 +150,7 @@ class ObjectiveTable(Table):
     on: On = _key("The cells or the boundary where both targets count", "domain")
     final_target: Formula = _key("The state to reach at the end")
     final_weight: Formula = _key("The weight on the distance from the final target", 1)
-    alpha: Number = _key("The weight on the control's squared L2 norm; positive")
+    alpha: Number = _key("The weight on the control's squared L2 norm; zero or more")
     sparsity: Number = _key("The weight on the control's L1 norm", 0)
 
 
@@ -170,9 +170,9 @@ class ExactTable(Table):
 
 
 class SolverTable(Table):
-    method: Method = _key("Semismooth Newton, or one of TAO's own methods", "newton")
-    tolerance: Number = _key("On the optimality residual; 1e-8, or 1e-5 for blmvm and bqnls")
-    max_iterations: Number = _key("100 for newton, otherwise 2000")
+    method: Method = _key("Chosen by the problem's structure, or SQP, semismooth Newton or one of TAO's own", "auto")
+    tolerance: Number = _key("On the optimality residual; without it, a relative gap of 1e-6 is enough")
+    max_iterations: Number = _key("100, or 2000 for TAO's own methods")
     petsc: dict[str, Option] = _key("PETSc options", {})
     coarse: Coarse = _key("Whether a coarse mesh gives the preconditioner and the first guess", "auto")
     memory: Number = _key("Bytes per rank for trajectories before they go to disk, such as '2 GB'")

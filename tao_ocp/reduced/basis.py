@@ -12,6 +12,7 @@ from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.reduced.limits import enlarged_limit, usual_limit
+from tao_ocp.reduced.orthonormal import Basis
 
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
 _NEGLIGIBLE_RESPONSE = 0.1
@@ -40,10 +41,10 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
         slope = linearisation.by_stage if linearisation else None
         sweeps.forward.matrix.assemble(middle, 1 / (grid.theta * grid.sizes[middle]), slope)
     room = basis_limit(cost, enlarged=enlarged)
-    basis = _Basis(equation, room)
+    basis = Basis(equation, room)
 
     if not (isinstance(space, FieldSpace) and space.region.everything):
-        seeds = _Basis(equation, limit // 2)
+        seeds = Basis(equation, limit // 2)
         for waves in _batches(islice(_waves(equation), limit // 2)):
             loads = [space.spread_in_space(0, space.measures * space.pull_in_space(0, wave)) for wave in waves]
             seeds.extend(np.array(loads) / shares)
@@ -75,7 +76,7 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
     return basis.rows
 
 
-def _add_responses_to_active_nodes(basis: "_Basis", room: int, at: CostAt, penalty: Penalty, slow: StepMatrix) -> None:
+def _add_responses_to_active_nodes(basis: Basis, room: int, at: CostAt, penalty: Penalty, slow: StepMatrix) -> None:
     """Subspace iteration on the responses to loads at the nodes where the penalty acts, weighted by how long."""
     sweeps, where = at.cost.sweeps, at.cost.sweeps.where
     shares, active = sweeps.equation.domain.shares, np.zeros(where.owned)
@@ -92,35 +93,6 @@ def _add_responses_to_active_nodes(basis: "_Basis", room: int, at: CostAt, penal
             if not len(basis.extend(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))):
                 break
         active = (slow.apply(active * random.random(where.owned)) != 0).astype(float)
-
-
-class _Basis:
-    def __init__(self, equation: DiscreteEquation, limit: int) -> None:
-        self._comm, self._shares = equation.where.comm, equation.domain.shares
-        self._store, self.size = np.empty((limit, equation.where.owned)), 0
-
-    @property
-    def rows(self) -> Array:
-        return self._store[: self.size]
-
-    def extend(self, functions: Array) -> Array:
-        """Add what is new in these functions, and return it."""
-        functions = self.outside(functions)
-        self._store[self.size : self.size + len(functions)] = functions
-        self.size += len(functions)
-        return functions
-
-    def outside(self, functions: Array) -> Array:
-        """Orthonormal rows for the part of these functions that the basis lacks."""
-        norms = np.sqrt(summed(self._comm, functions**2 @ self._shares))
-        usable = np.isfinite(norms) & (norms > 0)
-        functions = functions[usable] / norms[usable, None]
-        for _ in range(2):
-            functions -= summed(self._comm, (functions * self._shares) @ self.rows.T) @ self.rows
-            sizes, axes = np.linalg.eigh(summed(self._comm, (functions * self._shares) @ functions.T))
-            new = sizes > 1e-12
-            functions = (axes[:, new] / np.sqrt(sizes[new])).T @ functions
-        return functions
 
 
 def _batches(waves: Iterator[Array]) -> Iterator[list[Array]]:

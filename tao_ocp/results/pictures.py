@@ -87,13 +87,20 @@ def _control_fields(solution: Solution, space: ControlSpace, control: ControlRow
 
 
 def _bound_fields(solution: Solution, bounds: StateBounds, shift: int) -> dict[str, Field]:
-    def excess(level: int) -> Array:
-        level += shift
-        return _embed(bounds.region, bounds.excess(level, solution.state[level]) if level else 0.0)
+    multipliers, grid = solution.multipliers, solution.where.grid
 
-    result = {"state_active": Field(lambda level: np.sign(excess(level)), dtype=np.int8)}
+    def density(level: int) -> Array:
+        step = level + shift - 1
+        values = 0.0 if multipliers is None or step < 0 else multipliers[step] / (grid.sizes[step] * bounds.shares)
+        return _embed(bounds.region, values)
+
+    def side(level: int) -> Array:
+        passed = bounds.excess(level + shift, solution.state[level + shift]) if level + shift else 0.0
+        return np.sign(density(level) + _embed(bounds.region, passed))
+
+    result = {"state_active": Field(side, dtype=np.int8)}
     if solution.adjoint is not None:
-        result["multiplier"] = Field(lambda level: solution.weight * excess(level))
+        result["multiplier"] = Field(density)
     return result
 
 

@@ -20,8 +20,8 @@ class Solution:
     space: ControlSpace | None = None
     control: ControlRows | None = None
     bounds: StateBounds | None = None
-    weight: float = 0.0
-    """Of the bounds' penalty."""
+    multipliers: Array | None = None
+    """Of the bounds, for each step and bounded node."""
     adjoint: Array | None = None
     potential: Array | None = None
     """-p/alpha on each step, from which the projection formula gives the control at any point."""

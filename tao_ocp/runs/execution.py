@@ -139,7 +139,7 @@ class _Run:
 
     def _optimise(self, model: Model, stored: Path | None) -> tuple[Solution, dict[str, Any]]:
         settings, listener, checkpoints = self._problem.solver, self._options.listener, self._checkpoints
-        cost = model.cost(compact=settings.method == "newton")
+        cost = model.cost(compact=model.method == "newton")
         require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
 
         def observe(search: Search) -> bool:
@@ -148,7 +148,7 @@ class _Run:
                 checkpoints.save_if_due(search, cost.coordinates)
             return stop
 
-        driver = Driver(cost, settings, observe)
+        driver = Driver(cost, model.method, settings, observe)
         search = checkpoint.read_search(stored, cost.coordinates) if stored else driver.first_guess()
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
@@ -169,17 +169,20 @@ class _Run:
             "iterations": len(search.history) - 1,
             "sweeps": driver.sweeps,
             "first_guess_terms": search.first_terms,
-            "method": settings.method,
+            "method": model.method,
+            "gap": verdict.gap,
             "tolerance": driver.tolerance,
-            "coarse_level": driver.coarse.status,
+            "coarse_level": driver.reduced_model,
         }
         if model.bounds is not None:
-            summary["penalty"] = search.weight
-        at = driver.evaluation.response
+            summary["penalty"] = search.weight or model.bounds.stated.penalty or 0.0
+        at, multipliers = driver.evaluation.response, search.multipliers
+        if multipliers is None and at.penalty is not None:
+            multipliers = at.penalty.multipliers(at.levels)
         solution = replace(
             _state_alone(model, at.levels),
             control=driver.method.control(search.point),
-            weight=search.weight,
+            multipliers=multipliers,
             adjoint=adjoint_levels(model.equation, at.levels, at.adjoint, at.jump),
             potential=search.point if cost.coordinates.nodal else at.potential(),
         )

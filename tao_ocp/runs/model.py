@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 from tao_ocp.checks import memory
 from tao_ocp.checks.curves import warn_of_far_readings
@@ -17,6 +18,7 @@ from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.objective.tracking import cost_term
+from tao_ocp.optimize.choice import chosen_method
 from tao_ocp.parallel import Comm, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
@@ -53,6 +55,11 @@ class Model:
             check_exact(self.equation, problem, problem.exact, optimise=optimise)
             settle(comm, findings)
         self.sweeps = Sweeps(self.equation, initial.solve(), expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
+
+    @cached_property
+    def method(self) -> str:
+        assert self.space is not None
+        return chosen_method(self.problem, self.space)
 
     def cost(self, *, compact: bool) -> StateCost:
         """`compact` asks for the smallest coordinates, which only Newton's method can use."""

@@ -44,9 +44,11 @@ def read_objective(scope: Scope, table: ObjectiveTable) -> Objective:
         on=scope.groups("objective.on", table.on),
         final_target=final_target,
         final_weight=scope.formula("objective.final_weight", table.final_weight, at=scope.end),
-        alpha=scope.positive("objective.alpha", table.alpha),
+        alpha=scope.positive("objective.alpha", table.alpha, or_zero=True),
         sparsity=scope.positive("objective.sparsity", table.sparsity, or_zero=True),
     )
+    if objective.alpha == 0 and objective.sparsity > 0:
+        scope.log.fault("objective.alpha", "must be positive beside objective.sparsity", "a small value will do")
     scope.check_sign(objective.weight, or_zero=True)
     scope.check_sign(objective.final_weight, or_zero=True)
     return objective

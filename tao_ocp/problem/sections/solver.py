@@ -12,19 +12,16 @@ from tao_ocp.problem.schema import SolverTable
 from tao_ocp.problem.scope import Scope
 from tao_ocp.problem.sections.objective import Objective
 
-# Rounding in the objective defeats their line search before they reach the others' tolerance.
-_QUASI_NEWTON = ("blmvm", "bqnls")
 _AMOUNT = re.compile(r"([0-9]{1,20}(?:\.[0-9]*)?) *(?:([kmgt])(i?)b?|b)", re.IGNORECASE)
 
 
 def read_solver(scope: Scope, table: SolverTable, objective: Objective | None) -> Solver:
-    if objective and objective.sparsity > 0 and table.method != "newton":
+    if objective and objective.sparsity > 0 and table.method not in ("auto", "newton"):
         cause = f"{table.method} cannot handle objective.sparsity, which is not smooth; only newton can"
         scope.log.fault("solver.method", cause, 'set method = "newton"')
-    tolerance = 1e-5 if table.method in _QUASI_NEWTON else 1e-8
+    tolerance = iterations = None
     if table.tolerance is not None:
         tolerance = scope.positive("solver.tolerance", table.tolerance)
-    iterations = 100 if table.method == "newton" else 2000
     if table.max_iterations is not None:
         iterations = scope.count("solver.max_iterations", table.max_iterations, 0, limits.ITERATIONS)
     memory = None if table.memory is None else _bytes(scope, table.memory)
