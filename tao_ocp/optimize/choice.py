@@ -1,31 +1,43 @@
-"""Which method a problem gets, decided from its structure before any sweep."""
+"""Which method a problem gets, decided from its structure before the first iteration."""
 
+from collections.abc import Callable
+
+import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.control.actuators import ActuatorSpace
+from tao_ocp.control.field import FieldSpace
 from tao_ocp.control.sampled import VariationalSpace
 from tao_ocp.control.space import ControlSpace
-from tao_ocp.errors import input_error
+from tao_ocp.errors import StateError, input_error
+from tao_ocp.objective.evaluation import evaluate
+from tao_ocp.objective.state_cost import Accuracy, StateCost
 from tao_ocp.parallel import total
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.responses import expected_size
 
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 # SQP holds dense matrices for every step, and its subproblem takes some thirty times their cubed size in all.
-# Where Newton's method is the alternative, SQP may take the lesser amount of that work.
-_AFFORDABLE, _POSSIBLE = 1e10, 2e12
+# The first amount of that work takes about a second, the second a minute, and the third hours.
+_CHEAP, _AFFORDABLE, _POSSIBLE = 3e8, 2e10, 2e12
 _MOST_ENTRIES = 3e7
+# Beyond this condition number a bounded control is nearly bang-bang, and Newton's method cycles among its active sets.
+_STIFF = 1e5
 
 
-def chosen_method(problem: Problem, space: ControlSpace) -> str:
-    """Collective. `-tao_type` goes before `solver.method`."""
-    method, key = problem.solver.method, "solver.method"
-    if (option := PETSc.Options().getString("tao_type", "python")) != "python":
-        method, key = option, "-tao_type"  # type: ignore[assignment]
-        if option not in TAO_METHODS:
-            raise input_error(
-                key, f"{option} is not one of TAO's methods that are wired in", f"they are {', '.join(TAO_METHODS)}"
-            )
+def requested_method(problem: Problem) -> tuple[str, str]:
+    """The user's choice, and the key that makes it. `-tao_type` goes before `solver.method`."""
+    option = PETSc.Options().getString("tao_type", "python")
+    if option == "python":
+        return problem.solver.method, "solver.method"
+    if option not in TAO_METHODS:
+        raise input_error("-tao_type", f"{option} cannot be used here", f"the choices are {', '.join(TAO_METHODS)}")
+    return option, "-tao_type"
+
+
+def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], StateCost]) -> str:
+    """Collective. For a small field it takes two sweeps, to see how stiff the problem is."""
+    method, key = requested_method(problem)
     if space.threshold and method not in ("auto", "newton"):
         raise input_error(key, f"{method} cannot handle objective.sparsity, which is not smooth", 'use "newton"')
     if not space.price and method not in ("auto", "sqp"):
@@ -35,25 +47,35 @@ def chosen_method(problem: Problem, space: ControlSpace) -> str:
     where = space.where
     sites = int(total(where.comm, len(space.measures)))
     width, steps = sites + expected_size(where.nodes.total, sites, where.grid.steps), where.grid.steps
-    work = steps * width**3 if steps * width**2 <= _MOST_ENTRIES else float("inf")
+    work = steps * width**3 if steps * width**2 <= _MOST_ENTRIES else np.inf
     if method == "sqp" or not space.price:
         key = "solver.method" if space.price else "objective.alpha"
         hint = 'use "newton"' if space.price else "give a small positive alpha, or use actuators or a coarser mesh"
         if isinstance(space, VariationalSpace):
             raise input_error(key, "a variational control needs Newton's method, and that a positive alpha", hint)
         if work > _POSSIBLE:
-            raise input_error(
-                key, f"this needs SQP, for which {sites:,} values of the control on {steps:,} steps are too many", hint
-            )
+            cause = f"this needs SQP, for which {sites:,} values of the control on {steps:,} steps are too many"
+            raise input_error(key, cause, hint)
         return "sqp"
     exact_bounds = any(constraint.penalty is None for constraint in problem.constraints)
-    few = isinstance(space, ActuatorSpace) or (
-        not isinstance(space, VariationalSpace) and (exact_bounds or space.region.kind == "facets")
-    )  # type: ignore[attr-defined]
-    # Only Newton's method takes the L1 term, and has a coarse level to switch; and it reaches a tolerance sooner.
-    newtons = (
-        space.threshold
-        or problem.solver.coarse != "auto"
-        or (problem.solver.tolerance is not None and not exact_bounds)
-    )
-    return "sqp" if few and not newtons and work <= _AFFORDABLE else "newton"
+    # Only Newton's method takes the L1 term and has a coarse level to switch, and it reaches a tolerance sooner.
+    precise = problem.solver.tolerance is not None and not exact_bounds
+    newtons = space.threshold or problem.solver.coarse != "auto" or precise or isinstance(space, VariationalSpace)
+    if newtons or work > _AFFORDABLE:
+        return "newton"
+    on_boundary = isinstance(space, FieldSpace) and space.region.kind == "facets"
+    if isinstance(space, ActuatorSpace) or (on_boundary and (exact_bounds or work <= _CHEAP)):
+        return "sqp"
+    bounded = exact_bounds or np.isfinite(space.stacked_bounds()).any()
+    return "sqp" if total(where.comm, bounded) and _least_stiffness(cost()) > _STIFF else "newton"
+
+
+def _least_stiffness(cost: StateCost) -> float:
+    """The cost is half a squared misfit, so its gradient bounds the Hessian's largest eigenvalue from below."""
+    space = cost.coordinates.space
+    try:
+        at = evaluate(cost, lambda row: np.clip(space.initial(row), *space.bounds(row)), Accuracy()).response
+        square = cost.coordinates.pair(space.measures * at.gradient(), at.gradient())
+    except StateError:
+        return 1.0
+    return 1 + square / (2 * at.value) if at.value > at.noise else 1.0

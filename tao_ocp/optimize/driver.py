@@ -73,7 +73,7 @@ class Driver:
 
     def solve(self, search: Search) -> Verdict:
         """Raises StateError if the equation cannot be solved for the first guess."""
-        self._search = search
+        self._search, search.method = search, self.name
         last = search.history[-1] if search.history else None
         self._sweeps_before = (last.sweeps if last else 0) - self.cost.sweeps.count
         self._started = time.perf_counter() - (last.seconds if last else 0)
@@ -81,7 +81,7 @@ class Driver:
         bounds = self.cost.bounds
         if self._sqp is not None:
             shape = self.cost.sweeps.where.grid.steps, len(bounds.nodes) if bounds else 0
-            self._iterate.multipliers = np.zeros(shape) if search.multipliers is None else search.multipliers
+            self._iterate.multipliers = np.zeros(shape)
             outcome = self.method.minimise(self._iterate, self.tolerance, self._record)
             search.multipliers = self._iterate.multipliers
             return self._verdict(outcome)

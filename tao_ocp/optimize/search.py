@@ -32,6 +32,7 @@ class Search:
     first_terms: dict[str, float] = field(default_factory=dict)
     stages: list[Stage] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
+    method: str = ""
     multipliers: Array | None = None
     """Of the state's bounds, where the method keeps them."""
 

@@ -48,37 +48,33 @@ class Sqp:
         return point.__getitem__
 
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
-        self.subproblem = subproblem = Subproblem(iterate.evaluation.response)
+        self.subproblem = Subproblem(iterate.evaluation.response)
         recent: deque[tuple[float, float]] = deque(maxlen=_MEMORY)
         gaps, length, weight = [math.inf], 0.0, 0.0
         while True:
             objective, violation = self._measures(iterate.evaluation)
             noise = self._cost.alpha * iterate.evaluation.with_penalty(None).noise
-            iterate.evaluation = at = self._with_multipliers(iterate)
-            optimality = at.optimality(self.control(iterate.point))[0]
-            subproblem.linearise(at, iterate.point, iterate.multipliers, objective)
-            step = self._step(subproblem, exact=gaps[-1] < _NEAR)
-            gap = self._gap(step, at, objective, violation, noise)
+            step = self._step_from(iterate, exact=gaps[-1] < _NEAR)
+            gap = self._gap(step, iterate.evaluation, objective, violation, noise)
+            if len(gaps) == 1 and gap < _NEAR and anywhere(self._comm, step.multipliers.any()):
+                # A start near the optimum, as from a checkpoint, comes without its multipliers.
+                iterate.multipliers = step.multipliers
+                step = self._step_from(iterate, exact=True)
+                gap = self._gap(step, iterate.evaluation, objective, violation, noise)
             gaps.append(gap)
-            stop = monitor(
-                Progress(
-                    iterate, optimality if at.space.price else math.sqrt(gap), step.iterations, length, bool(length)
-                )
-            )
+            optimality = iterate.evaluation.optimality(self.control(iterate.point))[0]
+            optimality = optimality if self._space.price else math.sqrt(gap)
+            stop = monitor(Progress(iterate, optimality, step.iterations, length, bool(length)))
             idle = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > min(gaps[:-_PATIENCE]) / 2
-            feasible, precise = (
-                violation <= self._tolerated,
-                optimality <= tolerance or not self._own_tolerance or not at.space.price,
-            )
+            feasible = violation <= self._tolerated
+            precise = optimality <= tolerance or not self._own_tolerance or not self._space.price
             finished = gap <= _FINE_GAP or (
                 gap <= GAP and (gap > _GOOD_GAIN * gaps[-2] or len(gaps) > 5 or stop is not None)
             )
             if feasible and finished and precise:
                 return Outcome(optimality, gap=gap)
-            if (
-                step.excess + self._allowance > self._tolerated
-                and abs(violation - step.excess - self._allowance) < 1e-4 * violation
-            ):
+            least = step.excess + self._allowance
+            if least > self._tolerated and abs(violation - least) < 1e-4 * violation:
                 iterate.multipliers = step.multipliers
                 return Outcome(optimality, Stop.INFEASIBLE, gap)
             if stop:
@@ -89,6 +85,19 @@ class Sqp:
             length = 0.0 if idle and gap < _NEAR * GAP**0.5 else self._search(iterate, step, weight, ceiling)
             if not length:
                 return Outcome(optimality, None if feasible and gap <= GAP and precise else Stop.STALLED, gap)
+
+    def multipliers_at(self, iterate: Iterate) -> Array:
+        """Of the state's bounds, for a point near the optimum."""
+        self.subproblem = Subproblem(iterate.evaluation.response)
+        for _ in range(2):
+            iterate.multipliers = self._step_from(iterate, exact=False).multipliers
+        return iterate.multipliers
+
+    def _step_from(self, iterate: Iterate, *, exact: bool) -> Step:
+        assert self.subproblem is not None
+        iterate.evaluation = at = self._with_multipliers(iterate)
+        self.subproblem.linearise(at, iterate.point, iterate.multipliers, self._measures(at)[0])
+        return self._step(self.subproblem, exact=exact)
 
     def _measures(self, at: Evaluation[CostAt]) -> tuple[float, float]:
         """The objective with any fixed penalty, and the violation."""
@@ -108,7 +117,7 @@ class Sqp:
         return iterate.evaluation.with_penalty(Penalty.of_multipliers(self._bounds, iterate.multipliers))
 
     def _step(self, subproblem: Subproblem, *, exact: bool) -> Step:
-        """The price of a violation rises until none is bought, or no less can be had (Byrd, Nocedal and Waltz, 2008)."""
+        """A violation's price rises until none is bought, or no less can be had (Byrd, Nocedal and Waltz, 2008)."""
         if not math.isfinite(self._tolerated):
             return subproblem.solve(0.0, math.inf, exact=exact)
         self._price = max(self._price, _FIRST_PRICE * subproblem.sizes.cost / subproblem.sizes.output)

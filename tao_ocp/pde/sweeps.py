@@ -8,6 +8,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.predictor import Predictor
+from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.stepper import Step, Stepper
 
 Loads = Callable[[int], Array]
@@ -31,6 +32,14 @@ class Sweeps:
     @property
     def steppers(self) -> list[Stepper]:
         return [self.forward] if self._backward in (None, self.forward) else [self.forward, self._backward]  # type: ignore[list-item]
+
+    def step_matrix(self, levels: Array) -> StepMatrix:
+        """That of some step, ready to solve with. A body at rest may not have needed one yet."""
+        grid, matrix = self.where.grid, self.forward.matrix
+        if not matrix.setups:
+            linearisation = self.equation.linearised_along(levels, 0)
+            matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
+        return matrix
 
     def state(self, loads: Loads, accuracy: float, near: Array | None = None) -> Array:
         """The state at all levels. `near` is that for a similar control, and gives the first guesses."""

@@ -36,10 +36,6 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
     slow = StepMatrix(equation, "coarse_", solves=limit)
     linearisation = equation.linearised_along(at.levels, middle)
     slow.assemble(middle, 1 / grid.duration, linearisation.shifted(1 / grid.duration) if linearisation else None)
-    if not sweeps.forward.matrix.setups:
-        # A body at rest needs no Newton step, and so no matrix.
-        slope = linearisation.by_stage if linearisation else None
-        sweeps.forward.matrix.assemble(middle, 1 / (grid.theta * grid.sizes[middle]), slope)
     room = basis_limit(cost, enlarged=enlarged)
     basis = Basis(equation, room)
 
@@ -49,7 +45,7 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
             loads = [space.spread_in_space(0, space.measures * space.pull_in_space(0, wave)) for wave in waves]
             seeds.extend(np.array(loads) / shares)
         # A local heater acts on short and long time scales, so both the step's and the horizon's are used.
-        fast = sweeps.forward.matrix
+        fast = sweeps.step_matrix(at.levels)
         latest: dict[StepMatrix, Array] = {}
         for matrix in [slow] if grid.steady else [slow, fast, fast, slow, fast, fast]:
             if not seeds.size or basis.size + seeds.size > 3 * limit // 4:
@@ -83,7 +79,7 @@ def _add_responses_to_active_nodes(basis: Basis, room: int, at: CostAt, penalty:
     active[penalty.bounds.nodes] = penalty.levels_active(at.levels)
     random = np.random.default_rng(where.comm.rank)
     # Once the slow responses hold nothing new, those to the neighbours and those within one step may.
-    for matrix in (slow, slow, sweeps.forward.matrix):
+    for matrix in (slow, slow, sweeps.step_matrix(at.levels)):
         while basis.size < room:
             loads = active * random.standard_normal((min(_BATCH, room - basis.size), where.owned))
             responses = basis.outside(np.array([matrix.solve(shares * load, _SOLVE_TOLERANCE) for load in loads]))

@@ -58,7 +58,7 @@ class Quadratic:
         return replace(self, stage_cost=_positive_part(self.stage_cost), level_cost=_positive_part(self.level_cost))
 
     def factorised(self, on_control: Array, outputs: Array, on_outputs: Array) -> Solver:
-        """For the cost plus (Σ on_control v² + Σ on_outputs (outputs a)²) / 2. Raises LinAlgError if that is not convex."""
+        """For the cost plus (Σ on_control v² + Σ on_outputs (outputs a)²) / 2. Raises LinAlgError unless convex."""
 
         def at_level(step: int) -> Array:
             scaled = outputs * np.sqrt(on_outputs[step])[:, None]

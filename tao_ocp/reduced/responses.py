@@ -11,18 +11,20 @@ from tao_ocp.reduced.projection import Projection
 
 # Directions are kept down to this share of the largest response, and added down to this share of a step's change.
 _KEPT, _MISSED = 1e-5, 1e-4
+# The subproblem's work grows with the cube of the basis, so with more sites than this it keeps the main ones alone.
+_MANY_SITES, _KEPT_OF_MANY = 30, 1e-2
 _MOST_ADDED = 8
 _SOLVE_TOLERANCE = 1e-6
 
 
 def expected_size(nodes: int, sites: int, steps: int) -> int:
-    """Each control needs a few functions, and the slow responses that they share some dozens."""
-    return nodes if spans_everything(nodes, sites) else min(nodes, (3 * sites + 40 if steps > 1 else sites))
+    """Each control needs about two functions, and the slow responses that they share some dozens."""
+    return nodes if spans_everything(nodes, sites) else min(nodes, (2 * sites + 40 if steps > 1 else sites))
 
 
 def spans_everything(nodes: int, sites: int) -> bool:
     """Whether the responses would fill the whole space anyway."""
-    return nodes <= 3 * sites or nodes <= 30
+    return nodes <= 1.5 * sites or nodes <= 30
 
 
 def response_basis(at: CostAt) -> Basis:
@@ -38,9 +40,10 @@ def response_basis(at: CostAt) -> Basis:
     loads = [space.spread_in_space(middle, space.measures * unit) for unit in units]
     linearisation = equation.linearised_along(at.levels, middle) if equation.stores_nonlinearly else None
     capacity = linearisation.shifted(1.0, 0.0) if linearisation else None
+    matrix = sweeps.step_matrix(at.levels)
     # Polynomials of degree 2√n in the step follow n steps to within a few digits (Hochbruck and Lubich, 1997).
     for _ in range(1 if grid.steady else math.ceil(2 * math.sqrt(grid.steps))):
-        newest = basis.extend(np.array([sweeps.forward.matrix.solve(load, _SOLVE_TOLERANCE) for load in loads]))
+        newest = basis.extend(np.array([matrix.solve(load, _SOLVE_TOLERANCE) for load in loads]))
         loads = [equation.mass.apply(middle, f) + (capacity.apply(f) if capacity else 0.0) for f in newest]
         if not loads:
             break
@@ -53,7 +56,8 @@ def response_basis(at: CostAt) -> Basis:
             response = advance @ response
             response /= max(np.abs(response).max(), 1.0)
         sizes, axes = np.linalg.eigh(gram)
-        basis.combine(where.comm.bcast(axes[:, sizes > _KEPT**2 * sizes[-1]]))
+        kept = _KEPT_OF_MANY if sum(counts) > _MANY_SITES else _KEPT
+        basis.combine(where.comm.bcast(axes[:, sizes > kept**2 * sizes[-1]]))
     return basis
 
 

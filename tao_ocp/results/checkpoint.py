@@ -30,6 +30,7 @@ def write_search(path: Path, search: Search, coordinates: SiteCoordinates, finge
     record = {
         "fingerprint": fingerprint,
         "checksum": comm.allreduce(sum(map(_checksum, (locations, *search.point)))) % _MODULUS,
+        "method": search.method,
         "weight": search.weight,
         "scale": search.scale,
         "first_terms": search.first_terms,

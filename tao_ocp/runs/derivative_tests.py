@@ -6,13 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from tao_ocp.errors import input_error
-from tao_ocp.objective.evaluation import evaluate
+from tao_ocp.objective.evaluation import Evaluation, evaluate
 from tao_ocp.objective.penalty import Penalty
-from tao_ocp.objective.state_cost import Accuracy
+from tao_ocp.objective.state_bounds import StateBounds
+from tao_ocp.objective.state_cost import Accuracy, CostAt
 from tao_ocp.objective.taylor import TaylorTest, taylor_test
 from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
+from tao_ocp.optimize.method import Iterate
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
-from tao_ocp.parallel import Array, total
+from tao_ocp.optimize.sqp import Sqp
+from tao_ocp.parallel import Array, largest, total
 from tao_ocp.results import checkpoint
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
@@ -34,17 +37,34 @@ def taylor_test_at_first_guess(model: Model) -> TaylorTest:
 
 
 def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
-    path = Checkpoints(folder, model.problem, model.comm, Listener(), math.inf).find()
-    if path is None:
+    checkpoints = Checkpoints(folder, model.problem, model.comm, Listener(), math.inf)
+    if (path := checkpoints.find()) is None:
         raise input_error("--result", f"{folder} holds no result of a solve", "give the folder that solve wrote")
-    cost = model.cost(compact=model.problem.solver.method == "newton")
+    method = checkpoints.method_of(path)
+    cost = model.cost(compact=method == "newton")
+    if not cost.coordinates.space.price:
+        raise input_error("--result", "measures the curvature in units of objective.alpha, which is 0", "leave it out")
     search = checkpoint.read_search(path, cost.coordinates)
     penalty = Penalty(cost.bounds, search.weight) if cost.bounds and search.weight else None
     at = evaluate(cost, projected(cost.coordinates, search.point), Accuracy(), penalty)
-    if model.problem.solver.method != "newton":
+    if method == "sqp" and cost.bounds is not None:
+        at = at.with_penalty(_holding_active_nodes(at, search.point, cost.bounds))
+    if method != "newton":
         search.point -= [at.site_gradient(*pair) for pair in enumerate(search.point)]
     start = 0.3 + _scatter(cost.coordinates.locations, len(search.point))
     return smallest_eigenvalue(NewtonSystem(at, search.point), start)
+
+
+def _holding_active_nodes(at: Evaluation[CostAt], control: Array, bounds: StateBounds) -> Penalty:
+    """The penalty that would give the same multipliers within the bounds' tolerance."""
+    if bounds.stated.penalty:
+        return Penalty(bounds, bounds.stated.penalty)
+    start = Iterate(control, at, np.zeros((at.space.where.grid.steps, len(bounds.nodes))))
+    linear = Penalty.of_multipliers(bounds, Sqp(at.response.cost, own_tolerance=False).multipliers_at(start))
+    assert linear.derivatives is not None
+    densities = linear.derivatives[0]
+    weight = largest(at.space.where.comm, np.abs(densities).max(initial=0)) / bounds.stated.tolerance
+    return linear.with_derivatives(densities, weight * (densities != 0))
 
 
 def _scatter(locations: Array, rows: int) -> Array:

@@ -139,7 +139,8 @@ class _Run:
 
     def _optimise(self, model: Model, stored: Path | None) -> tuple[Solution, dict[str, Any]]:
         settings, listener, checkpoints = self._problem.solver, self._options.listener, self._checkpoints
-        cost = model.cost(compact=model.method == "newton")
+        method = checkpoints.method_of(stored) if checkpoints and stored else model.method
+        cost = model.cost(compact=method == "newton")
         require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
 
         def observe(search: Search) -> bool:
@@ -148,7 +149,7 @@ class _Run:
                 checkpoints.save_if_due(search, cost.coordinates)
             return stop
 
-        driver = Driver(cost, model.method, settings, observe)
+        driver = Driver(cost, method, settings, observe)
         search = checkpoint.read_search(stored, cost.coordinates) if stored else driver.first_guess()
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
@@ -169,7 +170,7 @@ class _Run:
             "iterations": len(search.history) - 1,
             "sweeps": driver.sweeps,
             "first_guess_terms": search.first_terms,
-            "method": model.method,
+            "method": method,
             "gap": verdict.gap,
             "tolerance": driver.tolerance,
             "coarse_level": driver.reduced_model,

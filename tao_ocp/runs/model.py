@@ -59,7 +59,7 @@ class Model:
     @cached_property
     def method(self) -> str:
         assert self.space is not None
-        return chosen_method(self.problem, self.space)
+        return chosen_method(self.problem, self.space, lambda: self.cost(compact=False))
 
     def cost(self, *, compact: bool) -> StateCost:
         """`compact` asks for the smallest coordinates, which only Newton's method can use."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.errors import Fault, InputError
+from tao_ocp.optimize.choice import requested_method
 from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.problem import Problem
@@ -20,6 +21,7 @@ from tao_ocp.runs.listener import Listener
 _FREE_KEYS = (
     "title",
     "sensors.",
+    "solver.method",
     "solver.tolerance",
     "solver.max_iterations",
     "solver.petsc",
@@ -33,7 +35,7 @@ class Checkpoints:
     def __init__(self, folder: Path, problem: Problem, comm: Comm, listener: Listener, interval: float) -> None:
         self._folder, self._comm, self._listener, self._interval = folder, comm, listener, interval
         self.fingerprint = on_root(comm, lambda: fingerprint(problem))
-        self._saved_at = time.perf_counter()
+        self._saved_at, self._requested = time.perf_counter(), requested_method(problem)
 
     def find(self) -> Path | None:
         """The newest sound iterate in the folder. One of another problem is refused."""
@@ -48,6 +50,13 @@ class Checkpoints:
             _require_same(record["fingerprint"], self.fingerprint, path)
             return path
         return None
+
+    def method_of(self, path: Path) -> str:
+        """The method that wrote an iterate, which alone can read it."""
+        record = on_root(self._comm, lambda: checkpoint.read_record(path))
+        method, (requested, key) = record.get("method") or record["fingerprint"]["solver.method"], self._requested
+        _require_same({key: method}, {key: method if requested == "auto" else requested}, path)
+        return str(method)
 
     def warn_of_replacing(self, *, advise: bool) -> None:
         path = self._folder / layout.CHECKPOINT
@@ -81,7 +90,8 @@ class Checkpoints:
 
 def fingerprint(problem: Problem) -> dict[str, str]:
     """Each key's value as text; a file counts by its content, so that a folder can be moved."""
-    entries: dict[str, str] = {"solver.method": problem.solver.method}
+    # In format 1, the default is called "newton". The method that ran is in the record.
+    entries = {"solver.method": problem.solver.method.replace("auto", "newton")}
     for key, value in _flatten(problem.document, ""):
         if key.startswith(_FREE_KEYS):
             continue
