@@ -22,6 +22,8 @@ _TO_BOUNDARY = 0.995
 _MARGIN = 0.1
 # Directions that cost nothing, as with alpha = 0, get this share of a typical curvature in the Newton matrix.
 _PROXIMAL = 1e-13
+# An earlier programme's iterate is a start if its errors here are at most this multiple of its products.
+_WARM = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,12 @@ class Programme:
     softness: Array
     price: float
     sizes: Sizes
+    origin: Array
+    """The control from which v is measured."""
+    names: Array
+    """Of the outputs, so that they are known again in another programme."""
+    infeasible: bool
+    """Whether an excess is to be expected."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +64,8 @@ class Point:
     """Without the price of the excess."""
     gap: float
     """How far the value may be from the least, by duality."""
+    owed: float
+    """The price of what it passes the outputs' limits by, beyond the excess."""
 
 
 class _Move(NamedTuple):
@@ -66,10 +76,19 @@ class _Move(NamedTuple):
     multiplier: Array
 
 
+class _Layout(NamedTuple):
+    """What it takes to read an iterate once its programme is gone."""
+
+    origin: Array
+    names: Array
+    terms: tuple[float, bool]
+
+
 class InteriorPoint:
     """Slacks and multipliers are flat, and list the lower bounds, the upper ones, the outputs and the excess's sign."""
 
-    def __init__(self, given: Programme) -> None:
+    def __init__(self, given: Programme, earlier: "InteriorPoint | None" = None) -> None:
+        """It starts as far along the path of an `earlier` solve as is safe (Yıldırım and Wright, 2002)."""
         self._given, self._model, sizes = given, given.quadratic, given.sizes
         self._free = free = given.lower < given.upper
         self._elastic = bool(np.isfinite(given.price) and np.isfinite(given.room).any())
@@ -81,17 +100,48 @@ class InteriorPoint:
         self._softness = on * _joined(0 * free, 0 * free, given.softness * present[2], 0.0)
         self._proximal = np.where(free, _PROXIMAL / free.size, 1e30) * sizes.cost / sizes.control**2
 
+        self._layout = _Layout(given.origin, given.names, (given.price, given.infeasible))
+        self._path: list[tuple[_Layout, _Move]] = []
+        for index, (before, move) in reversed(list(enumerate(earlier._path if earlier else []))):
+            if before.terms == self._layout.terms:
+                self._at = self._carried_over(before, move)
+                if self._measured().gap <= _WARM * (self._at.slack @ self._at.multiplier):
+                    self._path = earlier._path[:index] if earlier else []
+                    return
+        self._at = self._cold_start()
+
+    def _cold_start(self) -> _Move:
+        given, sizes, on = self._given, self._given.sizes, self._on
         margin = _MARGIN * np.minimum(given.upper - given.lower, 2 * sizes.control)
         control = np.clip(0.0, given.lower + margin, given.upper - margin)
         product = max(sizes.cost, _MARGIN * float(np.abs(given.gradient * sizes.control).sum())) / self._count
         levels, excess = self._model.levels(control), product / given.price if self._elastic else 0.0
+        if given.infeasible:
+            excess = float((levels @ given.outputs.T - given.room).max(initial=0)) + sizes.output
+            product = max(product, given.price * sizes.output / self._count)
         slack = np.where(on, self._limits + self._slack_of(control, levels, excess), 1.0)
         np.maximum(self._parts(slack)[2], _MARGIN * sizes.output, out=self._parts(slack)[2])
-        self._at = _Move(control, levels, excess, slack, on * product / slack)
+        return _Move(control, levels, excess, slack, on * product / slack)
+
+    def _carried_over(self, before: _Layout, move: _Move) -> _Move:
+        given, on = self._given, self._on
+        control, products = self._free * (move.control + before.origin - given.origin), move.slack @ move.multiplier
+        levels, bounds = self._model.levels(control), 2 * control.size
+        slack = np.where(on, np.abs(self._limits + self._slack_of(control, levels, move.excess)), 1.0)
+        np.maximum(slack, given.sizes.output * products / given.sizes.cost, out=slack)
+        multiplier = on * (products / self._count) / slack
+        known = np.isin(given.names, before.names)
+        for new, old in ((slack, move.slack), (multiplier, move.multiplier)):
+            new[:bounds], new[-1] = old[:bounds], old[-1]
+            self._parts(new)[2][:, known] = old[bounds:-1].reshape(len(levels), -1)
+        if self._elastic and not multiplier[-1]:
+            slack[-1], multiplier[-1] = products / self._count / given.price, given.price
+        return _Move(control, levels, self._elastic * slack[-1], slack, multiplier)
 
     def __iter__(self) -> Iterator[Point]:
         """Ever better points, until rounding ends it. Raises LinAlgError if the programme is not convex."""
         for _ in range(_MOST_ITERATIONS):
+            self._path.append((self._layout, self._at))
             yield self._measured()
             self._factorise()
             slack, multiplier = self._at.slack, self._at.multiplier
@@ -126,8 +176,10 @@ class InteriorPoint:
         self._primal *= self._on
         # An error in the dual counts over the distance that the control may yet move.
         gap = slack @ multiplier + np.abs(self._dual * given.sizes.control).sum() + abs(self._unpaid) * excess
-        gap += given.sizes.cost * np.abs(self._parts(self._primal)[2]).max(initial=0) / given.sizes.output
-        return Point(control, levels, binding, excess, float(value), float(gap))
+        passed = float(np.abs(self._parts(self._primal)[2]).max(initial=0))
+        gap += given.sizes.cost * passed / given.sizes.output
+        owed = given.price * passed if self._elastic else 0.0
+        return Point(control, levels, binding, excess, float(value), float(gap), owed)
 
     def _factorise(self) -> None:
         at, outputs = self._at, self._given.outputs

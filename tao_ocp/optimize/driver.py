@@ -75,7 +75,7 @@ class Driver:
         """Raises StateError if the equation cannot be solved for the first guess."""
         self._search, search.method = search, self.name
         last = search.history[-1] if search.history else None
-        self._sweeps_before = (last.sweeps if last else 0) - self.cost.sweeps.count
+        self._sweeps_before = last.sweeps - self.cost.sweeps.count if last else 0
         self._started = time.perf_counter() - (last.seconds if last else 0)
         self._iterate = Iterate(search.point, self._first_evaluation())
         bounds = self.cost.bounds

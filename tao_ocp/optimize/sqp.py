@@ -41,7 +41,7 @@ class Sqp:
         self._soft = self._bounds and self._bounds.stated.penalty and Penalty(self._bounds, self._bounds.stated.penalty)
         self._tolerated = self._bounds.stated.tolerance if self._bounds and not self._soft else math.inf
         self._allowance = _ALLOWANCE * self._tolerated if math.isfinite(self._tolerated) else 0.0
-        self._price = 0.0
+        self._price, self._infeasible = 0.0, False
         self.subproblem: Subproblem | None = None
 
     def control(self, point: Array) -> ControlRows:
@@ -121,14 +121,14 @@ class Sqp:
         if not math.isfinite(self._tolerated):
             return subproblem.solve(0.0, math.inf, exact=exact)
         self._price = max(self._price, _FIRST_PRICE * subproblem.sizes.cost / subproblem.sizes.output)
-        step = subproblem.solve(self._allowance, self._price, exact=exact)
+        step = subproblem.solve(self._allowance, self._price, exact=exact, infeasible=self._infeasible)
         while step.excess > self._allowance:
-            dearer = subproblem.solve(self._allowance, _PRICE_RISE * self._price, exact=exact)
+            dearer = subproblem.solve(self._allowance, _PRICE_RISE * self._price, exact=exact, infeasible=True)
             if not dearer.excess < 0.999 * step.excess:
                 break
             step, self._price = dearer, _PRICE_RISE * self._price
-        least = step.excess + self._allowance
-        if step.excess > self._allowance and least < self._tolerated:
+        least, self._infeasible = step.excess + self._allowance, step.excess + self._allowance > self._tolerated
+        if step.excess > self._allowance and not self._infeasible:
             # No control keeps the bounds, but some keep them within their tolerance.
             self._allowance = least + 0.1 * (self._tolerated - least)
             return subproblem.solve(self._allowance, self._price, exact=exact)

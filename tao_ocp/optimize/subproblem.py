@@ -56,6 +56,7 @@ class Subproblem:
         counts = self._comm.allgather(len(self._space.measures))
         self._own = slice(sum(counts[: self._comm.rank]), sum(counts[: self._comm.rank + 1]))
         self.sizes = Sizes(0.0, np.zeros(0), 0.0)
+        self._latest: InteriorPoint | None = None
 
     def learn(self, change: Array) -> int:
         """From the true change of the state's levels. Returns the number of new basis functions."""
@@ -79,46 +80,38 @@ class Subproblem:
         for step in range(len(multipliers)) if self._bounds else ():
             values, (lower, upper) = levels[step + 1, self._nodes], self._bounds.at(step + 1)  # type: ignore[union-attr]
             self._room[:, step] = values - lower, upper - values
-        self._objective = objective
+        self._objective, self._origin = objective, self._gathered(control)
         self.sizes = self._comm.bcast(self._typical_sizes(-largest(self._comm, -self._room.min(initial=0))))
 
-    def solve(self, allowance: float, price: float, *, exact: bool) -> Step:
+    def solve(self, allowance: float, price: float, *, exact: bool, infeasible: bool = False) -> Step:
         """The state may pass its bounds by `allowance`. With `exact`, negative curvature is kept if it does no harm."""
-        self._watch(np.zeros_like(self._exact.advance[:, 0]), allowance)
+        self._watch(np.zeros(self._exact.advance.shape[:2]), allowance)
         self._iterations, point = 0, None
         while point is None:
             try:
-                point = self._attempt(self._exact if exact else self._convexified(), allowance, price)
+                point = self._attempt(self._exact if exact else self._convexified(), allowance, price, infeasible)
             except np.linalg.LinAlgError:
                 exact = False
         counts = self._comm.allgather(np.count_nonzero(self._watched))
         own = point.multipliers[:, sum(counts[: self._comm.rank]) : sum(counts[: self._comm.rank + 1])]
         by_side = np.zeros((len(own), *self._watched.shape))
         # The interior-point method leaves a trace of a multiplier at every node.
-        by_side[:, self._watched] = (
-            np.where(
-                own * self.sizes.output > math.sqrt(point.gap * self.sizes.cost) / point.multipliers.size, own, 0.0
-            )
-            if own.size
-            else 0.0
-        )
+        trace = math.sqrt(point.gap * self.sizes.cost) / max(point.multipliers.size, 1) / self.sizes.output
+        by_side[:, self._watched] = np.where(own > trace, own, 0.0)
         multipliers = by_side[:, 1] - by_side[:, 0]
         return Step(self.own(point.control), multipliers, point.excess, point.value, point.gap, self._iterations)
 
-    def _attempt(self, quadratic: Quadratic, allowance: float, price: float) -> Point | None:
+    def _attempt(self, quadratic: Quadratic, allowance: float, price: float, infeasible: bool) -> Point | None:
         """None if more nodes have to be watched. Raises LinAlgError if the exact curvature will not do."""
         sides, nodes = np.nonzero(self._watched)
         outputs = self._gathered(self._outputs[:, nodes] * (2 * sides - 1)).T.copy()
         room, softness = self._gathered(self._room[sides, :, nodes].T + allowance), np.zeros(1)
         if self._bounds and self._bounds.stated.penalty:
-            softness = (
-                1
-                / self._bounds.stated.penalty
-                / self._gathered(np.outer(self._where.grid.sizes, self._bounds.shares[nodes]))
-            )
-        given = Programme(
-            quadratic, self._gradient, self._lower, self._upper, outputs, room, softness, price, self.sizes
-        )
+            measures = np.outer(self._where.grid.sizes, self._bounds.shares[nodes])
+            softness = 1 / (self._bounds.stated.penalty * self._gathered(measures))
+        names = self._gathered(2 * (self._nodes[nodes] + self._where.nodes.start) + sides)
+        limits = self._lower, self._upper, outputs, room, softness
+        given = Programme(quadratic, self._gradient, *limits, price, self.sizes, self._origin, names, infeasible)
         points, looks = self._reported(given), list(_LOOKS)
         while True:
             point, last = on_root(self._comm, lambda: next(points))
@@ -138,8 +131,9 @@ class Subproblem:
         """Rank 0's points, and whether each is the last, which is the best. None stands for a lack of convexity."""
         best, mark, idle = None, math.inf, 0
         try:
-            for point in InteriorPoint(given):
-                best = point if best is None or point.gap <= best.gap else best
+            self._latest = InteriorPoint(given, self._latest)
+            for point in self._latest:
+                best = point if best is None or point.gap + point.owed <= best.gap + best.owed else best
                 priced = point.value + (given.price * point.excess if math.isfinite(given.price) else 0.0)
                 rest = max(self._objective + priced, 1e-4 * self.sizes.cost)
                 mark, idle = (point.gap, 0) if point.gap < mark / 2 else (mark, idle + 1)

@@ -80,6 +80,8 @@ class StudyProgress(StudyListener):
         self.stage(f"solving run {member.index}: {member.label}")
 
     def step(self, sweep: str, done: int, steps: int) -> None:
+        if not steps:
+            return
         self._sweeps += 1 / steps
         if self._bar is not None:
             # A run is taken to need as many sweeps as the one before it.
