@@ -1,8 +1,11 @@
 """Each target beside its figure. Every ratio divides two measurements of this run."""
 
+import math
+import statistics
 import sys
 from collections.abc import Callable, Iterator
 
+from devices import devices, draws, simulation_seconds, solved
 from measure import ROOT, peer_seconds, run, simulations
 
 Row = tuple[str, float, str, float]
@@ -11,6 +14,7 @@ GROUPS: dict[str, Callable[[], Iterator[Row]]] = {}
 
 LARGE = ("mesh.cells=256", "time.steps=64")
 CUBE = ("mesh.cells=64", "time.steps=32")
+LINEAR_DEVICES = ("05", "13", "32", "41", "44")
 
 
 def group(function: Callable[[], Iterator[Row]]) -> Callable[[], Iterator[Row]]:
@@ -130,6 +134,74 @@ def expert() -> Iterator[Row]:
 @group
 def semilinear() -> Iterator[Row]:
     yield against("dolfinx-adjoint", "dolfinx_semilinear_heat.py", "semilinear-heat", 128, 10)
+
+
+@group
+def parts() -> Iterator[Row]:
+    summaries = {device: solved(device.path) for device in devices()}
+    seconds = [summary["cpu"] for summary in summaries.values()]
+    yield "devices that reach their optimum", sum(d.is_met(s) for d, s in summaries.items()), ">=", len(summaries)
+    yield "the same: median CPU seconds", statistics.median(seconds), "<=", 2
+    yield f"the same: most CPU seconds ({sum(s > 20 for s in seconds)} over 20)", max(seconds), "<=", 20
+    heated = [device for device in summaries if device.control == "actuators"]
+    yield "with actuators: most sweeps", max(summaries[device]["sweeps"] for device in heated), "<=", 15
+
+
+@group
+def parts_two_ranks() -> Iterator[Row]:
+    met = sum(device.is_met(run("solve", device.path, ranks=2, may_fail=True)) for device in devices())
+    yield "devices that reach their optimum on 2 ranks", met, ">=", len(devices())
+
+
+@group
+def random() -> Iterator[Row]:
+    for family in ("academic", "device"):
+        failed = [line for line, problem in enumerate(draws(family), 1) if not solved(problem)["converged"]]
+        yield f"of 200 {family} draws, those that converge (not: lines {failed})", 200 - len(failed), ">=", 198
+
+
+@group
+def finer_actuators() -> Iterator[Row]:
+    flat = [solved(d.refined(6)) for d in devices() if d.control == "actuators" and len(d.cells) == 2]
+    sweeps = max(summary["sweeps"] if summary["converged"] else math.inf for summary in flat)
+    yield f"{len(flat)} devices with actuators, 6 times the cells an axis: most sweeps", sweeps, "<=", 15
+
+
+@group
+def finer_fields() -> Iterator[Row]:
+    flat, slow = [d for d in devices() if d.control != "actuators" and len(d.cells) == 2], []
+    for device in flat:
+        allowed = 300 * simulation_seconds(device.refined(4))
+        summary = solved(device.refined(4), allowed)
+        slow += [device.name] * (not summary["converged"] or summary["seconds"]["solve"] > allowed)
+    label = f"{len(flat)} devices with a field, 4 times the cells an axis: % within 300 simulations (not: {slow})"
+    yield label, 100 - 100 * len(slow) / len(flat), ">=", 90
+
+
+@group
+def worked() -> Iterator[Row]:
+    for name, *settings in (
+        ("furnace", "mesh.refine=2", "time.steps=128"),
+        ("glass-annealing", "mesh.refine=1"),
+        ("hyperthermia", "mesh.refine=1"),
+    ):
+        solve, simulate = (run(command, name, *settings) for command in ("solve", "simulate"))
+        label = f"{name}, {solve['mesh']['nodes']:,} nodes ({solve['sweeps']} sweeps): simulations"
+        yield label, solve["seconds"]["solve"] / simulate["seconds"]["solve"], "<=", 15
+
+
+@group
+def against_ipopt() -> Iterator[Row]:
+    from ipopt import ipopt
+
+    named = {device.name: device for device in devices()}
+    for name, factor in (*((name, 1) for name in LINEAR_DEVICES), (LINEAR_DEVICES[0], 2)):
+        problem = named[name].refined(factor)
+        theirs, ours = ipopt(problem), solved(problem)
+        if not math.isclose(theirs["objective"], ours["objective"], rel_tol=1e-3):
+            sys.exit(f"device {name}: Ipopt found {theirs['objective']}, and tao_ocp {ours['objective']}")
+        label = f"device {name}, {ours['mesh']['nodes']:,} nodes: Ipopt ({theirs['seconds']:.1f} s) over tao_ocp"
+        yield label, theirs["seconds"] / ours["seconds"]["solve"], ">=", 30
 
 
 def main(names: list[str]) -> None:

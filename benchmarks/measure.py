@@ -10,16 +10,21 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
+_NOT_CONVERGED = 3
 
 
 @cache
-def run(command: str, problem: str, *settings: str, ranks: int = 1, report: bool = False) -> dict[str, Any]:
+def run(
+    command: str, problem: str, *settings: str, ranks: int = 1, report: bool = False, may_fail: bool = False
+) -> dict[str, Any]:
     """The summary, with the wall time of the whole process as `process`."""
     with tempfile.TemporaryDirectory() as folder:
         words = [ROOT / "scripts/run", *(["-n", str(ranks)] if ranks > 1 else []), command, problem, "-o", folder]
         words += [word for setting in settings for word in ("--set", setting)] + ["--no-report"] * (not report)
         started = time.perf_counter()
-        subprocess.run(words, check=True, stdout=subprocess.DEVNULL)
+        done = subprocess.run(words, check=False, stdout=subprocess.DEVNULL)
+        if not (may_fail and done.returncode == _NOT_CONVERGED):
+            done.check_returncode()
         seconds = time.perf_counter() - started
         return json.loads((Path(folder) / "summary.json").read_text()) | {"process": seconds}
 

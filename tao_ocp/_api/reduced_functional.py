@@ -31,7 +31,7 @@ class ReducedFunctional:
         from tao_ocp.runs.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
-        if any(constraint.penalty is None for constraint in self._problem.constraints):
+        if self._problem.corridor is not None and self._problem.corridor.penalty is None:
             hint = "give a fixed weight, or remove [state_bounds]"
             raise input_error("state_bounds.penalty", "is missing, so the bounds define no single functional", hint)
         with as_guest(), petsc_scope(self._problem, self._comm), Caller(self._comm) as caller:

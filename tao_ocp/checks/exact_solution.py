@@ -42,7 +42,7 @@ def check_exact(equation: DiscreteEquation, problem: Problem, exact: Exact, *, o
                 checker.check_fluxes(exact.state, exact.adjoint, time)
             except NotDifferentiable:
                 continue
-    if optimise and exact.adjoint is not None and not grid.steady and not problem.constraints:
+    if optimise and exact.adjoint is not None and not grid.steady and not problem.corridor:
         checker.check_final(exact.adjoint)
 
 
@@ -79,7 +79,7 @@ class _Checker:
     def check_final(self, adjoint: Formula) -> None:
         state, end = self._exact.state, float(self._where.grid.times[-1])
         wanted, what = constant(0.0), "zero"
-        for cost in (cost for cost in self._problem.costs if cost.at_end):
+        for cost in (cost for cost in self._problem.targets if cost.at_end):
             if state is None or cost.on != ("domain",):
                 return
             capacity = substitute(self._equation.stated.capacity.expr, "state", state.expr)

@@ -46,9 +46,7 @@ def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
     budget = problem.solver.memory
-    functions = (
-        enlarged_limit(nodes, steps, ranks, budget) if problem.constraints else usual_limit(nodes, steps, budget)
-    )
+    functions = enlarged_limit(nodes, steps, ranks, budget) if problem.corridor else usual_limit(nodes, steps, budget)
     return bytes_a_rank(functions, nodes, steps, ranks)
 
 

@@ -14,11 +14,13 @@ from tao_ocp.results import layout
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
+_METHODS = {"sqp": "sqp, on a reduced model", "newton": "newton"}
+
 
 class Terminal(Listener):
     def __init__(self, comm: Comm, problem: Problem) -> None:
         self._speaks, self._problem = comm.rank == 0, problem
-        self._headed = False
+        self._headed, self._method = False, ""
         self._progress = SweepProgress(terminal_columns() if self._speaks else None)
 
     def __enter__(self) -> "Terminal":
@@ -49,14 +51,18 @@ class Terminal(Listener):
         size = f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells"
         self.note(f"{size}, {steps}, {_counted(ranks, 'rank')}")
 
+    def chose(self, method: str) -> None:
+        self._method = method
+        self.note(f"method: {_METHODS.get(method, f'{method}, of TAO')}")
+
     def iteration(self, record: Iteration) -> bool:
-        bounded = bool(self._problem.constraints)
+        bounded = self._problem.corridor is not None
+        penalised = bounded and self._method != "sqp"
         if not self._headed:
             self._headed = True
-            self.note(
-                "iteration        objective  optimality" + "  violation   penalty" * bounded + "  sweeps  seconds"
-            )
-        bounds = f"  {record.violation:9.2e}  {record.penalty:8.1e}" * bounded
+            columns = "  violation" * bounded + "   penalty" * penalised
+            self.note(f"iteration        objective  optimality{columns}  sweeps  seconds")
+        bounds = f"  {record.violation:9.2e}" * bounded + f"  {record.penalty:8.1e}" * penalised
         self.note(
             f"{record.iteration:9d}  {record.objective:15.9e}  {record.optimality:10.2e}{bounds}"
             f"  {record.sweeps:6d}  {record.seconds:7.1f}"
@@ -75,7 +81,7 @@ class Terminal(Listener):
             self.note(f"Simulated in {seconds}.")
         elif summary["converged"]:
             effort = f"{_counted(summary['iterations'], 'iteration')}, {_counted(summary['sweeps'], 'sweep')}"
-            self.note(f"Converged in {effort} and {seconds}.")
+            self.note(f"Converged in {effort} and {seconds}, to a gap of {summary['gap']:.0e}.")
         else:
             self._say(f"Not converged: {summary['reason']}. The best control found is kept.", sys.stderr)
         if summary["objective"] is not None:

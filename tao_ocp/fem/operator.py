@@ -57,7 +57,7 @@ class Operator:
         return np.zeros(len(values)) if result is None else result
 
     def project(self, basis: Array, *, frozen: bool = True) -> Callable[[int], Array]:
-        """The operator on a reduced basis, by step. Parts that do not separate are `frozen` at mid-time, or collective."""
+        """On a reduced basis, by step. Parts that do not separate are `frozen` at mid-time, or else collective."""
         reduced = [(factors, matrix.project(basis)) for factors, matrix in self._fixed]
 
         @lru_cache(1)

@@ -28,7 +28,7 @@ Fields = Mapping[str, Array]
 """Values at the owned nodes, by name."""
 
 Part = tuple[int, Any, Axis, Axis, Values]
-"""Of a derivative: a piece's number and patch, the derivatives of the test and the trial function, and a coefficient."""
+"""Of a derivative: a piece's number and patch, the derivatives of test and trial function, and a coefficient."""
 
 _NUDGE = 4 * np.finfo(float).eps
 _NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor"})

@@ -11,7 +11,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.parallel import Array
 from tao_ocp.pde.equation import DiscreteEquation
-from tao_ocp.problem import Constraint
+from tao_ocp.problem import Corridor
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Violation:
 
 
 class StateBounds:
-    def __init__(self, equation: DiscreteEquation, stated: Constraint, initial: Array) -> None:
+    def __init__(self, equation: DiscreteEquation, stated: Corridor, initial: Array) -> None:
         self.stated, self._where = stated, equation.where
         where = equation.where
         self.region = Region(where, stated.on, f"{stated.key}.on")

@@ -14,7 +14,7 @@ from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.objective.term import CostTerm, ReducedHessians
 from tao_ocp.parallel import Array, summed, total
 from tao_ocp.pde.coefficients import extremes
-from tao_ocp.problem import Cost, Formula, constant, substitute
+from tao_ocp.problem import Formula, Target, constant, substitute
 
 
 class _Misfit:
@@ -62,7 +62,7 @@ def _rough_mean(region: Region, target: Formula) -> float:
 
 
 class Tracking(CostTerm):
-    def __init__(self, where: SpaceTime, cost: Cost) -> None:
+    def __init__(self, where: SpaceTime, cost: Target) -> None:
         self.name, self._where = cost.name, where
         self._misfit = _Misfit(Region(where, cost.on, f"{cost.key}.on"), cost.target, cost.weight)
         self.rounding = self._misfit.rounding * where.grid.duration
@@ -85,7 +85,7 @@ class Tracking(CostTerm):
 
 
 class FinalTracking(CostTerm):
-    def __init__(self, where: SpaceTime, cost: Cost) -> None:
+    def __init__(self, where: SpaceTime, cost: Target) -> None:
         self.name, self._comm, self._last = cost.name, where.comm, where.grid.steps - 1
         end = constant(float(where.grid.times[-1]))
         target, weight = (Formula(f.key, substitute(f.expr, "t", end)) for f in (cost.target, cost.weight))
@@ -108,5 +108,5 @@ class FinalTracking(CostTerm):
         return ReducedHessians(level=lambda step: matrix if step == last else None)
 
 
-def cost_term(where: SpaceTime, cost: Cost) -> CostTerm:
+def cost_term(where: SpaceTime, cost: Target) -> CostTerm:
     return (FinalTracking if cost.at_end else Tracking)(where, cost)

@@ -12,9 +12,9 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.optimize.conjugate_gradients import NewtonStep
-from tao_ocp.optimize.held_sets import HeldSets
 from tao_ocp.optimize.method import NEAR_ROUNDING, ROUGH, Iterate, Monitor, Outcome, Progress
 from tao_ocp.optimize.normal_map import projected
+from tao_ocp.optimize.set_estimate import SetEstimate
 from tao_ocp.parallel import Array
 
 STEP_ACCURACY = 1e-4
@@ -33,14 +33,14 @@ StepSolver = Callable[[Evaluation, Array, Array | None, float, float], NewtonSte
 class ActiveSets:
     def __init__(self, solve: StepSolver, *, penalised: bool = False) -> None:
         self._solve, self._penalised = solve, penalised
-        self._sets: HeldSets | None = None
+        self._sets: SetEstimate | None = None
         self.cycled = False
         """Whether the latest iteration was given up with the sets still far from settled."""
 
-    def hold_sets_of(self, point: Array, evaluation: Evaluation) -> HeldSets:
+    def fix_sets_at(self, point: Array, evaluation: Evaluation) -> SetEstimate:
         """The evaluation gives the state, which need not be the point's own."""
         bounds = evaluation.response.cost.bounds if self._penalised else None
-        self._sets = HeldSets(evaluation.coordinates, bounds, point, self._levels(evaluation))
+        self._sets = SetEstimate(evaluation.coordinates, bounds, point, self._levels(evaluation))
         return self._sets
 
     def _levels(self, evaluation: Evaluation) -> Array:
@@ -53,8 +53,8 @@ class ActiveSets:
         control, best = projected(coordinates, point), Iterate(coordinates.zeros(), iterate.evaluation)
         best.point[:] = point
         optimality, reference = iterate.evaluation.optimality(control)
-        sets = self._sets or self.hold_sets_of(point, iterate.evaluation)
-        progress, moved, foreseen = Progress(iterate, optimality, moved=False), 1.0, None
+        sets = self._sets or self.fix_sets_at(point, iterate.evaluation)
+        progress, moved, predicted = Progress(iterate, optimality, moved=False), 1.0, None
         fewest, least, idle, cycling, close = math.inf, math.inf, 0, False, False
         while idle < _PATIENCE:
             stop = monitor(progress)
@@ -63,12 +63,12 @@ class ActiveSets:
             if stop:
                 break
             if rough and moved <= _SETTLED and close:
-                return Outcome(optimality, foreseen=foreseen)
+                return Outcome(optimality, predicted=predicted)
             accuracy = STEP_ACCURACY if rough else max(STEP_ACCURACY * min(optimality, 0.1), 0.3 * tolerance)
             if penalty is None:
                 accuracy = max(min(0.01 * optimality, 0.1 * moved) if moved else 0.0, accuracy)
             try:
-                inner, foreseen = self._step(iterate, sets, penalty, accuracy * reference)
+                inner, predicted = self._step(iterate, sets, penalty, accuracy * reference)
                 held_value = iterate.evaluation.value
                 moved = sets.move(point, self._levels(iterate.evaluation), halfway=cycling)
                 iterate.evaluation = iterate.evaluation.moved_to(control)
@@ -88,7 +88,7 @@ class ActiveSets:
         return None if stop is None else Outcome(iterate.evaluation.optimality(control)[0], stop)
 
     def _step(
-        self, iterate: Iterate, sets: HeldSets, penalty: Penalty | None, enough: float
+        self, iterate: Iterate, sets: SetEstimate, penalty: Penalty | None, enough: float
     ) -> tuple[int, tuple[float, float] | None]:
         """Returns the inner iterations, and the violation at the held nodes."""
         held = penalty and penalty.on_active_set(sets.sides)

@@ -1,7 +1,7 @@
 """Inequalities as an interior-point method sees them: slacks and multipliers, both positive, with a small product.
 
 Each kind is linearised about the present values, for a wanted product `aim`, and eliminated: it then acts on the
-control or the state as a spring, with the force `pull` and the `stiffness`.
+control or the state as a quadratic term, with the slope `pull` and the curvature `stiffness`.
 """
 
 from abc import ABC, abstractmethod
@@ -29,7 +29,7 @@ class Barrier(ABC):
     def start(self, values: Array, gap: float) -> None: ...
 
     @abstractmethod
-    def spring(self, values: Array, aim: float) -> tuple[Array, Array]:
+    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
         """Pull and stiffness."""
 
     @abstractmethod
@@ -55,13 +55,13 @@ class Bound(Barrier):
         self.slack = np.abs(room) + self._margin(room)
         self.multiplier = gap / self.extent / self.slack
 
-    def spring(self, values: Array, aim: float) -> tuple[Array, Array]:
+    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
         stiffness = 1 / (self._softness + self.slack / self.multiplier)
         stretch = self._side * (values - self._bound) + self.slack + aim / self.multiplier
         return self._side * stiffness * stretch, stiffness
 
     def changes(self, values: Array, step: Array, aim: float) -> tuple[Array, Array]:
-        pull, stiffness = self.spring(values, aim)
+        pull, stiffness = self.derivatives(values, aim)
         multiplier = self._side * (pull + stiffness * step)
         return (aim - self.slack * multiplier) / self.multiplier, multiplier - self.multiplier
 
@@ -78,7 +78,7 @@ class Kink(Barrier):
         self.slack = np.array([height - values, height + values])
         self.multiplier = np.full(self.slack.shape, self._threshold / 2)
 
-    def spring(self, values: Array, aim: float) -> tuple[Array, Array]:
+    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
         above, below = self.multiplier + self.changes(values, np.zeros_like(values), aim)[1]
         return above - below, 4 / (self.slack / self.multiplier).sum(axis=0)
 

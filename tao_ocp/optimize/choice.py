@@ -9,7 +9,7 @@ from tao_ocp.control.actuators import ActuatorSpace
 from tao_ocp.control.field import FieldSpace
 from tao_ocp.control.sampled import VariationalSpace
 from tao_ocp.control.space import ControlSpace
-from tao_ocp.errors import StateError, input_error
+from tao_ocp.errors import Fault, StateError, input_error
 from tao_ocp.objective.evaluation import evaluate
 from tao_ocp.objective.state_cost import Accuracy, StateCost
 from tao_ocp.parallel import total
@@ -35,6 +35,20 @@ def requested_method(problem: Problem) -> tuple[str, str]:
     return option, "-tao_type"
 
 
+def idle_options(method: str) -> list[Fault]:
+    """Options that TAO reads, but that cannot act here."""
+    causes = dict.fromkeys(
+        ("grtol", "gttol", "steptol", "fmin", "catol", "crtol"), "convergence is judged by -tao_gatol and the gap alone"
+    )
+    if method not in TAO_METHODS:
+        own = ("trust0", "subset_type", "fd_gradient", "mf_hessian", "test_gradient", "test_hessian", "recycle_history")
+        causes |= dict.fromkeys(own, f"it is for TAO's own methods, and this is {method}")
+    given = PETSc.Options().getAll()
+    return [
+        Fault(f"-tao_{name}", f"has no effect: {cause}") for name, cause in causes.items() if f"tao_{name}" in given
+    ]
+
+
 def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], StateCost]) -> str:
     """Collective. For a small field it takes two sweeps, to see how stiff the problem is."""
     method, key = requested_method(problem)
@@ -57,7 +71,7 @@ def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], Stat
             cause = f"this needs SQP, for which {sites:,} values of the control on {steps:,} steps are too many"
             raise input_error(key, cause, hint)
         return "sqp"
-    exact_bounds = any(constraint.penalty is None for constraint in problem.constraints)
+    exact_bounds = problem.corridor is not None and problem.corridor.penalty is None
     # Only Newton's method takes the L1 term and has a coarse level to switch, and it reaches a tolerance sooner.
     precise = problem.solver.tolerance is not None and not exact_bounds
     newtons = space.threshold or problem.solver.coarse != "auto" or precise or isinstance(space, VariationalSpace)

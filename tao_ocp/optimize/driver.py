@@ -15,7 +15,7 @@ from tao_ocp.objective.state_cost import Accuracy, CostAt, StateCost
 from tao_ocp.optimize import penalty_path
 from tao_ocp.optimize.choice import TAO_METHODS
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import GAP, ROUGH, Iterate, Method, Outcome, Progress, Stop
+from tao_ocp.optimize.method import FINE_GAP, GAP, ROUGH, Iterate, Method, Outcome, Progress, Stop
 from tao_ocp.optimize.newton import Newton
 from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.optimize.reasons import reason
@@ -85,11 +85,7 @@ class Driver:
             outcome = self.method.minimise(self._iterate, self.tolerance, self._record)
             search.multipliers = self._iterate.multipliers
             return self._verdict(outcome)
-        if bounds is None:
-            return self._verdict(self._minimise(self.tolerance))
-        if bounds.stated.penalty is None:
-            return self._follow_path(bounds)
-        return self._reach_weight(bounds, bounds.stated.penalty)
+        return self._verdict(self._minimise(self.tolerance)) if bounds is None else self._follow_path(bounds)
 
     @property
     def reduced_model(self) -> str:
@@ -170,7 +166,17 @@ class Driver:
                 return Stop.REQUEST
         if len(search.history) > self._most_iterations:
             return Stop.ITERATIONS
+        if self._creeps_within_gap(progress):
+            return Stop.STALLED
         return Stop.EVALUATIONS if 0 <= self._most_evaluations <= self.cost.sweeps.states else None
+
+    def _creeps_within_gap(self, progress: Progress) -> bool:
+        """Newton's method would spend long on a gradient that no longer matters."""
+        history = self._search.history
+        if self.name != "newton" or self._own_tolerance or not progress.moved or len(history) < 2:
+            return False
+        slow = history[-1].penalty == history[-2].penalty and history[-1].optimality > history[-2].optimality / 2
+        return slow and progress.iterate.evaluation.gap(self.method.control(progress.iterate.point)) <= FINE_GAP
 
     def _note_violation(self, point: Array, violation: float) -> None:
         """The penalty lowers the squared violation, so the largest one may be least anywhere on the path."""
@@ -185,51 +191,42 @@ class Driver:
         words = reason(outcome, gap, at, self._search, self.name, self._most_iterations)
         return Verdict(failure is None, words, outcome.optimality, at.violation(), gap)
 
-    def _reach_weight(self, bounds: StateBounds, goal: float) -> Verdict:
-        """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
-        search = self._search
-        while search.weight < goal:
-            outcome = self._minimise(ROUGH)
-            if outcome.failure:
-                return self._verdict(outcome)
-            weight = penalty_path.GROWTH * search.weight or (
-                self.evaluation.violation().amount
-                and penalty_path.first_weight(self.evaluation.response, bounds, self._objective())
-            )
-            search.weight = weight if 0 < weight < goal / 1.5 else goal
-        return self._verdict(self._minimise(self.tolerance))
-
     def _follow_path(self, bounds: StateBounds) -> Verdict:
-        search, allowed = self._search, bounds.stated.tolerance
-        tolerance = ROUGH
+        """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
+        search, allowed, goal = self._search, bounds.stated.tolerance, bounds.stated.penalty
+        tolerance = self.tolerance if search.weight == goal else ROUGH
         while True:
             outcome = self._minimise(tolerance)
-            violation, squared = outcome.foreseen or Penalty(bounds, 1.0).measures(self.evaluation.response.levels)
-            if outcome.failure is None and outcome.optimality > self.tolerance and outcome.gap is None:
-                if violation <= penalty_path.DOUBT * allowed:
-                    tolerance = self.tolerance
-                    continue
-            elif outcome.failure is None and violation <= allowed:
-                return self._verdict(outcome)
-            if outcome.failure and (violation <= allowed or outcome.failure is not Stop.STALLED):
+            violation, squared = outcome.predicted or Penalty(bounds, 1.0).measures(self.evaluation.response.levels)
+            rough = outcome.failure is None and outcome.optimality > self.tolerance and outcome.gap is None
+            met = search.weight == goal if goal else violation <= allowed * (penalty_path.DOUBT if rough else 1)
+            if met and rough:
+                tolerance = self.tolerance
+                continue
+            if met or outcome.failure not in (None, Stop.STALLED) or (goal and outcome.failure):
                 return self._verdict(outcome)
             self._note_violation(search.point, self.evaluation.violation().amount)
             if search.stages and search.stages[-1].weight == search.weight:
                 search.stages.pop()
             search.stages.append(Stage(search.weight, violation, squared, self._objective()))
-            weight = (
-                penalty_path.next_weight(search.stages, allowed, leap=outcome.any_weight)
-                if search.weight
-                else penalty_path.first_weight(self.evaluation.response, bounds, self._objective())
-            )
-            if not search.weight:
-                extent = bounds.region.measure * self.cost.sweeps.where.grid.duration
-                unit = (sum(search.first_terms.values()) or self.cost.alpha) / (extent * allowed**2)
-                weight = penalty_path.rung_below(weight, unit)
+            weight = self._next_weight(bounds, leap=outcome.any_weight)
             stalled = outcome.failure is not None and outcome.optimality > ROUGH
-            if stalled or not weight or penalty_path.is_hopeless(search.stages):
+            if not goal and (stalled or not weight or penalty_path.is_hopeless(search.stages)):
                 return self._not_feasible(bounds, certain=not stalled)
-            search.weight, tolerance = weight, ROUGH
+            search.weight, tolerance = weight, self.tolerance if weight == goal else ROUGH
+
+    def _next_weight(self, bounds: StateBounds, *, leap: bool) -> float:
+        search, allowed, goal = self._search, bounds.stated.tolerance, bounds.stated.penalty
+        weight = penalty_path.GROWTH * search.weight
+        if not weight and search.stages[-1].violation:
+            weight = penalty_path.first_weight(self.evaluation.response, bounds, self._objective())
+        if goal:
+            return weight if 0 < weight < goal / 1.5 else goal
+        if search.weight:
+            return penalty_path.next_weight(search.stages, allowed, leap=leap)
+        extent = bounds.region.measure * self.cost.sweeps.where.grid.duration
+        unit = (sum(search.first_terms.values()) or self.cost.alpha) / (extent * allowed**2)
+        return penalty_path.rung_below(weight, unit)
 
     def _not_feasible(self, bounds: StateBounds, *, certain: bool) -> Verdict:
         assert self._closest is not None

@@ -17,11 +17,11 @@ from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.optimize.active_sets import ActiveSets
+from tao_ocp.optimize.barrier_system import BarrierSystem
 from tao_ocp.optimize.barriers import Barrier, Bound, Kink
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.method import Iterate
 from tao_ocp.optimize.normal_map import projected
-from tao_ocp.optimize.spring_system import SpringSystem
 from tao_ocp.parallel import Array, anywhere, largest, total
 
 _MOST_ITERATIONS = 70
@@ -43,7 +43,7 @@ def move_to_optimum(iterate: Iterate, coarse: CoarseLevel, sets: ActiveSets) -> 
     with suppress(StateError, np.linalg.LinAlgError):
         if method.solve(found):
             iterate.evaluation, iterate.point[:] = method.evaluation.moved_to(projected(coordinates, found)), found
-            sets.hold_sets_of(found, method.evaluation)
+            sets.fix_sets_at(found, method.evaluation)
             return True
     return False
 
@@ -106,13 +106,13 @@ class _InteriorPoint:
     def _advance(self, aim: float, enough: float) -> tuple[float, Array]:
         """One damped Newton step. Returns its length, and the point of the normal map that belongs to it."""
         at, cost, control, state = self.evaluation, self._cost, self._control, self._state()
-        pull, stiffness = _springs(self._barriers[0], control, aim)
+        pull, stiffness = _derivatives(self._barriers[0], control, aim)
         freedom = ~self._pinned / (1 + stiffness)
-        springs = (cost.alpha * part for part in _springs(self._barriers[1], state, aim))
+        derivatives = (cost.alpha * part for part in _derivatives(self._barriers[1], state, aim))
         if self._penalty is not None:
-            at = at.with_penalty(self._penalty.with_derivatives(*springs))
+            at = at.with_penalty(self._penalty.with_derivatives(*derivatives))
         force = -pull - np.array([at.site_gradient(*row) for row in enumerate(control)])
-        system = SpringSystem(at, freedom, self._coarse.linearised_model(at.response))
+        system = BarrierSystem(at, freedom, self._coarse.linearised_model(at.response))
         step = system.solve(force, enough)
         if step is None:
             system.evaluation = replace(at, response=at.response.gauss_newton())
@@ -143,11 +143,11 @@ class _InteriorPoint:
         return length, forces
 
 
-def _springs(barriers: list[Barrier], values: Array, aim: float) -> Array:
-    springs = np.zeros((2, *values.shape))
+def _derivatives(barriers: list[Barrier], values: Array, aim: float) -> Array:
+    derivatives = np.zeros((2, *values.shape))
     for barrier in barriers:
-        springs[:, barrier.where] += barrier.spring(values[barrier.where], aim / barrier.extent)
-    return springs
+        derivatives[:, barrier.where] += barrier.derivatives(values[barrier.where], aim / barrier.extent)
+    return derivatives
 
 
 def _stacked(bounds: list[tuple[Array | float, Array | float]], size: int) -> Array:

@@ -12,7 +12,9 @@ from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.parallel import Array
 
 GAP = 1e-6
-"""Unless the user sets a tolerance, a feasible control this near the optimum is converged, relative to the objective."""
+"""Unless the user sets a tolerance, a feasible control with this relative gap is converged."""
+FINE_GAP = 1e-10
+"""While iterations are fruitful, they go on to this gap."""
 ROUGH = 3e-2
 """A tolerance this loose asks only for a first guess for the next penalty weight."""
 NEAR_ROUNDING = 1e-4
@@ -58,7 +60,7 @@ class Outcome:
     failure: Stop | None = None
     gap: float | None = None
     """If the method has its own estimate."""
-    foreseen: tuple[float, float] | None = None
+    predicted: tuple[float, float] | None = None
     """After a rough solve: the largest and the squared violation that an exact one would show, if known better."""
     any_weight: bool = False
     """Whether the next solve will cost the same however far the penalty's weight rises."""

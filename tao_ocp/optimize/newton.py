@@ -41,7 +41,7 @@ class Newton:
         return projected(self._coordinates, point)
 
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
-        """Full steps for held active sets take over where damped ones would creep; damped ones have the last word."""
+        """Full steps for fixed active sets take over where damped ones would creep; damped ones have the last word."""
         sets, loosest, outcome = self._penalised_sets, STEP_ACCURACY, None
         if self._coarse is None or iterate.evaluation.response.penalty is None:
             sets, loosest = ActiveSets(self._solve), _LOOSEST_FORCING

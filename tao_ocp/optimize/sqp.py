@@ -13,7 +13,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_cost import CostAt, StateCost
-from tao_ocp.optimize.method import GAP, Iterate, Monitor, Outcome, Progress, Stop
+from tao_ocp.optimize.method import FINE_GAP, GAP, Iterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.subproblem import Step, Subproblem
 from tao_ocp.parallel import Array, anywhere, total
 
@@ -21,10 +21,12 @@ from tao_ocp.parallel import Array, anywhere, total
 _ALLOWANCE = 1e-3
 # The first price of a violation of the state's own size, in objectives; and the factor by which it may rise.
 _FIRST_PRICE, _PRICE_RISE = 1e4, 1e3
-# While each iteration gains two digits, they are cheap, and it goes on to this gap.
-_FINE_GAP, _GOOD_GAIN = 1e-10, 1e-2
+# An iteration is fruitful if it cuts the gap by this factor.
+_GOOD_GAIN = 1e-2
 # Below this gap the multipliers are good enough for the equation's negative curvature to be trusted.
 _NEAR = 1e-2
+# While a step promises more than this share of the objective, the misfit is mostly removable, and Gauss-Newton faster.
+_FAR = 0.5
 # The merit need only fall below that of the last few iterates: a full step may pass a curved constraint a little.
 _MEMORY = 3
 _SHORTEST_STEP = 1e-5
@@ -54,12 +56,12 @@ class Sqp:
         while True:
             objective, violation = self._measures(iterate.evaluation)
             noise = self._cost.alpha * iterate.evaluation.with_penalty(None).noise
-            step = self._step_from(iterate, exact=gaps[-1] < _NEAR)
+            step = self._step_from(iterate, gaps[-1])
             gap = self._gap(step, iterate.evaluation, objective, violation, noise)
             if len(gaps) == 1 and gap < _NEAR and anywhere(self._comm, step.multipliers.any()):
                 # A start near the optimum, as from a checkpoint, comes without its multipliers.
                 iterate.multipliers = step.multipliers
-                step = self._step_from(iterate, exact=True)
+                step = self._step_from(iterate, gap)
                 gap = self._gap(step, iterate.evaluation, objective, violation, noise)
             gaps.append(gap)
             optimality = iterate.evaluation.optimality(self.control(iterate.point))[0]
@@ -68,7 +70,7 @@ class Sqp:
             idle = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > min(gaps[:-_PATIENCE]) / 2
             feasible = violation <= self._tolerated
             precise = optimality <= tolerance or not self._own_tolerance or not self._space.price
-            finished = gap <= _FINE_GAP or (
+            finished = gap <= FINE_GAP or (
                 gap <= GAP and (gap > _GOOD_GAIN * gaps[-2] or len(gaps) > 5 or stop is not None)
             )
             if feasible and finished and precise:
@@ -82,7 +84,8 @@ class Sqp:
             weight = max(weight / 2, 1.5 * total(self._comm, np.abs(step.multipliers).sum())) * (not self._soft)
             recent.append((objective, violation))
             ceiling = max(self._merit(*pair, weight) for pair in recent) + noise
-            length = 0.0 if idle and gap < _NEAR * GAP**0.5 else self._search(iterate, step, weight, ceiling)
+            stuck = idle and (gap < _NEAR * GAP**0.5 or len(set(recent)) == 1)
+            length = 0.0 if stuck else self._search(iterate, step, weight, ceiling)
             if not length:
                 return Outcome(optimality, None if feasible and gap <= GAP and precise else Stop.STALLED, gap)
 
@@ -90,14 +93,16 @@ class Sqp:
         """Of the state's bounds, for a point near the optimum."""
         self.subproblem = Subproblem(iterate.evaluation.response)
         for _ in range(2):
-            iterate.multipliers = self._step_from(iterate, exact=False).multipliers
+            iterate.multipliers = self._step_from(iterate, _NEAR).multipliers
         return iterate.multipliers
 
-    def _step_from(self, iterate: Iterate, *, exact: bool) -> Step:
+    def _step_from(self, iterate: Iterate, latest_gap: float) -> Step:
         assert self.subproblem is not None
         iterate.evaluation = at = self._with_multipliers(iterate)
-        self.subproblem.linearise(at, iterate.point, iterate.multipliers, self._measures(at)[0])
-        return self._step(self.subproblem, exact=exact)
+        self.subproblem.linearise(
+            at, iterate.point, iterate.multipliers, self._measures(at)[0], curved=latest_gap < _FAR
+        )
+        return self._step(self.subproblem, exact=latest_gap < _NEAR)
 
     def _measures(self, at: Evaluation[CostAt]) -> tuple[float, float]:
         """The objective with any fixed penalty, and the violation."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.optimize.barrier import InteriorPoint, Point, Programme, Sizes
+from tao_ocp.optimize.mehrotra import InteriorPoint, Point, Programme, Sizes
 from tao_ocp.parallel import Array, largest, on_root, summed, total
 from tao_ocp.reduced.projection import Projection
 from tao_ocp.reduced.quadratic import Quadratic
@@ -27,6 +27,9 @@ _OVERLOOKED = 0.05
 _LOOKS = (1e-1, 1e-3, 1e-6)
 # The subproblem is solved to this share of the decrease, but no further than the floor, relative to the objective.
 _FORCING, _FLOOR = 1e-6, 1e-11
+# Where an iteration of the subproblem costs more than a sweep, this share will do. It does beyond so many cubed
+# functions a node.
+_ROUGH_FORCING, _DEARER_THAN_A_SWEEP = 1e-2, 1e3
 # Once the gap has not halved for this many iterations, rounding has the upper hand.
 _PATIENCE = 6
 
@@ -64,13 +67,16 @@ class Subproblem:
             self._projection = None
         return added
 
-    def linearise(self, at: Evaluation[CostAt], control: Array, multipliers: Array, objective: float) -> None:
-        """`at` holds the adjoint for these multipliers."""
+    def linearise(
+        self, at: Evaluation[CostAt], control: Array, multipliers: Array, objective: float, *, curved: bool
+    ) -> None:
+        """`at` holds the adjoint for these multipliers. Unless `curved`, the equation's curvature is left out."""
         space, levels = self._space, at.response.levels
         if self._projection is None or self._cost.sweeps.equation.nonlinear:
             self._projection = self._projection or Projection(self._cost, self.basis.rows)
-            self._exact = self._projection.quadratic(at.response)
-            self._convex: Quadratic | None = None if self._cost.sweeps.equation.nonlinear else self._exact
+            curved = curved and self._cost.sweeps.equation.nonlinear is not None
+            self._exact = self._projection.quadratic(at.response, curved=curved)
+            self._convex: Quadratic | None = None if curved else self._exact
         self._outputs = self.basis.rows[:, self._nodes]
         slopes = np.array([at.site_gradient(*row) for row in enumerate(control)])
         self._gradient = self._gathered(self._cost.alpha * np.outer(space.row_sizes, space.measures) * slopes)
@@ -81,6 +87,7 @@ class Subproblem:
             values, (lower, upper) = levels[step + 1, self._nodes], self._bounds.at(step + 1)  # type: ignore[union-attr]
             self._room[:, step] = values - lower, upper - values
         self._objective, self._origin = objective, self._gathered(control)
+        self._penalty = objective - sum(at.terms().values())
         self.sizes = self._comm.bcast(self._typical_sizes(-largest(self._comm, -self._room.min(initial=0))))
 
     def solve(self, allowance: float, price: float, *, exact: bool, infeasible: bool = False) -> Step:
@@ -130,14 +137,16 @@ class Subproblem:
     def _reported(self, given: Programme) -> Iterator[tuple[Point | None, bool]]:
         """Rank 0's points, and whether each is the last, which is the best. None stands for a lack of convexity."""
         best, mark, idle = None, math.inf, 0
+        forcing = _ROUGH_FORCING if self.basis.size**3 > _DEARER_THAN_A_SWEEP * self._where.nodes.total else _FORCING
         try:
             self._latest = InteriorPoint(given, self._latest)
             for point in self._latest:
                 best = point if best is None or point.gap + point.owed <= best.gap + best.owed else best
-                priced = point.value + (given.price * point.excess if math.isfinite(given.price) else 0.0)
+                change = point.value - self._penalty
+                priced = change + (given.price * point.excess if math.isfinite(given.price) else 0.0)
                 rest = max(self._objective + priced, 1e-4 * self.sizes.cost)
                 mark, idle = (point.gap, 0) if point.gap < mark / 2 else (mark, idle + 1)
-                if point.gap <= max(_FLOOR * rest, _FORCING * min(abs(point.value), 100 * rest)):
+                if point.gap <= max(_FLOOR * rest, forcing * min(abs(change), 100 * rest)):
                     break
                 if idle >= _PATIENCE and best.gap < 1e-3 * rest:
                     break

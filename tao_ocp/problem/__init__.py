@@ -12,10 +12,9 @@ from tao_ocp.problem.formulas.traversal import substitute
 from tao_ocp.problem.model import (
     Actuator,
     Boundary,
-    Constraint,
     Contact,
     Control,
-    Cost,
+    Corridor,
     Equation,
     Exact,
     Formula,
@@ -24,6 +23,7 @@ from tao_ocp.problem.model import (
     Problem,
     Sensor,
     Solver,
+    Target,
     TimeSpec,
 )
 from tao_ocp.problem.reader import read_problem
@@ -33,10 +33,9 @@ from tao_ocp.problem.settings import parse_value
 __all__ = [
     "Actuator",
     "Boundary",
-    "Constraint",
     "Contact",
     "Control",
-    "Cost",
+    "Corridor",
     "Equation",
     "Evaluator",
     "Exact",
@@ -50,6 +49,7 @@ __all__ = [
     "Sensor",
     "Solver",
     "Source",
+    "Target",
     "TimeSpec",
     "build_problem",
     "call",

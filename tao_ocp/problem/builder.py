@@ -93,8 +93,8 @@ def _interpret(
         point_sources=tuple(read_point_source(scope, f"point_source[{i}]", t, mesh.dimension) for i, t in sources),
         control=control,
         sensors=read_sensors(scope, file.sensors, mesh.dimension),
-        costs=(),
-        constraints=(read_state_bounds(scope, file.state_bounds),) if file.state_bounds else (),
+        targets=(),
+        corridor=read_state_bounds(scope, file.state_bounds) if file.state_bounds else None,
         exact=read_exact(scope, file.exact, control) if file.exact else None,
         solver=read_solver(scope, file.solver or SolverTable.model_construct(), objective),
         warnings=(),
@@ -105,7 +105,7 @@ def _interpret(
 
 
 def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:
-    if not (objective.target or objective.final_target or problem.constraints):
+    if not (objective.target or objective.final_target or problem.corridor):
         log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
     for weight, target in (("weight", "target"), ("final_weight", "final_target")):
         if weight in problem.document["objective"] and getattr(objective, target) is None:

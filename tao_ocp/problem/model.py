@@ -161,7 +161,7 @@ class Control:
 
 
 @dataclass(frozen=True)
-class Cost:
+class Target:
     """½ ∫ weight (state - target)² over `on`: integrated over time, or at the end."""
 
     key: str
@@ -173,7 +173,7 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Constraint:
+class Corridor:
     """Bounds on the state at the nodes of `on`, at each level after the first."""
 
     key: str
@@ -221,8 +221,8 @@ class Problem:
     point_sources: tuple[PointSource, ...]
     control: Control | None
     sensors: tuple[Sensor, ...]
-    costs: tuple[Cost, ...]
-    constraints: tuple[Constraint, ...]
+    targets: tuple[Target, ...]
+    corridor: Corridor | None
     exact: Exact | None
     solver: Solver
     warnings: tuple[Fault, ...]

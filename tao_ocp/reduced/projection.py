@@ -34,8 +34,8 @@ class Projection:
         advance, inject = np.hsplit(np.linalg.solve(inertia + grid.theta * operator, sides), [len(inertia)])
         return advance, inject
 
-    def quadratic(self, at: CostAt) -> Quadratic:
-        """In the objective's own units, with the curvature that the adjoint of `at` gives the equation."""
+    def quadratic(self, at: CostAt, *, curved: bool) -> Quadratic:
+        """In the objective's own units; if `curved`, with the curvature that the adjoint of `at` gives the equation."""
         grid, space, size = self._where.grid, self._space, len(self._basis)
         costs = [term.reduced(self._basis) for term in self._cost.terms]
         stage_cost = _stacked([[cost.stage(index) for cost in costs] for index in range(grid.steps)], grid.sizes, size)
@@ -49,7 +49,7 @@ class Projection:
             for index in range(grid.steps):
                 linearisation = self._equation.linearised_along(at.levels, index)
                 steps.append(self.step(at, index, linearisation))
-                bends = linearisation.curvatures(at.adjoint[index]) if linearisation else {}
+                bends = linearisation.curvatures(at.adjoint[index]) if linearisation and curved else {}
                 for field, target in (
                     ("state", stage_cost[index]),
                     ("new", level_cost[index]),

@@ -35,6 +35,11 @@ class Quadratic:
         """Of a control."""
         return self.control_cost.shape[:2]
 
+    @cached_property
+    def least_curvatures(self) -> Array:
+        """A diagonal below the control's cost: no first-order mass matrix is under an eighth of its own."""
+        return np.diagonal(self.control_cost, axis1=1, axis2=2) / 8
+
     def levels(self, control: Array) -> Array:
         """The state at the end of each step."""
         return _forwards(self.advance, _times(self.inject, control))

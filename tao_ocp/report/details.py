@@ -51,7 +51,9 @@ def history(result: StoredResult) -> Table:
     digits = {"iteration": 9, "objective": 10, "optimality": 3, "violation": 3, "penalty": 3}
     digits |= {"inner_iterations": 9, "step_length": 3, "sweeps": 9, "seconds": 3}
     if "penalty" not in result.summary:
-        del digits["violation"], digits["penalty"]
+        del digits["violation"]
+    if not result.history["penalty"].any():
+        del digits["penalty"]
     columns = [[number(value, count) for value in result.history[name][-_MOST_ROWS:]] for name, count in digits.items()]
     header = [name.replace("_", " ").capitalize() for name in digits]
     return [header, *_rest(len(result.history["iteration"]), "history.csv"), *map(list, zip(*columns, strict=True))]

@@ -106,6 +106,9 @@ def convergence(result: StoredResult) -> Plots:
         Series("violation of the state's bounds", steps, history["violation"], "second", dots=True),
         Series("tolerance on optimality", steps, np.full(len(steps), result.summary["tolerance"]), "limit"),
     ]
+    if result.summary["converged"] and result.summary["optimality"] > result.summary["tolerance"]:
+        # It was judged by its gap.
+        residuals.pop()
     objective = history["objective"]
     spans_decades = bool(0 < 100 * objective.min() < objective.max())
     return Plots(

@@ -31,6 +31,8 @@ def headline(summary: dict[str, Any]) -> Finding:
     effort = f"{_counted(summary['iterations'], 'iteration')} and {_counted(summary['sweeps'], 'sweep')}"
     residual = f"{number(summary['optimality'], 2)} (tolerance {number(summary['tolerance'], 2)})"
     text = f"After {effort}, the optimality residual is {residual}."
+    if summary.get("gap") is not None and summary["optimality"] > summary["tolerance"]:
+        text = f"After {effort}, the estimated relative gap to the optimum is {number(summary['gap'], 2)}."
     if summary["converged"]:
         return Finding("Converged", text, "good")
     reason = summary["reason"][:1].upper() + summary["reason"][1:].rstrip(".")

@@ -108,7 +108,9 @@ def _of_field(space: FieldSpace, control: ControlRows, potential: Array, formula
                         errors.add(step, values - wanted, patch.weights, share)
     post = projected.norms(where)
     norms = post if values_on is None else own.norms(where)
-    return {"control_l2": norms["l2"], "control_linf": norms["linf"], "projected_control_l2": post["l2"]}
+    # The projection formula divides by alpha.
+    formula_norm = {"projected_control_l2": post["l2"]} if space.price else {}
+    return {"control_l2": norms["l2"], "control_linf": norms["linf"], **formula_norm}
 
 
 def _of_actuators(space: ActuatorSpace, control: ControlRows, formulas: tuple[Formula, ...]) -> dict[str, float]:

@@ -33,7 +33,7 @@ def fields(solution: Solution) -> dict[str, Field]:
         result["adjoint"] = Field(lambda level: adjoint[level])
     if solution.space is not None and solution.control is not None:
         result |= _control_fields(solution, solution.space, solution.control)
-    for cost in solution.problem.costs:
+    for cost in solution.problem.targets:
         name = "final_target" if cost.at_end else "target"
         result[name] = _target_field(Region(where, cost.on), cost.target, final=cost.at_end)
     if solution.bounds is not None:

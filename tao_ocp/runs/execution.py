@@ -12,6 +12,7 @@ from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.memory import require_indices
 from tao_ocp.errors import InputError, Interrupted, OutputError, StateError
 from tao_ocp.objective.state_bounds import Violation
+from tao_ocp.optimize.choice import idle_options
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.search import Iteration, Search, Verdict
 from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, summed, total
@@ -140,6 +141,9 @@ class _Run:
     def _optimise(self, model: Model, stored: Path | None) -> tuple[Solution, dict[str, Any]]:
         settings, listener, checkpoints = self._problem.solver, self._options.listener, self._checkpoints
         method = checkpoints.method_of(stored) if checkpoints and stored else model.method
+        listener.chose(method)
+        for warning in idle_options(method):
+            model.findings.warn(warning.key, warning.cause)
         cost = model.cost(compact=method == "newton")
         require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
 

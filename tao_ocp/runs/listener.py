@@ -15,6 +15,9 @@ class Listener:
     def prepared(self, model: "Model") -> None:
         pass
 
+    def chose(self, method: str) -> None:
+        pass
+
     def warning(self, warning: Fault) -> None:
         pass
 

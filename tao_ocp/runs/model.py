@@ -45,8 +45,8 @@ class Model:
         if problem.control is not None:
             self.space = control_space(where, problem.control, self.equation.upwind)
         self.sensors = Sensors(where, problem.mesh, problem.sensors)
-        self.terms = [cost_term(where, cost) for cost in problem.costs]
-        self.bounds = next((StateBounds(self.equation, c, initial.interpolant) for c in problem.constraints), None)
+        self.terms = [cost_term(where, cost) for cost in problem.targets]
+        self.bounds = StateBounds(self.equation, problem.corridor, initial.interpolant) if problem.corridor else None
         settle(comm, findings)
         warn_of_far_readings(where, problem, None)
         if self.space is not None:

@@ -48,7 +48,7 @@ def test_every_term_is_derived():
     for formula, expected in [
         (problem.exact.control[0], control),
         (problem.equation.source, at_points(forward + x * state**3) - (1 + POINTS[1]) * control),
-        (problem.costs[0].target, at_points(state - (backward + 3 * x * state**2 * adjoint) / (1 + x))),
+        (problem.targets[0].target, at_points(state - (backward + 3 * x * state**2 * adjoint) / (1 + x))),
         (problem.equation.initial, at_points(state, 0.0)),
     ]:
         np.testing.assert_allclose(Evaluator(formula.expr, POINTS)(0.3), expected, rtol=1e-11, atol=1e-13)

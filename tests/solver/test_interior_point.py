@@ -4,7 +4,7 @@ import pytest
 from cases import plate
 from solving import solve
 
-from tao_ocp.optimize import interior_point, penalty_path
+from tao_ocp.optimize import penalty_path
 from tao_ocp.optimize.active_sets import ActiveSets
 
 PENALISED = {"state_bounds": {"lower": -0.1, "upper": "0.3 + x / 9", "penalty": 30}}
@@ -31,7 +31,7 @@ HEATERS = [
     ids=["P1", "sparse", "semilinear", "pinned actuator"],
 )
 def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
-    document = plate(**PENALISED)
+    document = plate(**PENALISED, solver={"method": "newton"})
     expected, minimise, needed = solve(document, changes), ActiveSets.minimise, []
 
     def only_after_interior_point(sets, iterate, tolerance, monitor):
@@ -50,7 +50,8 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
     assert max(needed) <= 2
 
 
-def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum(monkeypatch):
+@pytest.mark.parametrize("method", ["auto", "newton"])
+def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum(method):
     document = plate(
         time=None,
         mesh={"box": [[0, 0], [1, 1]], "cells": 8},
@@ -59,13 +60,11 @@ def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum(monkeypatc
         objective={"target": "where(x < 0.5, 1, -0.5) * sin(pi*y)", "alpha": 1e-5},
         state_bounds={"lower": -0.1, "upper": 0.4, "tolerance": 1e-2},
     )
-    summary = solve(document, {"solver.max_iterations": 40})
+    summary = solve(document, {"solver.max_iterations": 40, "solver.method": method})
     assert 0 < summary["violation"] <= 1e-2
-    monkeypatch.setattr(interior_point, "machine_memory", lambda: 1e3)
-    solve(document, {"solver.max_iterations": 40}, converges=False)
 
 
-def test_a_nearly_bang_bang_control_converges_only_with_it(monkeypatch):
+def test_a_nearly_bang_bang_control_is_that_of_sqp():
     document = plate(
         mesh={"box": [[0, 0], [1, 1]], "cells": 12},
         time={"end": 1, "steps": 8},
@@ -74,6 +73,5 @@ def test_a_nearly_bang_bang_control_converges_only_with_it(monkeypatch):
         objective={"target": "where(x < 0.5, 1, -0.5) * sin(pi*y) * t", "alpha": 1e-9},
         solver={"max_iterations": 25},
     )
-    objective = solve(document)["objective"]
-    monkeypatch.setattr(interior_point, "machine_memory", lambda: 1e6)
-    assert solve(document, converges=False)["objective"] > objective
+    newton, sqp = (solve(document, {"solver.method": method})["objective"] for method in ("newton", "sqp"))
+    assert newton == pytest.approx(sqp, rel=1e-6)

@@ -107,7 +107,7 @@ def test_the_coarse_level_of_a_long_horizon_keeps_to_the_memory_budget():
 
 
 def test_semilinear_steps_take_few_solves():
-    summary = solve("semilinear-heat", sized(8, 128))
+    summary = solve("semilinear-heat", sized(8, 128) | {"solver.method": "newton"})
     assert summary["sweeps"] <= 16
     assert summary["linear_solver"]["solves"] <= 2 * 128 * summary["sweeps"]
 

@@ -6,7 +6,6 @@ from solving import sized, solve
 
 import tao_ocp
 from tao_ocp.errors import InputError
-from tao_ocp.optimize import penalty_path
 
 HOT_EDGE = plate(
     mesh={"box": [[0, 0], [1, 1]], "cells": 8},
@@ -88,27 +87,27 @@ def test_bounds_that_an_unbounded_heater_cannot_meet():
     assert summary["violation"] == pytest.approx(0.4, rel=0.02)
 
 
-def test_bounds_that_no_heating_meets_are_never_called_out_of_reach(monkeypatch):
-    monkeypatch.setattr(penalty_path, "is_hopeless", lambda stages: True)
-    summary = solve(plate(state_bounds={"upper": 0.4}), converges=False)
-    assert summary["reason"].startswith("stalled")
-    assert summary["violation"] == 0
-
-
 def test_the_least_violation_may_be_that_of_an_early_iterate():
-    document = HOT_EDGE | {"state_bounds": {"lower": 0.5, "upper": 1.1}}
+    document = HOT_EDGE | {"state_bounds": {"lower": 0.5, "upper": 1.1}, "solver": {"method": "newton"}}
     with pytest.warns(tao_ocp.TaoOcpWarning):
         result = tao_ocp.solve(tao_ocp.load(document), callback=(seen := []).append)
     assert result.summary["reason"].startswith("not feasible")
     assert result.summary["violation"] <= min(iteration.violation for iteration in seen) < seen[-1].violation
 
 
-def test_a_heavy_penalty_keeps_its_coarse_level_and_a_stall_names_a_tolerance_that_is_met():
-    stalled = solve(HOT_EDGE, {"solver.tolerance": 1e-10}, converges=False)
-    assert stalled["coarse_level"].endswith("functions")
-    assert stalled["sweeps"] <= 700
+def test_a_heavy_penalty_keeps_its_coarse_level_and_converges():
+    newton = solve(HOT_EDGE, {"solver.method": "newton"})
+    assert newton["coarse_level"].endswith("functions")
+    assert newton["sweeps"] <= 700
+    assert newton["objective"] == pytest.approx(solve(HOT_EDGE)["objective"], rel=1e-4)
+
+
+@pytest.mark.parametrize("method", ["sqp", "newton"])
+def test_a_tolerance_below_rounding_is_answered_with_one_that_is_met(method):
+    stalled = solve(HOT_EDGE, {"solver.tolerance": 1e-18, "solver.method": method}, converges=False)
     advised = float(stalled["reason"].partition("solver.tolerance = ")[2])
-    assert solve(HOT_EDGE, {"solver.tolerance": advised})["objective"] == pytest.approx(stalled["objective"], rel=1e-8)
+    again = solve(HOT_EDGE, {"solver.tolerance": advised, "solver.method": method})
+    assert again["objective"] == pytest.approx(stalled["objective"], rel=1e-6)
 
 
 @pytest.mark.mpi

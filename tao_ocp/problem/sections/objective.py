@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, Problem
+from tao_ocp.problem.model import Corridor, Formula, Groups, Problem, Target
 from tao_ocp.problem.schema import ObjectiveTable, StateBoundsTable
 from tao_ocp.problem.scope import SPACE_TIME, Scope
 
@@ -21,7 +21,7 @@ class Objective:
         """As costs of the state, and as the price of the control."""
         assert problem.control is not None
         costs = [
-            Cost("objective", name, target, weight, self.on, at_end=name == "final")
+            Target("objective", name, target, weight, self.on, at_end=name == "final")
             for name, target, weight in (
                 ("tracking", self.target, self.weight),
                 ("final", self.final_target, self.final_weight),
@@ -29,7 +29,7 @@ class Objective:
             if target is not None
         ]
         control = replace(problem.control, alpha=self.alpha, sparsity=self.sparsity)
-        return replace(problem, control=control, costs=(*problem.costs, *costs))
+        return replace(problem, control=control, targets=tuple(costs))
 
 
 def read_objective(scope: Scope, table: ObjectiveTable) -> Objective:
@@ -54,11 +54,11 @@ def read_objective(scope: Scope, table: ObjectiveTable) -> Objective:
     return objective
 
 
-def read_state_bounds(scope: Scope, table: StateBoundsTable) -> Constraint:
+def read_state_bounds(scope: Scope, table: StateBoundsTable) -> Corridor:
     if not table.model_fields_set & {"lower", "upper"} and scope.log.is_sound("state_bounds"):
         scope.log.fault("state_bounds", "has neither lower nor upper", "add a bound, or remove the table")
     lower, upper = scope.bounds("state_bounds", table.lower, table.upper, SPACE_TIME)
-    return Constraint(
+    return Corridor(
         key="state_bounds",
         lower=lower,
         upper=upper,

@@ -13,7 +13,7 @@ from tao_ocp.parallel import Array, summed
 _BISECTIONS = 10
 
 
-class HeldSets:
+class SetEstimate:
     def __init__(self, coordinates: SiteCoordinates, bounds: StateBounds | None, point: Array, levels: Array) -> None:
         """Without bounds, `levels` has no rows."""
         self._coordinates, self._space, self._bounds = coordinates, coordinates.space, bounds

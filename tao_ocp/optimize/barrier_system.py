@@ -1,4 +1,4 @@
-"""The Newton system of the interior-point method: the Hessian, plus a spring on each of the control's sites."""
+"""The Newton system of the interior-point method: the Hessian, plus the barriers' curvature at each site."""
 
 import numpy as np
 
@@ -11,9 +11,9 @@ from tao_ocp.reduced.riccati import coarse_inverse
 _MOST_ITERATIONS = 300
 
 
-class SpringSystem:
+class BarrierSystem:
     def __init__(self, evaluation: Evaluation[CostAt], freedom: Array, model: CoarseModel | None) -> None:
-        """`freedom` is 1 / (1 + the spring's stiffness): near 1 at a free site, and near 0 at a bound."""
+        """`freedom` is 1 / (1 + that curvature): near 1 at a free site, and near 0 at a bound."""
         self.evaluation, self._freedom, self._model = evaluation, freedom, model
         self._coordinates, self._space = evaluation.coordinates, evaluation.space
         if self._model is not None:

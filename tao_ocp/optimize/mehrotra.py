@@ -125,7 +125,8 @@ class InteriorPoint:
 
     def _carried_over(self, before: _Layout, move: _Move) -> _Move:
         given, on = self._given, self._on
-        control, products = self._free * (move.control + before.origin - given.origin), move.slack @ move.multiplier
+        control = np.where(self._free, move.control + before.origin - given.origin, 0.0)
+        products = move.slack @ move.multiplier
         levels, bounds = self._model.levels(control), 2 * control.size
         slack = np.where(on, np.abs(self._limits + self._slack_of(control, levels, move.excess)), 1.0)
         np.maximum(slack, given.sizes.output * products / given.sizes.cost, out=slack)
@@ -174,8 +175,10 @@ class InteriorPoint:
         self._unpaid = given.price - binding.sum() - unused[0] if self._elastic else 0.0
         self._primal = self._limits + self._slack_of(control, levels, excess) + self._softness * multiplier - slack
         self._primal *= self._on
-        # An error in the dual counts over the distance that the control may yet move.
-        gap = slack @ multiplier + np.abs(self._dual * given.sizes.control).sum() + abs(self._unpaid) * excess
+        # An error in the dual counts over the distance that the control may yet move, which its own cost limits.
+        errors = np.abs(self._dual)
+        distances = errors / np.maximum(self._model.least_curvatures, errors / given.sizes.control + 1e-300)
+        gap = slack @ multiplier + np.vdot(errors, distances) + abs(self._unpaid) * excess
         passed = float(np.abs(self._parts(self._primal)[2]).max(initial=0))
         gap += given.sizes.cost * passed / given.sizes.output
         owed = given.price * passed if self._elastic else 0.0
