@@ -35,8 +35,10 @@ class Device:
         mesh = tomllib.loads((FOLDER / f"{self.name}.toml").read_text())["mesh"]
         return mesh["cells"] if isinstance(mesh["cells"], list) else [mesh["cells"]] * len(mesh["box"][0])
 
-    def refined(self, factor: int) -> tao_ocp.Problem:
-        return tao_ocp.load(self.path, {"mesh.cells": [factor * count for count in self.cells]})
+    def refined(self, factor: int) -> dict[str, Any]:
+        document = tomllib.loads((FOLDER / f"{self.name}.toml").read_text())
+        document["mesh"]["cells"] = [factor * count for count in self.cells]
+        return document
 
     def is_met(self, summary: dict[str, Any]) -> bool:
         if self.optimum is None or not summary["converged"]:
@@ -67,7 +69,7 @@ def solved(problem: Any, most_seconds: float = _MOST_SECONDS) -> dict[str, Any]:
     return result.summary | {"cpu": time.process_time() - started}
 
 
-def simulation_seconds(problem: tao_ocp.Problem) -> float:
+def simulation_seconds(problem: dict[str, Any]) -> float:
     """For a field at a tenth of its upper bound, since a body at rest would cost Newton's method nothing."""
-    warm = problem.with_settings({"control.initial": problem.document["control"]["upper"] / 10})
+    warm = tao_ocp.load(problem, {"control.initial": problem["control"]["upper"] / 10})
     return tao_ocp.simulate(warm).summary["seconds"]["solve"]

@@ -18,16 +18,16 @@ from mpi4py import MPI
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.region import Region
-from tao_ocp.problem import Problem
+from tao_ocp.problem import build_problem
 from tao_ocp.runs.model import Model
 
 _CASADI = "casadi==3.7.2"
 
 
-def ipopt(problem: Problem) -> dict[str, float]:
+def ipopt(problem: dict[str, Any]) -> dict[str, float]:
     """Its `objective`, and the `seconds` of its solve alone. It runs apart, as it brings a MUMPS of its own."""
     with tempfile.NamedTemporaryFile() as file:
-        pickle.dump(_programme(Model(problem, MPI.COMM_SELF, optimise=True)), file)
+        pickle.dump(_programme(Model(build_problem(problem), MPI.COMM_SELF, optimise=True)), file)
         file.flush()
         words = [sys.executable, HERE / "peers/ipopt_programme.py", file.name]
         done = subprocess.run(words, check=True, stdout=subprocess.PIPE, env=os.environ | {"PYTHONPATH": _casadi()})

@@ -40,7 +40,7 @@ def test_examples_load_and_survive_being_written_out(name):
     problem = read_problem(name)
     again = build_problem(tomllib.loads(problem.to_toml()))
     assert not problem.warnings
-    for part in ("title", "mesh", "equation", "boundaries", "control", "costs", "exact", "constraints", "sensors"):
+    for part in ("title", "mesh", "equation", "boundaries", "control", "targets", "exact", "corridor", "sensors"):
         assert getattr(again, part) == getattr(problem, part)
 
 
