@@ -44,7 +44,10 @@ def _casadi() -> str:
 
 
 def _matrix(operator: Operator) -> sparse.csr_matrix:
-    return sum(factor * sparse.csr_matrix(matrix.petsc.getValuesCSR()[::-1]) for factor, matrix in operator.terms(0))
+    return sum(
+        factor * sparse.csr_matrix(matrix.petsc.getValuesCSR()[::-1], shape=matrix.petsc.size)
+        for factor, matrix in operator.terms(0)
+    )
 
 
 def _programme(model: Model) -> dict[str, Any]:
