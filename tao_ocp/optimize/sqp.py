@@ -67,7 +67,9 @@ class Sqp:
             optimality = iterate.evaluation.optimality(self.control(iterate.point))[0]
             optimality = optimality if self._space.price else math.sqrt(gap)
             stop = monitor(Progress(iterate, optimality, step.iterations, length, bool(length)))
-            idle = len(gaps) > _PATIENCE and min(gaps[-_PATIENCE:]) > min(gaps[:-_PATIENCE]) / 2
+            # The gap grows on the way off a saddle, so only the time since its peak counts.
+            falling = gaps[1 + int(np.argmax(gaps[1:])) :]
+            idle = len(falling) > _PATIENCE and min(falling[-_PATIENCE:]) > min(falling[:-_PATIENCE]) / 2
             feasible = violation <= self._tolerated
             precise = optimality <= tolerance or not self._own_tolerance or not self._space.price
             finished = gap <= FINE_GAP or (
