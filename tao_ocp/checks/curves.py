@@ -13,8 +13,9 @@ from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array, largest
 from tao_ocp.problem import Boundary, Expr, Formula, Problem, call, constant
 from tao_ocp.problem.formulas.curve import Curve
-from tao_ocp.problem.formulas.expr import rebuild
+from tao_ocp.problem.formulas.expr import VARIABLES, rebuild
 from tao_ocp.problem.formulas.traversal import walk
+from tao_ocp.problem.traversal import formulas_in
 
 # "Far" is this share of the curve's span, or of its end's distance from zero if that is more. So a step such as
 # [[659.5, 210], [660.5, 95]] may be read at 740, but a table in °C is not read in kelvin unnoticed.
@@ -24,7 +25,7 @@ _UNREAD = constant(-np.inf)
 
 def warn_of_far_readings(where: SpaceTime, problem: Problem, levels: Array | None) -> None:
     """Collective. Without the state's levels it looks at the curves of time and space, and with them at the others."""
-    for formula, owner in _formulas(problem, problem):
+    for formula, owner in formulas_in(problem):
         nodes = [node for node in walk(formula.expr) if node.op == "curve" and node.payload.stated]
         for curve in dict.fromkeys(n.payload for n in nodes if ("state" in n.variables) == (levels is not None)):
             first, last = curve.knots[[0, -1]]
@@ -69,7 +70,7 @@ def _argument(expr: Expr, curve: Curve, sign: float) -> Expr:
 
 def _farthest(where: SpaceTime, expr: Expr, owner: object, levels: Array | None) -> float:
     where, formula, most = where.quietly(), Formula("", expr), -np.inf
-    if "state" in expr.variables and levels is None:
+    if not expr.variables <= {*VARIABLES} or ("state" in expr.variables and levels is None):
         return most
     region = Region(where, getattr(owner, "on", None), facets=isinstance(owner, Boundary)).lumped()
     patches = list(region.patches(PRODUCT_DEGREE)) if expr.variables - {"t"} else []

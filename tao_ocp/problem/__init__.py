@@ -12,9 +12,11 @@ from tao_ocp.problem.formulas.traversal import substitute
 from tao_ocp.problem.model import (
     Actuator,
     Boundary,
+    Constraint,
     Contact,
     Control,
     Corridor,
+    Cost,
     Equation,
     Exact,
     Formula,
@@ -25,6 +27,7 @@ from tao_ocp.problem.model import (
     Solver,
     Target,
     TimeSpec,
+    Unknown,
 )
 from tao_ocp.problem.reader import read_problem
 from tao_ocp.problem.schema import json_schema
@@ -33,9 +36,11 @@ from tao_ocp.problem.settings import parse_value
 __all__ = [
     "Actuator",
     "Boundary",
+    "Constraint",
     "Contact",
     "Control",
     "Corridor",
+    "Cost",
     "Equation",
     "Evaluator",
     "Exact",
@@ -51,6 +56,7 @@ __all__ = [
     "Source",
     "Target",
     "TimeSpec",
+    "Unknown",
     "build_problem",
     "call",
     "constant",

@@ -105,7 +105,7 @@ def _interpret(
 
 
 def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:
-    if not (objective.target or objective.final_target or problem.corridor):
+    if not (objective.target or objective.final_target or problem.corridor or problem.is_general):
         log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
     for weight, target in (("weight", "target"), ("final_weight", "final_target")):
         if weight in problem.document["objective"] and getattr(objective, target) is None:

@@ -14,7 +14,7 @@ REFINEMENTS = 12
 ACTUATORS = 1_000
 CURVES = 1_000
 CURVE_POINTS = 10_000
-# Of each kind: sensors, point sources and contacts.
+# Of each kind: unknowns, costs, constraints, sensors, point sources and contacts.
 ENTRIES = 1_000
 ITERATIONS = 1_000_000_000
 CSV_BYTES = 50_000_000

@@ -1,6 +1,7 @@
-"""A problem in its normal form: an equation, a control, sensors, costs and constraints.
+"""A checked problem, with every default filled in and every formula parsed.
 
-It is checked, with every default filled in and every formula parsed. Shorthand such as [objective] is translated.
+Its *general* form has unknowns, costs and constraints, into which any shorthand is translated. A problem of shorthand
+alone keeps its `control`, `targets` and `corridor`, as there are faster methods for that structure.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,7 @@ import numpy as np
 
 from tao_ocp.errors import Fault
 from tao_ocp.problem.data.source import OpenResult
-from tao_ocp.problem.formulas.expr import ZERO, Expr
+from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr
 
 Point = tuple[float, ...]
 Groups = tuple[str, ...]
@@ -24,6 +25,8 @@ Scheme = Literal["dg0", "crank-nicolson"]
 Space = Literal["P0", "P1", "variational"]
 Method = Literal["auto", "sqp", "newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
 Coarse = Literal["auto", "on", "off"]
+Varies = Literal["time", "space", "both"]
+When = Literal["always", "end", "total"]
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,8 @@ class Equation:
     initial: Formula
     stabilise: bool
     lumped: bool
+    stretch: Expr = ONE
+    """If `time.end` is unknown, the ratio of true time to that of the levels, which are those of the first guess."""
 
     def diffusion_entries(self, dim: int) -> list[tuple[int, int, Formula]]:
         """Row, column and formula."""
@@ -185,6 +190,71 @@ class Corridor:
 
 
 @dataclass(frozen=True)
+class Unknown:
+    key: str
+    name: str
+    slot: str
+    lower: Formula
+    upper: Formula
+    initial: Formula | tuple[Formula, ...]
+    """A formula, or one for each knot."""
+    knots: tuple[float, ...] = ()
+    on: Groups | None = None
+    """For a field."""
+    space: Space | None = None
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether it has a value for each step."""
+        return self.slot[0] in "ug" and not self.knots
+
+    def knots_of_steps(self, times: np.ndarray) -> tuple[np.ndarray, int]:
+        """The first knot that bears on each step, and the most that bear on one."""
+        knots, slack = np.array(self.knots), 1e-9 * np.diff(times)
+        first = np.maximum(knots.searchsorted(times[:-1] + slack) - 1, 0)
+        last = np.minimum(knots.searchsorted(times[1:] - slack), len(knots) - 1)
+        return first, int((last - first).max()) + 1
+
+
+@dataclass(frozen=True)
+class Heater:
+    """What a control adds to the source in the cells of `on`, or to the flux on its facets."""
+
+    key: str
+    name: str
+    load: Formula
+    on: Groups
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`of`, integrated over `on` and summed over its times. For a "total" it holds the step's length as a factor.
+
+    "always" sums over the levels after the first, and over the nodes by their shares.
+    """
+
+    key: str
+    name: str
+    of: Formula
+    on: Groups | None
+    when: When
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """The bounds are formulas of space and time alone. For a "total", `of` holds the step's length as a factor."""
+
+    key: str
+    name: str
+    of: Formula
+    on: Groups | None
+    when: When
+    lower: Formula
+    upper: Formula
+    tolerance: float | None
+
+
+@dataclass(frozen=True)
 class Exact:
     """The known solution. `control` has one entry for a field, or one per actuator."""
 
@@ -229,10 +299,18 @@ class Problem:
     numbers: dict[str, float] = field(repr=False)
     """The value of each key that takes one number."""
     open_result: OpenResult | None = field(default=None, repr=False)
+    unknowns: tuple[Unknown, ...] = ()
+    heaters: tuple[Heater, ...] = ()
+    costs: tuple[Cost, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+
+    @property
+    def is_general(self) -> bool:
+        return bool(self.unknowns or self.costs or self.constraints)
 
     @property
     def has_objective(self) -> bool:
-        return self.control is not None and self.control.alpha is not None
+        return bool(self.costs and self.unknowns) or (self.control is not None and self.control.alpha is not None)
 
     def to_toml(self) -> str:
         """A problem file that repeats this problem from any directory."""

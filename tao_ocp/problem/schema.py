@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
-from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space, Symmetry
+from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space, Symmetry, Varies, When
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:
@@ -122,6 +122,36 @@ class SensorTable(Table):
     on: On = _key("The cells or the boundary of a mean or an integral", "domain")
 
 
+class UnknownTable(Table):
+    varies: Varies | None = _key("What it is a function of; without this it is one number")
+    knots: NumberOrNumbers = _key("Ramps instead of steps: the number of even times, or a list of times")
+    on: On = _key("The cells or the boundary of a field", "domain")
+    space: Literal["P0", "P1"] | None = _key("Of a field: P1 if it is a boundary value or differentiated, else P0")
+    lower: Formula = _key("The lower bound", "-inf")
+    upper: Formula = _key("The upper bound", "inf")
+    initial: FormulaOrList = _key("The first guess, which simulate applies; with knots, it may be a list", 0)
+
+
+class CostTable(Table):
+    model_config = _requires("of")
+    name: str | None = _key("Its name in the results")
+    of: Formula = _key("A formula of x, y, z, t, state, unknowns and sensors")
+    on: On = _key("The cells or the boundary to integrate over; without it, the formula is free of space")
+    when: Literal["total", "end"] = _key("Integrated over time, or taken at the end", "total")
+    weight: Number = _key("A factor", 1)
+
+
+class ConstraintTable(Table):
+    model_config = _requires("of")
+    name: str | None = _key("Its name in the results")
+    of: Formula = _key("A formula of x, y, z, t, state, unknowns and sensors")
+    on: On = _key("The groups at whose nodes it holds; without it, the formula is free of space")
+    when: When = _key("At each level after the first, at the end, or for the integral over time", "always")
+    lower: Formula = _key("The lower bound", "-inf")
+    upper: Formula = _key("The upper bound", "inf")
+    tolerance: Number = _key("The largest violation accepted; by default 1e-4 of the formula's range")
+
+
 class ActuatorTable(Table):
     model_config = _requires("name")
     name: str | None = _key("A name of its own")
@@ -144,7 +174,6 @@ class ControlTable(Table):
 
 
 class ObjectiveTable(Table):
-    model_config = _requires("alpha")
     target: Formula = _key("The state to follow")
     weight: Formula = _key("The weight on the distance from the target", 1)
     on: On = _key("The cells or the boundary where both targets count", "domain")
@@ -193,8 +222,11 @@ class ProblemFile(Table):
     contact: list[ContactTable] = _key("Interfaces across which the state jumps", [])
     point_source: list[PointSourceTable] = _key("Heat that enters at points", [])
     sensors: dict[str, SensorTable] = _key("Named functions of time that are read off the state", {})
-    control: ControlTable | None = _key("What may be chosen")
-    objective: ObjectiveTable | None = _key("What is minimised")
+    unknowns: dict[str, UnknownTable] = _key("What may be chosen, by names that can stand in any formula", {})
+    cost: list[CostTable] = _key("What is minimised: the sum of these", [])
+    constraint: list[ConstraintTable] = _key("What must hold", [])
+    control: ControlTable | None = _key("A source or a flux that may be chosen")
+    objective: ObjectiveTable | None = _key("Targets for the state, and the price of the control")
     state_bounds: StateBoundsTable | None = _key("Pointwise bounds on the state")
     exact: ExactTable | None = _key("A known solution, to measure errors against")
     solver: SolverTable | None = _key("The optimisation method")

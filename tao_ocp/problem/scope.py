@@ -13,6 +13,7 @@ from tao_ocp.problem.data.function import function_data
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled, table
 from tao_ocp.problem.formulas.parser import BUILT_IN, UnknownName, parse
+from tao_ocp.problem.formulas.slots import UNKNOWN, dependencies
 from tao_ocp.problem.formulas.tokens import FormulaError
 from tao_ocp.problem.formulas.traversal import substitute, walk
 from tao_ocp.problem.hints import shown
@@ -21,6 +22,9 @@ from tao_ocp.problem.model import Formula, Groups
 T = TypeVar("T")
 SPACE_TIME = SPACE | TIME
 WITH_STATE = SPACE_TIME | {"state"}
+CHOSEN = SPACE_TIME | UNKNOWN
+"""The variables of data that may depend on unknowns."""
+MATERIAL = WITH_STATE | UNKNOWN
 # NaN fails every comparison, so checks of a value's range pass over it.
 FAULTY = constant(math.nan)
 
@@ -97,10 +101,10 @@ class Scope:
     ) -> Formula:
         """A formula of the `allowed` variables. It may equal `infinite`, and `at` fixes its time."""
         expr = self.expression(key, value)
-        nodes = walk(expr)
-        if extra := expr.variables - allowed:
+        nodes, used = walk(expr), dependencies(expr)
+        if extra := used - allowed:
             self.log.fault(key, *_misplaced(key, extra, allowed, nodes))
-        elif self.steady and "t" in expr.variables:
+        elif self.steady and "t" in used:
             self.log.fault(key, "depends on t, but the problem is steady", "add [time], or remove t")
         elif any(value != infinite for value in _infinite_values(expr)):
             hint = "only a lower bound may be -inf, and only an upper bound inf"
@@ -136,7 +140,7 @@ class Scope:
         if value is None:
             self.log.fault(key, "is missing", f"add {key.rpartition('.')[2]} = ...")
         elif (result := self.expression(key, value).constant) is None:
-            self.log.fault(key, "must be one number", "it may use parameters, but not x, y, z, t or data")
+            self.log.fault(key, "must be one number", "it may use parameters, but not x, y, z, t, data or unknowns")
         elif math.isinf(result):
             self.log.fault(key, "is infinite", "give a finite number")
         else:
@@ -178,7 +182,7 @@ class Scope:
             cause = "is missing" if value is None else f"must be {count}, not {shown(value)}"
             self.log.fault(key, cause, "give one for each axis of the mesh, in square brackets")
             return ()
-        return tuple(self.formula(f"{key}[{axis}]", item, TIME) for axis, item in enumerate(value))
+        return tuple(self.formula(f"{key}[{axis}]", item, TIME | UNKNOWN) for axis, item in enumerate(value))
 
     def limited(self, key: str, entries: list[T]) -> list[T]:
         if len(entries) <= limits.ENTRIES:
@@ -211,11 +215,19 @@ def _infinite_values(expr: Expr) -> Iterable[float]:
 
 
 def _misplaced(key: str, extra: frozenset[str], allowed: frozenset[str], nodes: list[Expr]) -> tuple[str, str]:
+    if "sensor" in extra:
+        return "cannot use a sensor", "only costs and constraints can"
+    if "diff" in extra:
+        return "cannot use diff", "only sensors, costs and constraints can"
+    if "unknown" in extra:
+        return "cannot depend on an unknown", "to limit one unknown by another, add a [[constraint]]"
     if "state" in extra:
-        return "cannot depend on state", "only capacity, enthalpy, diffusion, reaction, fluxes and sensors can"
+        return "cannot depend on state", "only materials, reactions, fluxes, sensors, costs and constraints can"
+    if key.startswith("unknowns."):
+        return f"cannot depend on {' or '.join(sorted(extra))}", "the unknown does not vary so: see its key varies"
     if "t" in extra:
         hint = "an actuator's shape, and a control that is constant in time, do not vary; control.gain may"
         return "cannot depend on t", hint
     cause = "cannot be a per-group table" if nodes[-1].op == "table" else "cannot depend on x, y or z"
     aside = "; an actuator's shape may vary in space" * key.startswith("control")
-    return cause, f"give {'a formula of t' if allowed else 'a number'}{aside}"
+    return cause, f"give {'a formula of t' if 't' in allowed else 'a number'}{aside}"

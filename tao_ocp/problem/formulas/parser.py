@@ -7,6 +7,7 @@ from functools import reduce
 
 from tao_ocp.problem.formulas.expr import VARIABLES, Expr, call, constant, variable
 from tao_ocp.problem.formulas.operations import ALIASES, FUNCTIONS
+from tao_ocp.problem.formulas.slots import diff
 from tao_ocp.problem.formulas.tokens import FormulaError, python_source
 from tao_ocp.problem.hints import shown, suggest
 
@@ -133,6 +134,10 @@ def _function(word: str | float, args: list[Expr], names: Mapping[str, Expr], cu
     if not isinstance(word, str):
         raise FormulaError(f"an operator is missing between {word:g} and '('", "write * for a product")
     name = ALIASES.get(word, word)
+    if word == "diff" and word not in curves:
+        if len(args) != 2:
+            raise FormulaError(f"diff takes 2 arguments, not {len(args)}", "write it like diff(state, x)")
+        return diff(*args)
     if name not in FUNCTIONS and word not in curves:
         if word in names:
             raise FormulaError(f"{shown(word)} is not a function", "use it without arguments, or write *")

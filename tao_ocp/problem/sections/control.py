@@ -2,10 +2,11 @@
 
 from tao_ocp.problem import limits
 from tao_ocp.problem.formulas.expr import SPACE, TIME
+from tao_ocp.problem.formulas.slots import UNKNOWN
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.model import Actuator, Control
 from tao_ocp.problem.schema import ActuatorTable, ControlTable
-from tao_ocp.problem.scope import SPACE_TIME, Scope
+from tao_ocp.problem.scope import CHOSEN, Scope
 
 
 def read_control(scope: Scope, table: ControlTable) -> Control:
@@ -18,7 +19,7 @@ def read_control(scope: Scope, table: ControlTable) -> Control:
     return Control(
         space=table.space,
         on=scope.groups("control.on", table.on),
-        gain=scope.formula("control.gain", table.gain, TIME if table.actuators else SPACE_TIME),
+        gain=scope.formula("control.gain", table.gain, TIME | UNKNOWN if table.actuators else CHOSEN),
         lower=lower,
         upper=upper,
         initial=scope.formula("control.initial", table.initial, SPACE | in_time),
@@ -41,7 +42,7 @@ def _actuators(scope: Scope, tables: list[ActuatorTable], in_time: frozenset[str
         elif owners.setdefault(name, key) != key:
             cause = f"{shown(name)} is also the name of {owners[name]}"
             scope.log.fault(f"{key}.name", cause, "give each actuator a name of its own")
-        shape = scope.formula(f"{key}.shape", table.shape, SPACE)
+        shape = scope.formula(f"{key}.shape", table.shape, SPACE | UNKNOWN)
         on = scope.groups(f"{key}.on", table.on)
         lower, upper = scope.bounds(key, table.lower, table.upper, in_time)
         initial = scope.formula(f"{key}.initial", table.initial, in_time)

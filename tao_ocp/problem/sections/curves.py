@@ -18,7 +18,7 @@ from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied
 from tao_ocp.problem.formulas.operations import ALIASES, FUNCTIONS
 from tao_ocp.problem.hints import shown, suggest
-from tao_ocp.problem.scope import FAULTY, Scope, canonical
+from tao_ocp.problem.scope import CHOSEN, FAULTY, Scope, canonical
 from tao_ocp.problem.sections.names import is_free
 
 _FORMS = 'write [[0, 1.5], [200, 0.7]], or { file = "a.csv", columns = ["T", "k"] }'
@@ -59,7 +59,7 @@ class StatedCurve:
             if not isinstance(point, list) or len(point) != 2:
                 raise input_error(key, f"point {index + 1} must be two numbers, not {shown(point)}", _FORMS)
         knots = np.array([scope.number(f"{key}[{index}][0]", point[0]) for index, point in enumerate(points)])
-        values = [scope.formula(f"{key}[{index}][1]", point[1]).expr for index, point in enumerate(points)]
+        values = [scope.formula(f"{key}[{index}][1]", point[1], CHOSEN).expr for index, point in enumerate(points)]
         if FAULTY in values or np.isnan(knots).any():
             return []
         for index in np.flatnonzero(np.diff(knots) < 0) + 1:

@@ -1,26 +1,48 @@
 """[time]: the time levels and the scheme."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tao_ocp.problem import limits
+from tao_ocp.problem.formulas.expr import Expr, call, constant
+from tao_ocp.problem.formulas.slots import UNKNOWN, dependencies, with_variables
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import TimeSpec
+from tao_ocp.problem.model import Formula, TimeSpec, Unknown
 from tao_ocp.problem.schema import TimeTable
-from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.scope import FAULTY, Scope
 
 
-def read_time(scope: Scope, table: TimeTable) -> TimeSpec:
+def read_time(scope: Scope, table: TimeTable, numbers: Sequence[Unknown]) -> tuple[TimeSpec, Expr]:
+    """The levels, and the end as a formula. If that is unknown, the levels are those of its first guess."""
+    stated = FAULTY if table.end is None else scope.expression("time.end", table.end)
+    chosen = dependencies(stated) == UNKNOWN
     if table.points is None:
-        end = scope.positive("time.end", table.end)
+        end = _first_end(scope, stated, numbers) if chosen else scope.positive("time.end", table.end)
         points = np.linspace(0.0, end, scope.count("time.steps", table.steps, 1, limits.TIME_STEPS) + 1)
     else:
         for key in sorted(table.model_fields_set & {"end", "steps"}):
             scope.log.fault(f"time.{key}", "cannot stand beside time.points", "keep end and steps, or points")
         points = _levels(scope, table.points)
     points.flags.writeable = False
-    return TimeSpec(points, table.scheme)
+    return TimeSpec(points, table.scheme), stated if chosen else constant(points[-1])
+
+
+def _first_end(scope: Scope, end: Expr, numbers: Sequence[Unknown]) -> float:
+    guesses = {
+        number.slot: call("clip", number.initial.expr, number.lower.expr, number.upper.expr)
+        for number in numbers
+        if isinstance(number.initial, Formula)
+    }
+    value = with_variables(end, guesses.get).constant
+    if value is not None and 0 < value < np.inf:
+        return value
+    for number in (number for number in numbers if number.slot in end.variables and scope.log.is_sound(number.key)):
+        scope.log.fault(
+            f"{number.key}.initial", f"makes time.end {value:g}", "give a first guess that makes it positive"
+        )
+    return np.nan
 
 
 def _levels(scope: Scope, values: Any) -> np.ndarray:

@@ -1,0 +1,74 @@
+"""Formulas with unknowns in the form in which they are evaluated: ramps by their knots, and times stretched."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tao_ocp.problem.faults import FaultLog
+from tao_ocp.problem.formulas.curve import Curve
+from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied, slot, variable
+from tao_ocp.problem.formulas.slots import TIMING, kind_of, number_of, sensors_in, unknowns_in, with_variables
+from tao_ocp.problem.formulas.traversal import walk
+from tao_ocp.problem.model import Formula, Problem, Unknown
+from tao_ocp.problem.traversal import formulas_in, with_formulas
+
+
+def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
+    """`end` is the final time, as a formula of the unknowns."""
+    times = problem.time.points if problem.time else np.zeros(0)
+    stretch = ONE if end.constant is not None else end / float(times[-1])
+    ramps = {unknown.slot: unknown for unknown in problem.unknowns if unknown.knots}
+
+    def meaning(name: str) -> Expr | None:
+        if name == "t" or name in TIMING:
+            return stretch * slot(name)
+        if kind_of(name) not in ("u", "g"):
+            return None
+        own = name.removesuffix("old").removesuffix("new")
+        if own not in ramps:
+            return slot(name.replace("new", ""))
+        return _ramp(ramps[own], times, variable("t") if own == name else slot("start" if "old" in name else "end"))
+
+    def lower(formula: Formula) -> Formula:
+        expr = with_variables(formula.expr, meaning)
+        for data in (node.payload for node in walk(expr) if node.op == "data" and unknowns_in(node)):
+            cause = f"reads {data.name} at times that depend on time.end, which is unknown"
+            log.fault(formula.key, cause, "give it as a curve or a formula of t")
+        for name in (name for name in sensors_in(expr) if name.endswith("old")):
+            if "step" in problem.sensors[number_of(name)].of.expr.variables:
+                log.fault(
+                    formula.key, "takes diff(..., t) of a sensor that is one itself", "a step has only two levels"
+                )
+        return Formula(formula.key, expr)
+
+    result = with_formulas(replace(problem, unknowns=(), exact=None), lower)
+    unknowns = tuple(_completed(unknown, result, stretch, log) for unknown in problem.unknowns)
+    return replace(result, unknowns=unknowns, exact=problem.exact, equation=replace(result.equation, stretch=stretch))
+
+
+def _ramp(unknown: Unknown, times: np.ndarray, at: Expr) -> Expr:
+    """Few knots bear on a step, so these few slots serve all steps: slot j holds the knot that is j modulo them."""
+    width, knots = unknown.knots_of_steps(times)[1], np.array(unknown.knots)
+    members = np.arange(len(knots)) % width
+    hats = (Curve(unknown.name, knots, 1.0 * (members == member), stated=False) for member in range(width))
+    return sum((slot(f"{unknown.slot}k{j}") * applied("curve", hat, at) for j, hat in enumerate(hats)), ZERO)
+
+
+def _completed(unknown: Unknown, problem: Problem, stretch: Expr, log: FaultLog) -> Unknown:
+    """With the space that its uses need."""
+
+    def own(expr: Expr) -> list[str]:
+        return [name for name in unknowns_in(expr) if number_of(name) == number_of(unknown.slot)]
+
+    uses = [(formula, name) for formula, _ in formulas_in(problem) for name in own(formula.expr)]
+    if not uses and not own(stretch):
+        log.fault(unknown.key, "is used in no formula", "put it into the equation, a condition or a cost, or remove it")
+    for bound in (unknown.lower, unknown.upper):
+        if stretch is not ONE and "t" in bound.expr.variables:
+            log.fault(bound.key, "cannot depend on t while time.end is unknown", "state it as a [[constraint]]")
+    values = [boundary.value for boundary in problem.boundaries]
+    smooth = [formula.key for formula, name in uses if "_" in name or formula in values]
+    if unknown.on is not None and smooth and unknown.space == "P0":
+        cause = f'is "P0", but {smooth[0]} needs values at the nodes or a gradient'
+        log.fault(f"{unknown.key}.space", cause, 'use "P1"')
+    return unknown if unknown.on is None else replace(unknown, space=unknown.space or ("P1" if smooth else "P0"))

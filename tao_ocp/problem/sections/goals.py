@@ -1,0 +1,89 @@
+"""[[cost]] and [[constraint]]: what is to be small, and what must hold."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from tao_ocp.problem.formulas.expr import ONE, SPACE, ZERO, Expr, constant, slot
+from tao_ocp.problem.formulas.slots import DIFF, SENSOR, UNKNOWN, dependencies
+from tao_ocp.problem.hints import shown
+from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, When
+from tao_ocp.problem.schema import ConstraintTable, CostTable
+from tao_ocp.problem.scope import SPACE_TIME, WITH_STATE, Scope
+
+ANYTHING = WITH_STATE | UNKNOWN | SENSOR | DIFF
+
+
+def read_costs(scope: Scope, tables: list[CostTable]) -> tuple[Cost, ...]:
+    costs = []
+    for (key, name), table in zip(_names(scope, "cost", tables), tables, strict=False):
+        of, weight = _formula(scope, key, table), scope.number(f"{key}.weight", table.weight)
+        on = _region(scope, key, table, [of])
+        costs.append(Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when))
+    return tuple(costs)
+
+
+def read_constraints(scope: Scope, tables: list[ConstraintTable], end: Expr) -> tuple[Constraint, ...]:
+    constraints: list[Constraint] = []
+    for (key, name), table in zip(_names(scope, "constraint", tables), tables, strict=False):
+        if not table.model_fields_set & {"lower", "upper"} and scope.log.is_sound(key):
+            scope.log.fault(key, "has neither lower nor upper", "add a bound, or remove the table")
+        of = _formula(scope, key, table)
+        lower, upper = scope.bounds(key, table.lower, table.upper, ANYTHING)
+        for bound in (lower, upper) if table.when == "total" else ():
+            if dependencies(bound.expr) & {"t", "state", "sensor"}:
+                scope.log.fault(bound.key, "varies in time, but bounds a total", "give a number")
+        tolerance = None if table.tolerance is None else scope.positive(f"{key}.tolerance", table.tolerance)
+        stated = Constraint(
+            key, name, of, _region(scope, key, table, [of, lower, upper]), table.when, lower, upper, tolerance
+        )
+        constraints += with_plain_bounds(stated, end)
+    return tuple(constraints)
+
+
+def with_plain_bounds(stated: Constraint, end: Expr) -> Iterator[Constraint]:
+    """A bound that depends on the choice is subtracted from `of`, and is then a constraint of its own."""
+    sides = {"lower": (stated.lower, -math.inf), "upper": (stated.upper, math.inf)}
+    # Where the end is unknown, so are the times of the levels.
+    plain = SPACE_TIME if end.constant is not None else SPACE
+    if all(dependencies(bound.expr) <= plain for bound, _ in sides.values()):
+        yield replace(stated, of=Formula(stated.of.key, stated.of.expr * _share(stated.when)))
+        return
+    given = [side for side, (bound, absent) in sides.items() if bound.expr.constant != absent]
+    for side in given:
+        margin = stated.of.expr - sides[side][0].expr / (end if stated.when == "total" else ONE)
+        lower, upper = (Formula(b.key, ZERO if s == side else constant(absent)) for s, (b, absent) in sides.items())
+        name = stated.name if len(given) == 1 else f"{stated.name} ({side})"
+        yield replace(
+            stated, name=name, of=Formula(stated.of.key, margin * _share(stated.when)), lower=lower, upper=upper
+        )
+
+
+def _share(when: When) -> Expr:
+    return slot("step") if when == "total" else ONE
+
+
+def _names(scope: Scope, kind: str, tables: Sequence[CostTable | ConstraintTable]) -> Iterator[tuple[str, str]]:
+    owners: dict[str, str] = {}
+    for index, table in enumerate(scope.limited(kind, list(tables))):
+        key = f"{kind}[{index}]"
+        name = table.name if table.name and table.name.strip() else kind if len(tables) == 1 else key
+        if owners.setdefault(name, key) != key:
+            scope.log.fault(f"{key}.name", f"{shown(name)} is also the name of {owners[name]}", "choose another")
+        yield key, name
+
+
+def _formula(scope: Scope, key: str, table: CostTable | ConstraintTable) -> Formula:
+    if table.of is None:
+        scope.log.fault(f"{key}.of", "is missing", 'give a formula, such as of = "power^2"')
+    return scope.formula(f"{key}.of", table.of, ANYTHING)
+
+
+def _region(scope: Scope, key: str, table: CostTable | ConstraintTable, formulas: list[Formula]) -> Groups | None:
+    if table.on is not None:
+        return scope.groups(f"{key}.on", table.on)
+    for formula in formulas:
+        if dependencies(formula.expr) & (SPACE | {"state"}):
+            hint = 'add on = "domain" or another group, or read the state through a sensor'
+            scope.log.fault(formula.key, f"varies in space, but {key}.on is missing", hint)
+    return None
