@@ -1,6 +1,6 @@
 """Collective helpers: every rank gets the same value, or the same exception."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -28,6 +28,13 @@ def summed(comm: Comm, values: Array) -> Array:
 
 def largest(comm: Comm, value: float) -> float:
     return float(comm.allreduce(float(value), op=MPI.MAX))
+
+
+def ranges_of(comm: Comm, rows: Iterable[Any]) -> Array:
+    """The least and the greatest value of each row, over all ranks."""
+    own = np.array([(-np.min(row, initial=np.inf), np.max(row, initial=-np.inf)) for row in rows])
+    comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
+    return own * (-1, 1)
 
 
 def anywhere(comm: Comm, condition: object) -> bool:

@@ -10,7 +10,7 @@ from tao_ocp.errors import Fault, TaoOcpError
 from tao_ocp.runs.listener import Listener
 
 if TYPE_CHECKING:
-    from tao_ocp.optimize import driver
+    from tao_ocp.optimize import search
     from tao_ocp.parallel import Comm
 
 
@@ -57,7 +57,7 @@ class Caller(Listener):
         self._together(lambda: self._comm.rank or warnings.warn(str(warning), TaoOcpWarning, _levels_to_caller()))
         self._leave_if_failed()
 
-    def iteration(self, record: "driver.Iteration") -> bool:
+    def iteration(self, record: "search.Iteration") -> bool:
         figures = float(record.objective), float(record.optimality), float(record.violation)
         shown = Iteration(record.iteration, *figures, record.sweeps, record.seconds)
         self.stopped = self._together(lambda: self._callback and self._callback(shown))

@@ -1,7 +1,5 @@
 """Curves that are read far beyond their points, where they are constant: often a table in other units."""
 
-import dataclasses
-from collections.abc import Iterator
 from functools import reduce
 
 import numpy as np
@@ -37,17 +35,6 @@ def warn_of_far_readings(where: SpaceTime, problem: Problem, levels: Array | Non
                         f"{formula.key} reads it at {sign * reach:.5g}, far beyond its {name} point at {end:g}",
                         "it is constant there. Check the units; if that is what you mean, add a point that says so",
                     )
-
-
-def _formulas(item: object, owner: object) -> Iterator[tuple[Formula, object]]:
-    if isinstance(item, Formula):
-        yield item, owner
-    elif isinstance(item, tuple):
-        for part in item:
-            yield from _formulas(part, owner)
-    elif dataclasses.is_dataclass(item):
-        for field in dataclasses.fields(item):
-            yield from _formulas(getattr(item, field.name), item)
 
 
 def _argument(expr: Expr, curve: Curve, sign: float) -> Expr:

@@ -36,7 +36,9 @@ def examples(
         raise input_error(name, "there is no such example", suggest(name, known, "examples"))
     for path in _write_new(folder, _files_of(source)):
         print(f"wrote {path}")
-    command = "solve" if "objective" in tomllib.loads(source.read_text(encoding="utf-8")) else "simulate"
+    command = (
+        "solve" if {"objective", "cost"} & tomllib.loads(source.read_text(encoding="utf-8")).keys() else "simulate"
+    )
     print(f"Run it with: tao-ocp {command} {shlex.quote(str(folder / source.name))}")
 
 

@@ -11,10 +11,12 @@ from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout
+from tao_ocp.results.answers import answers
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
 _METHODS = {"sqp": "sqp, on a reduced model", "newton": "newton"}
+_MOST_ANSWERS = 20
 
 
 class Terminal(Listener):
@@ -47,7 +49,7 @@ class Terminal(Listener):
     def prepared(self, model: Model) -> None:
         mesh, time, ranks = model.where.mesh, self._problem.time, model.comm.size
         steps = "steady" if time is None else f"{_counted(model.where.grid.steps, 'step')} of {time.scheme}"
-        self.note("".join(letter if letter.isprintable() else " " for letter in self._problem.title))
+        self.note(_printable(self._problem.title))
         size = f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells"
         self.note(f"{size}, {steps}, {_counted(ranks, 'rank')}")
 
@@ -56,8 +58,8 @@ class Terminal(Listener):
         self.note(f"method: {_METHODS.get(method, f'{method}, of TAO')}")
 
     def iteration(self, record: Iteration) -> bool:
-        bounded = self._problem.corridor is not None
-        penalised = bounded and self._method != "sqp"
+        bounded = bool(self._problem.corridor or self._problem.constraints)
+        penalised = self._problem.corridor is not None and self._method != "sqp"
         if not self._headed:
             self._headed = True
             columns = "  violation" * bounded + "   penalty" * penalised
@@ -86,8 +88,11 @@ class Terminal(Listener):
             self._say(f"Not converged: {summary['reason']}. The best control found is kept.", sys.stderr)
         if summary["objective"] is not None:
             terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
-            self.note(f"  objective  {summary['objective']:.8g} = {terms}")
-        if worst := summary.get("violation_at"):
+            self.note(_printable(f"  objective  {summary['objective']:.8g} = {terms}"))
+        if self._problem.is_general:
+            for name, text in answers(summary)[:_MOST_ANSWERS]:
+                self.note(_printable(f"  {name}: {text}"))
+        elif worst := summary.get("violation_at"):
             place = ", ".join(f"{coordinate:.4g}" for coordinate in worst["place"])
             when = "" if worst["time"] is None else f", t = {worst['time']:g}"
             self.note(f"  violation  {summary['violation']:.3g} beyond the {worst['bound']} bound, at ({place}){when}")
@@ -99,12 +104,16 @@ class Terminal(Listener):
         for name, use in (
             (layout.REPORT, "open it in a browser"),
             (layout.FIELDS, "open it in ParaView"),
-            (layout.CONTROLS, "the actuators' schedule"),
+            (layout.CONTROLS, "the schedules" if self._problem.is_general else "the actuators' schedule"),
             (layout.SENSORS, "the sensors' readings"),
             (layout.SUMMARY, "the figures, for scripts"),
         ):
             if (folder / name).exists():
                 self.note(f"  {folder / name}: {use}")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from tao_ocp.control.field import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.control.space import ControlSpace
+from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, time_means

@@ -24,7 +24,7 @@ class SiteCoordinates:
     nodal = False
 
     def __init__(self, space: ControlSpace) -> None:
-        self.space = space
+        self.space, self.where = space, space.where
         self.locations = space.addresses()
         self.profile = space.profile
         """The factor in time between `represent` and `basis`."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from tao_ocp.control.space import ControlRows, ControlSpace
+from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Points, Sampler, Values
@@ -71,11 +72,3 @@ class FieldSpace(ControlSpace):
     @abstractmethod
     def on_patches(self, control: ControlRows) -> OnPatch | None:
         """The control as a function in space; None if only the projection formula defines it."""
-
-
-CROSSED = "the lower bound is above the upper bound"
-CROSSED_HINT = "no value lies between them; check the order and the signs of lower and upper"
-
-
-def crossed_bounds(lower: Values, upper: Values) -> Values:
-    return (lower > upper) | (lower == np.inf) | (upper == -np.inf)

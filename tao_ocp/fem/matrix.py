@@ -9,9 +9,9 @@ from tao_ocp.parallel import Array, Comm, summed
 
 
 class Matrix:
-    def __init__(self, space: Space, local: sparse.csr_matrix) -> None:
+    def __init__(self, space: Space, local: sparse.csr_matrix, *, keep: bool = False) -> None:
         """Add up the ranks' parts, each given over that rank's owned and ghost nodes."""
-        self._comm = space.comm
+        self._comm, self.local = space.comm, local if keep else None
         free_dropped_objects(space.comm)
         self.petsc = _allocate(space, local)
         add_local(self.petsc, local)

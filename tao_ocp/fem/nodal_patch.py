@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,7 @@ class NodalPatch:
     """It stands in for a `Patch` whose points are the corners. Formulas see the cell's centre at all of them."""
 
     def __init__(self, patch: Patch, forms: Sequence[Form]) -> None:
-        self._patch, self._forms, self.corners = patch, forms, patch.corners
+        self._patch, self._forms, self.corners, self.numbers = patch, forms, patch.corners, patch.numbers
         self._varies = any("t" in form.coefficient.expr.variables for form in forms)
         self._step, self._matrices = 0, summed_on(patch, forms, 0)
         self._latest = self
@@ -28,13 +29,18 @@ class NodalPatch:
     def points(self) -> Points:
         patch = self._patch
         shares = patch.weights / patch.weights.sum(axis=1, keepdims=True)
-        return Points([(shares * axis).sum(axis=1, keepdims=True) for axis in patch.points.axes], patch.points.in_group)
+        return replace(patch.points, axes=[(shares * axis).sum(axis=1, keepdims=True) for axis in patch.points.axes])
 
     def on_step(self, step: int) -> "NodalPatch":
         if self._varies and self._latest._step != step:
             self._latest = later = copy.copy(self)
             later._step, later._matrices, later._latest = step, summed_on(self._patch, self._forms, step), later
         return self._latest
+
+    @property
+    def tests(self) -> Array:
+        """The test functions through the forms, as (cells, points, corners)."""
+        return self._matrices.swapaxes(1, 2)
 
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         values = local.take(self.corners)

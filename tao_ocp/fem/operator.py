@@ -17,8 +17,9 @@ from tao_ocp.problem import Expr, Formula, constant, separate
 class Operator:
     """Coefficients of the form Σ g(t) f(x) are assembled once; the rest, anew for each step."""
 
-    def __init__(self, where: SpaceTime, forms: Sequence[Form]) -> None:
-        self._where = where
+    def __init__(self, where: SpaceTime, forms: Sequence[Form], *, keep: bool = False) -> None:
+        """With `keep`, its matrices also hold this rank's own part."""
+        self._where, self._keep = where, keep
         self._moving: list[Form] = []
         by_factor: dict[Expr, list[Form]] = {}
         for form in forms:
@@ -76,4 +77,4 @@ class Operator:
     def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:
         local = local_matrix(self._where.nodes.local, element_matrices(forms, step))
         local.eliminate_zeros()
-        return Matrix(self._where.space, local)
+        return Matrix(self._where.space, local, keep=self._keep)

@@ -24,10 +24,11 @@ class Patch:
     On a contact, whose facets list the nodes of both sides, a function's value is its jump.
     """
 
-    def __init__(self, space: Space, kind: str, block: Block, rule: Rule, *, compiled: bool = False) -> None:
+    def __init__(self, space: Space, kind: str, block: Block, rule: Rule, numbers: Array, *, compiled: bool) -> None:
+        """`numbers` counts the block's rows among this rank's cells or facets."""
         self.rule, self.tags, self._shape = rule, block.tags, SHAPES[block.shape]
         self.corners = block.nodes.astype(np.intp)
-        self._space, self._mesh, self._kind = space, space.mesh, kind
+        self._space, self._mesh, self.kind, self.numbers = space, space.mesh, kind, numbers
         self.values = self._values()
         """Of the shape functions, as (points, corners)."""
         self._loops = (quickest_quadrature if compiled else Quadrature)(self.corners, self.values, space.nodes.local)
@@ -45,7 +46,7 @@ class Patch:
 
     @cached_property
     def points(self) -> Points:
-        mesh, kind, tags, this = self._mesh, self._kind, self.tags, weakref.proxy(self)
+        mesh, kind, tags, this = self._mesh, self.kind, self.tags, weakref.proxy(self)
         return Points(
             self._axes(), lambda name: mesh.in_group(name, kind, tags)[:, None], lambda *ij: this._metric(*ij)
         )
@@ -87,6 +88,14 @@ class Patch:
         if self.rule.slopes.shape[1] == 1:
             return (cofactors[:, :, 0] @ self.rule.slopes[:, 0])[:, :, None]
         return np.einsum("dcqr,rqv->dcqv", cofactors, self.rule.slopes, optimize=True)
+
+    @cached_property
+    def surface_gradients(self) -> Array:
+        """The same for facets: the part of the gradient that lies in them."""
+        if not (tangents := self._tangents()):
+            return np.zeros((1, 1, 1, 1))
+        inverse = np.linalg.pinv(np.moveaxis(np.stack(tangents, axis=-1), 0, -2))
+        return np.einsum("cqrd,rqv->dcqv", inverse, self.rule.slopes)  # type: ignore[no-any-return]
 
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         if axis is None:

@@ -1,12 +1,13 @@
 """Terms ∫ f(x, t, fields, ∇fields) v of any form, with their first and second derivatives by the fields.
 
 A field is a nodal function with a name. An integrand names its value by that name, and its derivatives as in
-"state_x". It may also use "step", "start" and "end": the step's length and the times of its two levels.
+"state_x". It may also use "step", "start" and "end": the step's length and the times of its two levels; and unknowns,
+which are given numbers here.
 """
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,15 +15,19 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form
+from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, NodalPatch
 from tao_ocp.fem.patch import Axis, Patch
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
-from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.sites import CornerSites, PatchSites
+from tao_ocp.fem.traces import Trace
+from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere
-from tao_ocp.problem import Expr, Formula, derivative
-from tao_ocp.problem.formulas.expr import AXES, ZERO
+from tao_ocp.problem import Formula
+from tao_ocp.problem.formulas.expr import AXES
+from tao_ocp.problem.formulas.slots import kind_of, unknowns_in
 
 Fields = Mapping[str, Array]
 """Values at the owned nodes, by name."""
@@ -51,7 +56,7 @@ class Term:
     @property
     def slots(self) -> list[str]:
         """The values and derivatives of fields that it uses."""
-        return sorted(self.integrand.expr.variables - _NO_FIELDS)
+        return sorted(name for name in self.integrand.expr.variables - _NO_FIELDS if not kind_of(name))
 
 
 def field_of(slot: str) -> tuple[str, Axis]:
@@ -62,18 +67,43 @@ def field_of(slot: str) -> tuple[str, Axis]:
 class _Piece:
     """One term on one patch."""
 
-    def __init__(self, where: SpaceTime, term: Term, patch: Patch, derivatives: dict[tuple[str, ...], Formula]) -> None:
+    def __init__(
+        self, unknowns: Unknowns, term: Term, patch: Patch, derivatives: dict[tuple[str, ...], Formula]
+    ) -> None:
+        where, self._unknowns, self.integrand = unknowns.where, unknowns, term.integrand
         self._grid, self._patch = where.grid, NodalPatch(patch, term.forms) if term.forms else patch
         self.name, self.test = term.name, THROUGH_FORMS if term.forms else term.test
         self.slots = {slot: field_of(slot) for slot in term.slots}
         self._variables = term.integrand.expr.variables
         self.samplers = {by: Sampler(where, formula, self._patch.points) for by, formula in derivatives.items()}
+        self._chosen = {slot: self._whole.traces[slot] for slot in unknowns_in(term.integrand.expr)}
+
+    @cached_property
+    def _whole(self) -> Piece:
+        patch = self._patch
+        if isinstance(patch, NodalPatch):
+            return Piece.on(self._unknowns, self.integrand, CornerSites(patch))
+        sites = PatchSites(self._unknowns.where.mesh, patch)
+        return Piece.on(
+            self._unknowns, self.integrand, sites, sites.state("" if self.test is None else AXES[self.test])
+        )
+
+    def pieces(self, choice: Choice, moment: Moment) -> list[Piece]:
+        """As an integrand of all the step's variables."""
+        patch = self.patch(moment.step)
+        return [self._whole if self._whole.test else replace(self._whole, test=Trace(patch.corners, patch.tests))]
+
+    def mean(self, by: tuple[str, ...], step: int, given: Mapping[str, Values]) -> Values:
+        return self.samplers[by].mean(step, given, self.integrand.expr)
 
     def patch(self, step: int) -> Any:
         return self._patch.on_step(step) if isinstance(self._patch, NodalPatch) else self._patch
 
-    def arguments(self, step: int, local: Fields) -> dict[str, Values]:
+    def arguments(self, step: int, local: Fields, choice: Choice) -> dict[str, Values]:
         given = {slot: self._patch.interpolate(local[name], axis) for slot, (name, axis) in self.slots.items()}
+        for slot, trace in self._chosen.items():
+            window = choice.window(step)
+            given[slot] = window[trace.start] if kind_of(slot) in "nu" else trace.of(window)
         if "step" in self._variables:
             grid = self._grid
             given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
@@ -83,8 +113,8 @@ class _Piece:
 
 
 class PointwiseTerms:
-    def __init__(self, where: SpaceTime, terms: Sequence[Term]) -> None:
-        self.where, self.names = where, list(dict.fromkeys(term.name for term in terms))
+    def __init__(self, unknowns: Unknowns, terms: Sequence[Term]) -> None:
+        self.where, self.names = unknowns.where, list(dict.fromkeys(term.name for term in terms))
         self.fields = sorted({field_of(slot)[0] for term in terms for slot in term.slots})
         self.symmetric = not any(t.forms or t.test is not None or "_" in "".join(t.slots) for t in terms)
         self.varies = False
@@ -94,20 +124,22 @@ class PointwiseTerms:
         self.pieces: list[_Piece] = []
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
-            derivatives = _derivatives(term)
-            self.varies |= any("t" in formula.expr.variables for by, formula in derivatives.items() if by)
-            pairs = [tuple(field_of(slot)[0] for slot in by) for by in derivatives if len(by) == 2]
+            found = derivatives(term.integrand.expr, tuple(term.slots))
+            timed = {"t", *(name for name in unknowns_in(term.integrand.expr) if kind_of(name) in "ug")}
+            self.varies |= any(timed & expr.variables for by, expr in found.items() if by)
+            formulas = {by: Formula(term.integrand.key, expr) for by, expr in found.items()}
+            pairs = [tuple(field_of(slot)[0] for slot in by) for by in found if len(by) == 2]
             self.curved.update(pairs, (pair[::-1] for pair in pairs))
             key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
             if key not in patches:
                 patches[key] = list(term.region.patches(key[1], every_step=True))
-            self.pieces += [_Piece(where, term, patch, derivatives) for patch in patches[key]]
+            self.pieces += [_Piece(unknowns, term, patch, formulas) for patch in patches[key]]
 
-    def values(self, step: int, fields: Fields) -> Array:
+    def values(self, step: int, fields: Fields, choice: Choice) -> Array:
         """The nodal loads, with a row for each of `names`."""
         local, loads = self.with_ghosts(fields), np.zeros((len(self.names), self.where.nodes.local))
         for piece in self.pieces:
-            values = piece.samplers[()].mean(step, piece.arguments(step, local))
+            values = piece.mean((), step, piece.arguments(step, local, choice))
             piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
         return self.where.nodes.reduce(loads)
 
@@ -138,30 +170,22 @@ class PointwiseTerms:
         return pattern, [(int(places.min()), (places - places.min()).astype(np.int32)) for places in found]
 
 
-def _derivatives(term: Term) -> dict[tuple[str, ...], Formula]:
-    """The integrand, and those of its first and second derivatives that do not vanish, by the slots taken."""
-    found: dict[tuple[str, ...], Expr] = {(): term.integrand.expr}
-    found |= {(slot,): derivative(term.integrand.expr, slot) for slot in term.slots}
-    found |= {(a, b): derivative(found[a,], b) for a in term.slots for b in term.slots if a <= b}
-    return {by: Formula(term.integrand.key, expr) for by, expr in found.items() if expr is not ZERO or not by}
-
-
 class Linearised:
     """The terms' derivatives at given fields."""
 
-    def __init__(self, terms: PointwiseTerms, step: int, fields: Fields) -> None:
+    def __init__(self, terms: PointwiseTerms, step: int, fields: Fields, choice: Choice) -> None:
         self._terms, self._step, local = terms, step, terms.with_ghosts(fields)
-        self._arguments = [piece.arguments(step, local) for piece in terms.pieces]
+        self._arguments = [piece.arguments(step, local, choice) for piece in terms.pieces]
         self._slopes = [dict(self._first(*pair)) for pair in zip(terms.pieces, self._arguments, strict=True)]
 
     def _first(self, piece: _Piece, given: dict[str, Values]) -> Iterator[tuple[str, Values]]:
         for slot in (slot for slot in piece.slots if (slot,) in piece.samplers):
-            slope = piece.samplers[slot,].mean(self._step, given)
+            slope = piece.mean((slot,), self._step, given)
             if math.isnan(np.sum(slope)):
                 # The product rule gives 0 · ∞ for the likes of |y|^¼ y at 0, so the limit is taken.
                 slope = np.array(slope)
                 beside = given | {slot: given[slot] + np.maximum(_NUDGE * np.abs(given[slot]), 1e-100)}
-                slope = np.where(np.isnan(slope), piece.samplers[slot,].mean(self._step, beside), slope)
+                slope = np.where(np.isnan(slope), piece.mean((slot,), self._step, beside), slope)
             yield slot, slope
 
     def derivative(self, weights: Mapping[str, float]) -> "Derivative":
@@ -184,7 +208,7 @@ class Linearised:
             patch = piece.patch(self._step)
             tested = patch.interpolate(adjoint, piece.test)
             for by in (by for by in piece.samplers if len(by) == 2):
-                second = piece.samplers[by].mean(self._step, given)
+                second = piece.mean(by, self._step, given)
                 if not math.isfinite(np.sum(second)):
                     # Newton's method does without the curvature at the single states where there is none.
                     second = np.where(np.isfinite(second), second, 0.0)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.sampler import NOWHERE, Points, Sampler
+from tao_ocp.fem.sites import CellSites
 from tao_ocp.fem.space import Space
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.locate.box_bins import BoxBins
@@ -26,38 +27,47 @@ _bins: WeakKeyDictionary[Space, list[tuple[BoxBins, Array] | None]] = WeakKeyDic
 class Probe:
     """A point at some times. Each time's place belongs to one rank."""
 
-    def __init__(self, where: SpaceTime, spec: MeshSpec, key: str, at: Sequence[Formula], times: Array) -> None:
-        """Collective. A place outside the body is recorded as a fault."""
+    def __init__(
+        self, where: SpaceTime, spec: MeshSpec, key: str, at: Sequence[Formula], times: Array, path: Array | None = None
+    ) -> None:
+        """Collective. A place outside the body is recorded as a fault. `path` holds `at`, if that is known already."""
         mesh, self._where, self._key = where.mesh, where, key
-        self.moves = any("t" in formula.expr.variables for formula in at)
+        self.moves = any("t" in formula.expr.variables for formula in at) if path is None else len(times) > 1
         self._times = times if self.moves else times[:1]
-        self._places = np.zeros((mesh.dim, len(self._times)))
+        self.places = np.zeros((mesh.dim, len(self._times)))
         if len(at) != mesh.dim:
             where.findings.fault(key, f"has {len(at)} coordinates, but the mesh has {mesh.dim}", "give one an axis")
-        for row, formula in zip(self._places, at, strict=False):
-            row[:] = list(map(Sampler(where, formula, NOWHERE).at, self._times))
+        for axis, (row, formula) in enumerate(zip(self.places, at, strict=False)):
+            row[:] = list(map(Sampler(where, formula, NOWHERE).at, self._times)) if path is None else path[axis]
         flat = spec.kind in ("box", "vertices") or mesh.dim == 1
-        gaps, self._tags, self.weights = _nearest(
-            where.space, self._places, _ROUNDING if flat else min(_SAG * 2**spec.refine, 1)
+        gaps, self.tags, self._cells, self.weights = _nearest(
+            where.space, np.nan_to_num(self.places, nan=1e300), _ROUNDING if flat else min(_SAG * 2**spec.refine, 1)
         )
         """`weights` takes this rank's owned and ghost nodes to the places that it holds."""
         # On a facet, the cell of the lowest class counts, however the cells are shared out.
-        scores = np.array(where.comm.allgather(np.where(gaps <= _ROUNDING, self._tags - 2.0**32, gaps)))
+        scores = np.array(where.comm.allgather(np.where(gaps <= _ROUNDING, self.tags - 2.0**32, gaps)))
         self.held = (scores.argmin(axis=0) == where.comm.rank) & np.isfinite(gaps)
         self.weights = sparse.diags(1.0 * self.held).tocsr() @ self.weights
         self._report(scores.min(axis=0), rounded=spec.kind == "ball")
 
     def points(self, index: int) -> Points:
         """The place at the time with this number, for the rank that holds it."""
-        mesh, tags = self._where.mesh, self._tags[index : index + 1]
-        return Points(list(self._places[:, index : index + 1]), lambda name: mesh.in_group(name, "cells", tags))
+        mesh, tags = self._where.mesh, self.tags[index : index + 1, None]
+        return Points(list(self.places[:, index, None, None]), lambda name: mesh.in_group(name, "cells", tags))
+
+    def sites(self, index: int) -> CellSites:
+        """The same, to read fields at. Corners with a rounding error for a weight may lie outside a field's region."""
+        entries = slice(self.weights.indptr[index], self.weights.indptr[index + 1])
+        nodes, shares = self.weights.indices[entries], self.weights.data[entries]
+        used = shares > 1e-14
+        return CellSites(self._where.mesh, self._cells[index : index + 1], nodes[None, used], shares[None, None, used])
 
     def _report(self, scores: Array, *, rounded: bool) -> None:
         where, mesh = self._where, self._where.mesh
 
         def first(flags: Any) -> str:
             index = int(flags.argmax())
-            return place(self._places[:, index]) + f" for t = {self._times[index]:g}" * self.moves
+            return place(self.places[:, index]) + f" for t = {self._times[index]:g}" * self.moves
 
         if np.isinf(scores).any():
             extent = f"the mesh reaches from {place(mesh.bounds[0])} to {place(mesh.bounds[1])}, after mesh.scale"
@@ -74,14 +84,15 @@ class Probe:
             where.findings.warn(self._key, cause, "move it a little, into the side that you mean")
 
 
-def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, sparse.csr_matrix]:
-    """Among this rank's cells within reach: the gap relative to the cell's size, its class, and the nodes' weights."""
+def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, Any, sparse.csr_matrix]:
+    """Among this rank's cells within reach: the gap relative to its size, its class, its number, and the weights."""
     mesh, count = space.mesh, places.shape[1]
     if space not in _bins:
         _bins[space] = [_binned(mesh.points.T[:, block.nodes.T], reach) for block in mesh.cells]
     gaps, tags = np.full(count, np.inf), np.zeros(count, np.int32)
     nodes, weights = np.zeros((count, 8), np.int32), np.zeros((count, 8))
-    for block, binned in zip(mesh.cells, _bins[space], strict=True):
+    numbers, starts = np.zeros(count, np.intp), np.cumsum([0, *(len(block.nodes) for block in mesh.cells)])
+    for block, binned, start in zip(mesh.cells, _bins[space], starts, strict=False):
         if binned is None:
             continue
         points, cells = binned[0].pairs(places)
@@ -94,8 +105,10 @@ def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, spa
         chosen, width = points[best], corners.shape[1]
         gaps[chosen], tags[chosen], weights[chosen] = distances[best], block.tags[cells[best]], 0
         nodes[chosen, :width], weights[chosen, :width] = corners[best], shares.T[best]
+        numbers[chosen] = start + cells[best]
     rows, used = np.nonzero(weights)
-    return gaps, tags, sparse.csr_matrix((weights[rows, used], (rows, nodes[rows, used])), (count, space.nodes.local))
+    matrix = sparse.csr_matrix((weights[rows, used], (rows, nodes[rows, used])), (count, space.nodes.local))
+    return gaps, tags, numbers, matrix
 
 
 def _binned(corners: Array, reach: float) -> tuple[BoxBins, Array] | None:

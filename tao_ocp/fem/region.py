@@ -41,7 +41,7 @@ class Region:
         """
         self.where, mesh = where, where.mesh
         self.kind, self.blocks, self.everything = "cells", mesh.cells, True
-        self.rows: list[Any] = [np.arange(len(block.nodes)) for block in mesh.cells]
+        self.rows: Any = [np.arange(len(block.nodes)) for block in mesh.cells]
         self.vanishes, self._patch = False, Patch
         if on is None:
             return
@@ -62,7 +62,7 @@ class Region:
     def of_contact(cls, where: SpaceTime, index: int) -> "Region":
         """On it, a function's value is its jump. Per-group tables take the first side's cells."""
         region = cls(where)
-        region.blocks, region.rows, region.everything = where.space.contacts[index], [], False
+        region.blocks, region.rows, region.everything = where.space.contacts[index], None, False
         return region
 
     def lumped(self) -> "Region":
@@ -99,13 +99,22 @@ class Region:
         """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
         space = self.where.space
         compiled = every_step and space.nodes.total * self.where.grid.steps >= _COMPILED_FROM
-        for block in self.blocks:
+        for block, numbers in zip(self.blocks, self.numbers, strict=True):
             element = rule(block.shape, degree + space.radial_power, with_corners)
             size = _PATCH_POINTS // len(element.weights)
             for first in range(0, len(block.nodes), size):
                 part = slice(first, first + size)
                 cells = Block(block.shape, block.nodes[part], block.tags[part])
-                yield self._patch(space, self.kind, cells, element, compiled=compiled)
+                yield self._patch(space, self.kind, cells, element, numbers[part], compiled=compiled)
+
+    @property
+    def numbers(self) -> list[Any]:
+        """For each block, the numbers of its rows among all this rank's cells or facets. A contact's have none."""
+        if self.rows is None:
+            return [np.full(len(block.nodes), -1) for block in self.blocks]
+        mesh = self.where.mesh
+        starts = np.cumsum([0, *(len(block.nodes) for block in (mesh.cells if self.kind == "cells" else mesh.facets))])
+        return [start + rows for start, rows in zip(starts, self.rows, strict=False)]
 
     @cached_property
     def shares(self) -> Array:

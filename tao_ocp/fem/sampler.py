@@ -9,7 +9,7 @@ import numpy as np
 from tao_ocp.errors import InputError
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Evaluator, Formula, tables
+from tao_ocp.problem import Evaluator, Expr, Formula, tables
 
 Values: TypeAlias = Any
 """An array over a set of points, or one number that holds for all of them."""
@@ -76,9 +76,9 @@ class Sampler:
             self._where.findings.record(error)
             return np.nan
 
-    def mean(self, step: int, slots: Mapping[str, Values] | None = None) -> Values:
-        """The scheme's mean over a step."""
-        rule = self._where.grid.rule(step, self.formula.expr)
+    def mean(self, step: int, slots: Mapping[str, Values] | None = None, like: Expr | None = None) -> Values:
+        """The scheme's mean over a step. A derivative takes the rule of the expression that it is `like`."""
+        rule = self._where.grid.rule(step, self.formula.expr if like is None or self._timeless else like)
         values = ((self.at(time) if slots is None else self.given(time, slots), share) for time, share in rule)
         if len(rule) > 2:
             return sum(share * part for part, share in values)

@@ -1,62 +1,75 @@
 """Sensors: functions of time that are read off the state, at a point or over a region."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from tao_ocp.fem.probes import Probe
+from tao_ocp.fem.at_point import AtPoint
+from tao_ocp.fem.integrands import Fixed, Integrand, Moment, Piece, Sample, values_of
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
-from tao_ocp.fem.sampler import Sampler
-from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.sites import PatchSites
+from tao_ocp.fem.traces import entry
+from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, summed
-from tao_ocp.problem import MeshSpec, Sensor
+from tao_ocp.problem import Expr, Formula, MeshSpec, Sensor
+from tao_ocp.problem.formulas.slots import at_level
 
 
 class Sensors:
-    def __init__(self, where: SpaceTime, mesh: MeshSpec, stated: Sequence[Sensor]) -> None:
-        self._where, self._stated, self.names = where, stated, [sensor.name for sensor in stated]
-        self._first = int(where.grid.steady)
-        self._times = where.grid.times[self._first :]
-        self._readers = [_Spread(where, s) if s.on else _AtPoint(where, mesh, s, self._times) for s in stated]
+    def __init__(self, unknowns: Unknowns, mesh: MeshSpec, stated: Sequence[Sensor]) -> None:
+        self._unknowns, self._where, self._mesh = unknowns, unknowns.where, mesh
+        self._stated, self.names = stated, [sensor.name for sensor in stated]
+        self._spread = {sensor: self._sites(sensor) for sensor in stated if sensor.on}
+        grid = self._where.grid
+        ends = [Moment(step, float(time)) for step, time in enumerate(grid.times[1:])] if stated else []
+        self._moments = {"old": [Moment(0, 0.0)] * (not grid.steady), "new": ends}
+        self._readers = {
+            level: [self.integrand(number, level, moments) for number in range(len(stated))]
+            for level, moments in self._moments.items()
+            if moments
+        }
 
-    def read(self, levels: Array) -> Array:
+    def timing(self, number: int) -> Expr:
+        """An expression that depends on time in every way that the sensor does."""
+        sensor = self._stated[number]
+        return sum((axis.expr for axis in sensor.at), sensor.of.expr)
+
+    def integrand(self, number: int, level: str, moments: Sequence[Moment]) -> Integrand:
+        """Collective. A sensor on one of the `LEVELS`, to be read at these moments."""
+        sensor = self._stated[number]
+        of, *at = (Formula(formula.key, at_level(formula.expr, level)) for formula in (sensor.of, *sensor.at))
+        if not sensor.on:
+            return AtPoint(self._unknowns, self._mesh, f"{sensor.key}.at", at, of, moments)
+        factor, sites = self._spread[sensor]
+        return Fixed([Piece.on(self._unknowns, replace(of, expr=factor * of.expr), some) for some in sites])
+
+    def _sites(self, sensor: Sensor) -> tuple[float, list[PatchSites]]:
+        region = Region(self._where, sensor.on, f"{sensor.key}.on")
+        factor = 1 / (region.measure or 1.0) if sensor.mean else 1.0
+        return factor, [PatchSites(self._where.mesh, patch) for patch in region.patches(DATA_DEGREE)]
+
+    def read(self, levels: Array, choice: Choice) -> Array:
         """A row for each level, and a column for each sensor. What is no number gets a warning. Collective."""
-        readings = np.zeros((len(self._times), len(self._readers)))
-        for index, time in enumerate(self._times) if self._readers else ():
-            local = self._where.nodes.expand(levels[self._first + index])
-            readings[index] = [reader.share(index, time, local) for reader in self._readers]
-        readings = summed(self._where.comm, readings)
+        where, rows, times = self._where, [], []
+        for level, readers in self._readers.items():
+            for moment in self._moments[level]:
+                step = moment.step
+                variables = self._unknowns.stacked(choice.window(step), *where.nodes.expand(levels[step : step + 2]))
+                parts = [
+                    Sample(piece, moment, variables, entry(number))
+                    for number, reader in enumerate(readers)
+                    for piece in reader.pieces(choice, moment)
+                ]
+                rows.append(values_of(parts, len(readers)))
+                times.append(moment.time)
+        readings = summed(where.comm, np.array(rows).reshape(len(rows), len(self.names)))
         for sensor, bad in zip(self._stated, ~np.isfinite(readings).T, strict=True):
             if bad.any():
-                when = "" if self._where.grid.steady else f" for t = {self._times[bad.argmax()]:g}"
-                hint = "look for a division by zero, or a root or logarithm of a negative number"
-                self._where.findings.warn(sensor.of.key, f"is not a finite number{when}", hint)
+                when = "" if where.grid.steady else f" for t = {times[bad.argmax()]:g}"
+                where.findings.warn(sensor.of.key, f"is not a finite number{when}", NOT_FINITE_HINT)
         return readings
 
 
-class _AtPoint:
-    def __init__(self, where: SpaceTime, mesh: MeshSpec, sensor: Sensor, times: Array) -> None:
-        self._probe = probe = Probe(where, mesh, f"{sensor.key}.at", sensor.at, times)
-        self._samplers = {int(i): Sampler(where, sensor.of, probe.points(i)) for i in np.flatnonzero(probe.held)}
-
-    def share(self, index: int, time: float, local: Array) -> float:
-        """This rank's part of the reading."""
-        index, weights = index * self._probe.moves, self._probe.weights
-        if index not in self._samplers:
-            return 0.0
-        entries = slice(weights.indptr[index], weights.indptr[index + 1])
-        state = weights.data[entries] @ local[weights.indices[entries]]
-        return float(np.sum(self._samplers[index].given(time, {"state": state})))
-
-
-class _Spread:
-    def __init__(self, where: SpaceTime, sensor: Sensor) -> None:
-        region = Region(where, sensor.on, f"{sensor.key}.on")
-        self._factor = 1 / (region.measure or 1.0) if sensor.mean else 1.0
-        patches = region.patches(DATA_DEGREE, every_step=True)
-        self._parts = [(patch, Sampler(where, sensor.of, patch.points)) for patch in patches]
-
-    def share(self, index: int, time: float, local: Array) -> float:
-        values = ((patch, sampler.given(time, {"state": patch.interpolate(local)})) for patch, sampler in self._parts)
-        return self._factor * float(sum(np.sum(patch.weights * part) for patch, part in values))
+NOT_FINITE_HINT = "look for a division by zero, or a root or logarithm of a negative number"

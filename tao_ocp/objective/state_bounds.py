@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp.control.field import CROSSED, CROSSED_HINT, crossed_bounds
+from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.parallel import Array

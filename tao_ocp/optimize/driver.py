@@ -1,11 +1,8 @@
 """From the first guess to the optimum: the method, inside the path of penalty weights."""
 
-import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from petsc4py import PETSc
 
 from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation, evaluate
@@ -19,33 +16,19 @@ from tao_ocp.optimize.method import FINE_GAP, GAP, ROUGH, Iterate, Method, Outco
 from tao_ocp.optimize.newton import Newton
 from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.optimize.reasons import reason
-from tao_ocp.optimize.search import Iteration, Search, Verdict
+from tao_ocp.optimize.recorder import Recorder
+from tao_ocp.optimize.search import Search, Verdict
 from tao_ocp.optimize.sqp import Sqp
 from tao_ocp.optimize.tao_methods import TaoMethod
 from tao_ocp.optimize.tao_type import AsTaoType
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Solver
 
-# Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
-_TOLERANCES = {"blmvm": 1e-5, "bqnls": 1e-5}
-Observer = Callable[[Search], bool]
-"""Called on all ranks after each iteration. It returns True, on all of them, to stop."""
-
 
 class Driver:
-    def __init__(self, cost: StateCost, name: str, settings: Solver, observer: Observer = lambda search: False) -> None:
-        self.cost, self.name, self._observer = cost, name, observer
-        options = PETSc.Options()
-        self._own_tolerance = settings.tolerance is not None or options.hasName("tao_gatol")
-        # A rough solve promises no optimality at all, so the last one is never rough.
-        self.tolerance = min(
-            options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(name, 1e-8)), ROUGH / 1.5
-        )
-        usual = 2000 if name in TAO_METHODS else 100
-        self._most_iterations = options.getInt(
-            "tao_max_it", usual if settings.max_iterations is None else settings.max_iterations
-        )
-        self._most_evaluations = options.getInt("tao_max_funcs", -1)
+    def __init__(self, cost: StateCost, name: str, settings: Solver, recorder: Recorder) -> None:
+        self.cost, self.name, self.recorder = cost, name, recorder
+        self.tolerance, self._own_tolerance = self.recorder.tolerance, self.recorder.own_tolerance
         self.coarse = CoarseLevel(cost, settings.coarse if name == "newton" else "off")
         self._sqp = Sqp(cost, own_tolerance=self._own_tolerance) if name == "sqp" else None
         self.method: Method = TaoMethod(cost.coordinates.space, name)
@@ -73,10 +56,8 @@ class Driver:
 
     def solve(self, search: Search) -> Verdict:
         """Raises StateError if the equation cannot be solved for the first guess."""
-        self._search, search.method = search, self.name
-        last = search.history[-1] if search.history else None
-        self._sweeps_before = last.sweeps - self.cost.sweeps.count if last else 0
-        self._started = time.perf_counter() - (last.seconds if last else 0)
+        self._search = search
+        self.recorder.begin(search)
         self._iterate = Iterate(search.point, self._first_evaluation())
         bounds = self.cost.bounds
         if self._sqp is not None:
@@ -93,10 +74,6 @@ class Driver:
         if self._sqp is not None and self._sqp.subproblem is not None:
             return f"{self._sqp.subproblem.basis.size} functions"
         return self.coarse.status
-
-    @property
-    def sweeps(self) -> int:
-        return self._sweeps_before + self.cost.sweeps.count
 
     def _accuracy(self, tolerance: float) -> Accuracy:
         """The Hessian amplifies the sweeps' errors, and under a heavy penalty by many digits."""
@@ -146,29 +123,11 @@ class Driver:
         if self._sqp is not None:
             search.multipliers = progress.iterate.multipliers
         if progress.moved or not search.history:
-            terms = evaluation.terms()
-            search.first_terms = search.first_terms or terms
-            search.history.append(
-                Iteration(
-                    len(search.history),
-                    sum(terms.values()),
-                    progress.optimality,
-                    evaluation.violation().amount,
-                    search.weight,
-                    progress.inner_iterations,
-                    progress.step_length,
-                    self.sweeps,
-                    time.perf_counter() - self._started,
-                )
-            )
-            self._note_violation(progress.iterate.point, search.history[-1].violation)
-            if self._observer(search):
+            violation, effort = evaluation.violation().amount, (progress.inner_iterations, progress.step_length)
+            self._note_violation(progress.iterate.point, violation)
+            if self.recorder.add(evaluation.terms(), progress.optimality, violation, *effort):
                 return Stop.REQUEST
-        if len(search.history) > self._most_iterations:
-            return Stop.ITERATIONS
-        if self._creeps_within_gap(progress):
-            return Stop.STALLED
-        return Stop.EVALUATIONS if 0 <= self._most_evaluations <= self.cost.sweeps.states else None
+        return self.recorder.exhausted() or (Stop.STALLED if self._creeps_within_gap(progress) else None)
 
     def _creeps_within_gap(self, progress: Progress) -> bool:
         """Newton's method would spend long on a gradient that no longer matters."""
@@ -188,7 +147,7 @@ class Driver:
     def _verdict(self, outcome: Outcome) -> Verdict:
         at, failure = self.evaluation, outcome.failure
         gap = at.gap(self.method.control(self._search.point)) if outcome.gap is None else outcome.gap
-        words = reason(outcome, gap, at, self._search, self.name, self._most_iterations)
+        words = self.recorder.reason(failure) or reason(outcome, gap, at, self._search, self.name)
         return Verdict(failure is None, words, outcome.optimality, at.violation(), gap)
 
     def _follow_path(self, bounds: StateBounds) -> Verdict:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tao_ocp.parallel import Array
+from tao_ocp.reduced.dense import DenseQuadratic
 from tao_ocp.reduced.quadratic import Quadratic
 
 _MOST_ITERATIONS = 80
@@ -37,7 +38,7 @@ class Sizes:
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    quadratic: Quadratic
+    quadratic: Quadratic | DenseQuadratic
     gradient: Array
     lower: Array
     upper: Array

@@ -29,6 +29,7 @@ class Stop(Enum):
     EVALUATIONS = auto()
     STALLED = auto()
     INFEASIBLE = auto()
+    UNBOUNDED = auto()
 
 
 @dataclass

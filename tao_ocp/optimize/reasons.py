@@ -15,16 +15,10 @@ from tao_ocp.parallel import summed
 _INVOLVED = 1e-3
 
 
-def reason(outcome: Outcome, gap: float, at: Evaluation[CostAt], search: Search, method: str, limit: int) -> str:
+def reason(outcome: Outcome, gap: float, at: Evaluation[CostAt], search: Search, method: str) -> str:
     match outcome.failure:
         case None:
             return "the tolerance is met" if outcome.gap is None else f"the gap is under {GAP:g}"
-        case Stop.REQUEST:
-            return "stopped on request"
-        case Stop.ITERATIONS:
-            return f"the iteration limit of {limit} was reached; raise solver.max_iterations"
-        case Stop.EVALUATIONS:
-            return "the limit on evaluations was reached; raise -tao_max_funcs"
         case Stop.INFEASIBLE:
             return f"not feasible: {_conflict(at, search)}; at the least violation found, {at.violation()}"
     bounds = at.response.cost.bounds

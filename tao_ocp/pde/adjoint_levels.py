@@ -1,12 +1,15 @@
 """The adjoint at the time levels, from its stages."""
 
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.sweeps import Jumps
 
 
-def adjoint_levels(equation: DiscreteEquation, state: Array, stages: Array, jumps: Jumps) -> Array:
+def adjoint_levels(
+    equation: DiscreteEquation, state: Array, stages: Array, jumps: Jumps, choice: Choice | None = None
+) -> Array:
     """Level n is the limit from the step that begins there. The last level is the final condition."""
     where, mass = equation.where, equation.mass
     grid, levels = where.grid, where.trajectory(where.grid.steps + 1)
@@ -19,7 +22,7 @@ def adjoint_levels(equation: DiscreteEquation, state: Array, stages: Array, jump
         jump = equation.with_capacity_jump(step, after, jumps(step))
         if jump is not None and anywhere(where.comm, jump.any()):
             matrix = matrix or StepMatrix(equation, "initial_", solves=grid.steps, transposed=not equation.symmetric)
-            if equation.stores_nonlinearly and (linearisation := equation.linearised_along(state, step)):
+            if equation.stores_nonlinearly and (linearisation := equation.linearised_along(state, step, choice)):
                 matrix.assemble(step, 1.0, linearisation.shifted(1.0, 0.0), stiffness=0.0)
             elif mass.varies or not matrix.setups:
                 matrix.assemble_from(mass, step, mass_like=True, symmetric=equation.symmetric_mass)

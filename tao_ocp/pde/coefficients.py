@@ -10,6 +10,7 @@ from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.parallel import largest
 from tao_ocp.pde.upwinding import cell_peclet
 from tao_ocp.problem import Equation, Formula, constant
@@ -45,11 +46,11 @@ def extremes(where: SpaceTime, terms: Sequence[Form]) -> tuple[float, float]:
     return -largest(where.comm, -lowest), largest(where.comm, highest)
 
 
-def warn_of_unresolved_flow(domain: Region, equation: Equation) -> None:
+def warn_of_unresolved_flow(unknowns: Unknowns, domain: Region, equation: Equation) -> None:
     where, key = domain.where, "equation.velocity" if equation.velocity else "equation.convection"
     if equation.stabilise or not equation.flow():
         return
-    number = Formula(key, cell_peclet(equation, where.mesh.dim))
+    number = Formula(key, unknowns.guessed(cell_peclet(equation, where.mesh.dim)))
     _, peclet = extremes(where.quietly(), [Form(number, domain)])
     if peclet > _PECLET_LIMIT:
         where.findings.warn(

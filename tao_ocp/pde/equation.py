@@ -1,53 +1,67 @@
 """The equation after discretisation: R(old, new) = M (new - old)/k + A Y + N(old, Y, new) - load = 0 on each step.
 
 Y is the stage. The weak form's terms that are linear in the state are found, and assembled once into M, A and the
-load; N holds the others.
+load; N holds the others, and those whose coefficients have unknowns.
 """
 
 from collections.abc import Iterator
-
-import numpy as np
+from dataclasses import replace
+from itertools import chain
 
 from tao_ocp.fem.forms import Form, is_symmetric
+from tao_ocp.fem.integrands import values_of
 from tao_ocp.fem.load import Load
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.pointwise import PointwiseTerms, Term, field_of
 from tao_ocp.fem.region import ON_AXIS, Region
-from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.dirichlet import Dirichlet
+from tao_ocp.pde.driven import DrivenTerm
 from tao_ocp.pde.linearisation import Linearisation, step_fields
 from tao_ocp.pde.materials import Materials
-from tao_ocp.pde.point_sources import PointLoad
+from tao_ocp.pde.point_sources import PointLoad, driven_source
 from tao_ocp.pde.upwinding import upwind_direction
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, STORED, WeakForm
 from tao_ocp.problem import Formula, Problem, derivative, substitute, variable
 from tao_ocp.problem.formulas.expr import ZERO
 from tao_ocp.problem.formulas.regularity import is_affine
+from tao_ocp.problem.formulas.slots import unknowns_in
 
 _MATERIAL_TERMS = (STORED, CONDUCTION, FLOW)
 
 
 class DiscreteEquation:
-    def __init__(self, where: SpaceTime, problem: Problem) -> None:
+    """Its methods take the unknowns' first guess unless they are given a `choice`."""
+
+    def __init__(self, unknowns: Unknowns, problem: Problem) -> None:
+        self.unknowns, where = unknowns, unknowns.where
         self.where, self.domain = where, Region(where)
         self.stated = stated = coefficients.fitted_to_mesh(where, problem.equation)
-        self.dirichlet = Dirichlet(where, problem.boundaries)
+        self.dirichlet = Dirichlet(unknowns, problem.boundaries)
         self.upwind = upwind_direction(stated, where.mesh.dim)
-        self.materials = Materials(self.domain, stated)
-        coefficients.warn_of_unresolved_flow(self.domain, stated)
+        self.materials = Materials(unknowns, self.domain, stated)
+        coefficients.warn_of_unresolved_flow(unknowns, self.domain, stated)
 
         self.forms: dict[str, list[Form]] = {STORED: []}
         """The linear terms, by name: those of M, then those of A."""
-        self.loads: list[tuple[str, Load | PointLoad]] = [
-            (s.key, PointLoad(where, problem.mesh, s)) for s in problem.point_sources
-        ]
-        terms = [*WeakForm(self.domain, stated, self.upwind).terms(), *self._surface_terms(problem)]
+        self.loads: list[tuple[str, Load | PointLoad]] = []
+        self.driven: list[DrivenTerm] = []
+        """The loads that depend on unknowns."""
+        for source in problem.point_sources:
+            if unknowns_in(source.power.expr, *(axis.expr for axis in source.at)):
+                self.driven.append(driven_source(unknowns, problem.mesh, source))
+            else:
+                self.loads.append((source.key, PointLoad(unknowns, problem.mesh, source)))
+        form = WeakForm(self.domain, stated, self.upwind)
+        terms = [*form.terms(), *self._surface_terms(problem), *chain(*map(form.heated, problem.heaters))]
         nonlinear = [term for term in terms if not self._take_if_linear(term)]
         stiffness = [form for name, forms in self.forms.items() if name != STORED for form in forms]
-        self.mass, self.stiffness = Operator(where, self.forms[STORED]), Operator(where, stiffness)
-        self.nonlinear = PointwiseTerms(where, nonlinear) if nonlinear else None
+        self.mass, self.stiffness = (
+            Operator(where, f, keep=bool(unknowns.size)) for f in (self.forms[STORED], stiffness)
+        )
+        self.nonlinear = PointwiseTerms(unknowns, nonlinear) if nonlinear else None
 
         self.quasilinear = any(term.name in _MATERIAL_TERMS for term in nonlinear)
         """Whether a material's properties depend on the state."""
@@ -79,7 +93,8 @@ class DiscreteEquation:
                     where.findings.warn(f"{boundary.key}.on", f"{ON_AXIS}, so this flux has no effect", "remove it")
         for index, contact in enumerate(problem.contacts):
             region, conductance = Region.of_contact(where, index), contact.conductance
-            if coefficients.extremes(where, [Form(conductance, region)])[0] < 0:
+            guessed = Formula(conductance.key, self.unknowns.guessed(conductance.expr))
+            if coefficients.extremes(where, [Form(guessed, region)])[0] < 0:
                 where.findings.fault(conductance.key, "is negative in places", "a conductance must be zero or more")
             yield Term(CONDUCTION, Formula(conductance.key, conductance.expr * variable("state")), region)
 
@@ -87,12 +102,17 @@ class DiscreteEquation:
         key, expr, slots = term.integrand.key, term.integrand.expr, term.slots
         if term.forms or {"old", "new"} & set(slots) or not is_affine(expr, frozenset(slots)):
             return False
-        for name in slots:
-            if (slope := derivative(term.integrand.expr, name)) is not ZERO:
+        slopes = {name: derivative(expr, name) for name in slots}
+        if unknowns_in(*slopes.values()):
+            return False
+        for name, slope in slopes.items():
+            if slope is not ZERO:
                 form = Form(Formula(key, slope), term.region, term.test, field_of(name)[1])
                 self.forms.setdefault(term.name, []).append(form)
             expr = substitute(expr, name, ZERO)
-        if expr is not ZERO:
+        if unknowns_in(expr):
+            self.driven.append(DrivenTerm.of_load(self.unknowns, replace(term, integrand=Formula(key, expr))))
+        elif expr is not ZERO:
             self.loads.append((term.name, Load(term.region, Formula(key, -expr), test=term.test)))
         return True
 
@@ -111,19 +131,20 @@ class DiscreteEquation:
     def stores_nonlinearly(self) -> bool:
         return self.nonlinear is not None and STORED in self.nonlinear.names
 
-    def nonlinear_parts(self, step: int, old: Array, stage: Array) -> Array:
+    def nonlinear_parts(self, step: int, old: Array, stage: Array, choice: Choice) -> Array:
         """N, with a row for each of its names."""
         assert self.nonlinear is not None
-        return self.nonlinear.values(step, step_fields(self.nonlinear, old, stage))
+        return self.nonlinear.values(step, step_fields(self.nonlinear, old, stage), choice)
 
-    def linearised(self, step: int, old: Array, stage: Array) -> Linearisation | None:
+    def linearised(self, step: int, old: Array, stage: Array, choice: Choice) -> Linearisation | None:
         """Of N."""
-        return Linearisation(self.nonlinear, step, old, stage) if self.nonlinear else None
+        return Linearisation(self.nonlinear, step, choice, old, stage) if self.nonlinear else None
 
-    def linearised_along(self, levels: Array, step: int) -> Linearisation | None:
+    def linearised_along(self, levels: Array, step: int, choice: Choice | None = None) -> Linearisation | None:
         if self.nonlinear is None:
             return None
-        return Linearisation(self.nonlinear, step, levels[step], self.where.grid.stage(levels, step), levels[step + 1])
+        fields = levels[step], self.where.grid.stage(levels, step), levels[step + 1]
+        return Linearisation(self.nonlinear, step, choice or self.unknowns.initial, *fields)
 
     def with_capacity_jump(self, step: int, adjoint: Array, jump: Array | None) -> Array | None:
         """Add to a jump of Mᵀ p at the end of a step what a change of M there contributes."""
@@ -132,6 +153,10 @@ class DiscreteEquation:
         change = self.mass.apply(step + 1, adjoint, True) - self.mass.apply(step, adjoint, True)
         return change if jump is None else jump + change
 
-    def add_source(self, step: int, load: Array) -> None:
-        for _, source in self.loads:
-            np.add(load, source.at(step), out=load)
+    def sources(self, step: int, choice: Choice) -> Iterator[tuple[str, Array]]:
+        """The loads by name. They are read-only."""
+        nodes = self.where.nodes
+        for name, load in self.loads:
+            yield name, load.at(step)
+        for term in self.driven:
+            yield term.name, -nodes.reduce(values_of(term.samples(choice, step, choice.window(step)), nodes.local))

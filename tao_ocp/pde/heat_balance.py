@@ -8,6 +8,7 @@ import numpy as np
 
 from tao_ocp.errors import StateError
 from tao_ocp.fem.operator import Operator
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, largest, summed, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, REACTION, STORED
@@ -16,7 +17,9 @@ Inputs = Callable[[int], tuple[Array, Mapping[str, float]]]
 """For a step: the control's nodal load, and this rank's share of its power by name."""
 
 
-def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | None) -> dict[str, Any]:
+def heat_balance(
+    equation: DiscreteEquation, levels: Array, inputs: Inputs | None, choice: Choice, stretch: float
+) -> dict[str, Any]:
     """Collective. Amounts of heat, or in a steady problem rates: stored = Σ in - Σ out.
 
     A fixed boundary takes whatever its nodes' equations lack. `residual` is what the other nodes' lack together,
@@ -29,13 +32,13 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
     }
     taken: dict[str, Array] = defaultdict(lambda: np.zeros(2), {STORED: np.zeros(2)})
     given: dict[str, Array] = defaultdict(lambda: np.zeros(2))
-    for step, size in enumerate(grid.sizes):
+    for step, size in enumerate(stretch * grid.sizes):
         stage, rate = grid.stage(levels, step), (levels[step + 1] - levels[step]) / size
         parts: dict[str, Any] = defaultdict(float, {STORED: equation.mass.apply(step, rate)})
         lack = parts[STORED][fixed] + (equation.stiffness.apply(step, stage)[fixed] if dirichlet.present else 0.0)
         for name, operator in exchanges.items():
             parts[name] = operator.apply(step, stage)
-        for name, values in _unassembled(equation, step, levels[step], stage):
+        for name, values in _unassembled(equation, step, levels[step], stage, choice):
             parts[name], lack = parts[name] + values, lack + values[fixed]
         if inputs is not None:
             load, powers = inputs(step)
@@ -48,9 +51,9 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
             taken[name] += size * values.sum(), size * np.abs(values).sum()
     taken, given = ({name: summed(where.comm, sums) for name, sums in side.items()} for side in (taken, given))
     imbalance = sum(net for net, _ in taken.values()) - sum(net for net, _ in given.values())
-    most, rounding = max(gross for _, gross in (*taken.values(), *given.values())), _rounding(equation, levels)
+    most, rounding = max(gross for _, gross in (*taken.values(), *given.values())), _rounding(equation, levels, choice)
     if grid.steady and most <= rounding:
-        _check_outlet(equation, levels, rounding, sum(gross for _, gross in given.values()))
+        _check_outlet(equation, levels, choice, rounding, sum(gross for _, gross in given.values()))
     stored = float(taken.pop(STORED)[0])
     leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
     sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
@@ -63,10 +66,12 @@ def heat_balance(equation: DiscreteEquation, levels: Array, inputs: Inputs | Non
     }
 
 
-def _check_outlet(equation: DiscreteEquation, levels: Array, rounding: float, controlled: float) -> None:
+def _check_outlet(
+    equation: DiscreteEquation, levels: Array, choice: Choice, rounding: float, controlled: float
+) -> None:
     """Where heat has no way out, a direct solver returns a state so large that its rounding errors take the heat."""
     comm = equation.where.comm
-    supplied = controlled + total(comm, sum(np.abs(load.at(0)).sum() for _, load in equation.loads))
+    supplied = controlled + total(comm, sum(np.abs(load).sum() for _, load in equation.sources(0, choice)))
     given = np.append(levels[0], levels[-1][equation.dirichlet.nodes])
     size, usual = (largest(comm, np.abs(part).max(initial=1)) for part in (levels[-1], given))
     if rounding > supplied > 0 and size > 1e6 * usual:
@@ -76,19 +81,21 @@ def _check_outlet(equation: DiscreteEquation, levels: Array, rounding: float, co
         )
 
 
-def _unassembled(equation: DiscreteEquation, step: int, old: Array, stage: Array) -> Iterator[tuple[str, Array]]:
-    for name, load in equation.loads:
-        yield name, -load.at(step)
+def _unassembled(
+    equation: DiscreteEquation, step: int, old: Array, stage: Array, choice: Choice
+) -> Iterator[tuple[str, Array]]:
+    for name, load in equation.sources(step, choice):
+        yield name, -load
     if equation.nonlinear is not None:
-        yield from zip(equation.nonlinear.names, equation.nonlinear_parts(step, old, stage), strict=True)
+        yield from zip(equation.nonlinear.names, equation.nonlinear_parts(step, old, stage, choice), strict=True)
 
 
-def _rounding(equation: DiscreteEquation, levels: Array) -> float:
+def _rounding(equation: DiscreteEquation, levels: Array, choice: Choice) -> float:
     """Heat flows below this are the state's rounding errors, as in a body that stays at its surroundings' state."""
     grid, last = equation.where.grid, equation.where.grid.steps - 1
     error = 1e-13 * np.abs(levels[-1]) * np.random.default_rng(0).choice([-1, 1], levels.shape[1])
     flows = equation.stiffness.apply(last, error) + equation.mass.apply(last, error / grid.sizes[last])
-    if linearisation := equation.linearised_along(levels, last):
+    if linearisation := equation.linearised_along(levels, last, choice):
         flows += linearisation.by_stage.apply(error)
     return grid.duration * float(summed(equation.where.comm, np.abs(flows).sum(keepdims=True))[0])
 

@@ -1,40 +1,53 @@
 """The state at t = 0: the L2 projection for dG(0), the Ritz projection for Crank-Nicolson.
 
 Projections overshoot at a jump. So with `lumped`, and where an overshoot could melt something, it is interpolated.
+So is one that depends on unknowns, which then keeps their bounds.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from tao_ocp.errors import StateError
 from tao_ocp.fem.forms import Form, is_symmetric
+from tao_ocp.fem.integrands import Moment, Piece, Sample, values_of
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.sampler import Sampler
+from tao_ocp.fem.sites import NodeSites, PatchSites
+from tao_ocp.fem.traces import Trace
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere, largest
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.problem import Formula, constant, derivative, has_gradient, substitute
 from tao_ocp.problem.formulas.regularity import jumps
+from tao_ocp.problem.formulas.slots import unknowns_in
 
 
 class InitialState:
-    """The constructor reads the data and records their faults; `solve` then needs sound data."""
+    """The constructor reads the data and records their faults; `at` then needs sound data."""
 
     def __init__(self, equation: DiscreteEquation) -> None:
         self._equation, self._where = equation, equation.where
         where, dirichlet = equation.where, equation.dirichlet
-        self._formula = equation.stated.initial
+        stated, unknowns = equation.stated.initial, equation.unknowns
+        self._formula = Formula(stated.key, unknowns.guessed(stated.expr))
         self.interpolant = np.zeros(where.owned)
-        self.interpolant[:] = Sampler(where, self._formula, equation.domain.node_points()).at(0.0)
-        mismatch = np.abs(self.interpolant[dirichlet.nodes] - dirichlet.at(0)).max(initial=0)
+        self.chosen = bool(unknowns_in(stated.expr))
+        sampled = where.quietly() if self.chosen else where
+        self.interpolant[:] = Sampler(sampled, self._formula, equation.domain.node_points()).at(0.0)
+        fixed, values = dirichlet.nodes[~dirichlet.chosen], dirichlet.at(0)[~dirichlet.chosen]
+        mismatch = np.abs(self.interpolant[fixed] - values).max(initial=0)
         self._start = self.interpolant.copy()
-        self._start[dirichlet.nodes] = dirichlet.at(0)
+        self._start[fixed] = values
         highest = largest(where.comm, self._start.max(initial=-np.inf))
         spread = highest + largest(where.comm, -self._start.min(initial=np.inf))
         fits = not anywhere(where.comm, mismatch > 1e-6 * spread + 1e-12 * abs(highest))
         smooth = has_gradient(self._formula.expr)
-        self._ritz = where.grid.theta < 1 and smooth and fits
+        diffusion = (entry.expr for *_, entry in equation.stated.diffusion_entries(where.mesh.dim))
+        self._ritz = where.grid.theta < 1 and smooth and fits and not unknowns_in(*diffusion)
         self._needed = not where.grid.steady and not (fits and self._formula.expr.constant is not None)
         if where.grid.theta < 1 and not (fits and not jumps(self._formula.expr)):
             cause = "jumps inside the body" if fits else "does not match the boundary value at t = 0"
@@ -43,13 +56,40 @@ class InitialState:
                 f"the initial state {cause}, so Crank-Nicolson will ring: the state swings from step to step",
                 'use time.scheme = "dg0", or smooth the start',
             )
+        self.pieces: list[Piece] = []
+        if self.chosen:
+            free = np.ones(where.owned)
+            free[fixed] = 0
+            self.pieces, self._needed = self._driven(stated, free), False
+            self._start = np.where(free, 0.0, self._start)
         if self._needed and (equation.stated.lumped or equation.stores_nonlinearly):
             self._start, self._needed = self.interpolant if smooth else self._cell_means(), False
         if self._needed:
             self._mass_factor = self._ritz_mass_factor() if self._ritz else 1.0
             self._defect = self._defect_of_interpolant()
 
-    def solve(self) -> Array:
+    def at(self, choice: Choice) -> Array:
+        if not self.chosen:
+            return self._projected
+        return self._start + self._where.nodes.reduce(values_of(self.samples(choice), self._where.nodes.local))
+
+    def samples(self, choice: Choice) -> list[Sample]:
+        return [Sample(piece, Moment(0, 0.0), choice.window(0)) for piece in self.pieces]
+
+    def _driven(self, stated: Formula, free: Array) -> list[Piece]:
+        """Interpolated, or averaged around each node if it may jump."""
+        unknowns, domain, where = self._equation.unknowns, self._equation.domain, self._where
+        if has_gradient(stated.expr) and not unknowns.is_cellwise(stated.expr):
+            nodes = NodeSites(domain, chosen=free > 0)
+            return [Piece.on(unknowns, stated, nodes, nodes.state(""))]
+        factors, pieces = where.nodes.expand(free / domain.shares), []
+        for patch in domain.patches(DATA_DEGREE):
+            test = Trace(patch.corners, patch.values * factors[patch.corners][:, None, :])
+            pieces.append(Piece.on(unknowns, stated, PatchSites(where.mesh, patch), test))
+        return pieces
+
+    @cached_property
+    def _projected(self) -> Array:
         if not self._needed:
             return self._start
         equation = self._equation

@@ -1,7 +1,7 @@
 """Capacity and conductivity must be positive: on the mesh, at all times, and at every state that is reached."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,9 +10,13 @@ from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
+from tao_ocp.fem.sites import PatchSites
+from tao_ocp.fem.traces import Trace
+from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, largest
 from tao_ocp.problem import Equation, Formula, derivative
 from tao_ocp.problem.formulas.pieces import bridged
+from tao_ocp.problem.formulas.slots import number_of, unknowns_in
 
 # A table of the enthalpy is flat beyond its ends. The state may undershoot into that, by this share of its size.
 _UNDERSHOOT = 0.05
@@ -27,6 +31,9 @@ class _Property:
     key: str
     patch: Patch
     samplers: list[Sampler]
+    traces: Mapping[str, Trace]
+    chosen: Mapping[str, Values] = field(default_factory=dict)
+    """The values of the unknowns that the traces lead to."""
 
     def least(self, values: Sequence[Values]) -> Values:
         if len(values) == 1:
@@ -36,7 +43,8 @@ class _Property:
         return np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2))[..., 0] / 2
 
     def at(self, time: float, state: Array) -> Array:
-        return np.broadcast_to(self.least([s.given(time, {"state": state}) for s in self.samplers]), state.shape)
+        given = {"state": state, **self.chosen}
+        return np.broadcast_to(self.least([sampler.given(time, given) for sampler in self.samplers]), state.shape)
 
     def faulty(self, time: float, state: Array, margin: float) -> Values:
         values = self.at(time, state)
@@ -54,9 +62,9 @@ class _Property:
 
 
 class Materials:
-    def __init__(self, domain: Region, stated: Equation) -> None:
-        """What does not depend on the state is judged here, and its faults are recorded."""
-        self._where = domain.where
+    def __init__(self, unknowns: Unknowns, domain: Region, stated: Equation) -> None:
+        """What depends neither on the state nor on unknowns is judged here, and its faults are recorded."""
+        self._where, self._unknowns = domain.where, unknowns
         self._properties: list[_Property] = []
         diffusion = [stated.diffusion] if isinstance(stated.diffusion, Formula) else sum(stated.diffusion, ())
         stores = [stated.enthalpy or stated.capacity] * (bool(stated.velocity) or not self._where.grid.steady)
@@ -72,10 +80,13 @@ class Materials:
     def _add(self, key: str, region: Region, formulas: list[Formula]) -> None:
         where = self._where
         variables = frozenset().union(*(formula.expr.variables for formula in formulas))
-        self._watched |= "state" in variables
-        for patch in (region.lumped() if "state" in variables else region).patches(PRODUCT_DEGREE):
-            entry = _Property(key, patch, [Sampler(where, formula, patch.points) for formula in formulas])
-            if "state" in variables:
+        slots = unknowns_in(*(formula.expr for formula in formulas))
+        watched = "state" in variables or bool(slots)
+        self._watched |= watched
+        for patch in (region.lumped() if watched else region).patches(PRODUCT_DEGREE):
+            traces = {slot: self._unknowns.trace(slot, PatchSites(where.mesh, patch)) for slot in slots}
+            entry = _Property(key, patch, [Sampler(where, formula, patch.points) for formula in formulas], traces)
+            if watched:
                 self._properties.append(entry)
                 continue
             for step in range(where.grid.steps if "t" in variables else 1):
@@ -87,7 +98,7 @@ class Materials:
             if variables <= {"t"}:
                 break
 
-    def check(self, level: int, state: Array, before: Array, *, on_the_way: bool = False) -> None:
+    def check(self, level: int, state: Array, before: Array, choice: Choice, *, on_the_way: bool = False) -> None:
         """Collective. Raises MaterialError, with the first faulty state on the way from `before`.
 
         It looks at `state` alone, unless asked to look `on_the_way` too.
@@ -101,6 +112,9 @@ class Materials:
             size, change = (largest(where.comm, np.abs(values).max(initial=0)) for values in (before, state - before))
         fault = None
         for entry in self._properties:
+            if entry.traces:
+                window = choice.window(max(level - 1, 0))
+                entry = replace(entry, chosen={slot: trace.of(window) for slot, trace in entry.traces.items()})
             first, last = entry.patch.interpolate(start), entry.patch.interpolate(end)
             if fault is None and (on_the_way or entry.faulty(time, last, _UNDERSHOOT * max(size, change)).any()):
                 fault = self._first_fault(entry, level, first, last, _UNDERSHOOT * size)
@@ -138,7 +152,10 @@ class Materials:
             when = "in the steady state" if grid.steady else f"for t = {time:g}"
         how = f"{what} is {value:.6g}" if not share or not np.isfinite(value) else f"{what} falls to zero or below"
         hint = f"it must be {kind} at every state that is reached: extend its formula or curve, or check the heating"
-        if grid.steady and not level:
+        if entry.traces:
+            keys = dict.fromkeys(self._unknowns.each[number_of(slot)].stated.key for slot in entry.traces)
+            hint = f"it must be {kind} for the first guess: see {' and '.join(f'{key}.initial' for key in keys)}"
+        elif grid.steady and not level:
             hint = "set equation.initial near the expected state"
         elif level and (remedy := self._against_overshoot()):
             hint += f". If no such state is physical, the mesh does not resolve a layer: {remedy}"

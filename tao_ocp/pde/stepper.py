@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from tao_ocp.errors import StateError
 from tao_ocp.fem.matrix import wrap
 from tao_ocp.fem.pointwise import Derivative
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.line_search import step_length
@@ -31,8 +32,8 @@ class Step:
     index: int
     load: Array
     accuracy: float
-    nonlinear: bool = False
-    """Whether N itself is part of the step, rather than its derivative `slope`."""
+    choice: Choice | None = None
+    """If it is given, N itself is part of the step, rather than its derivative `slope`."""
     slope: Derivative | None = None
     guess: Array | None = None
     """A first guess for the stage. Its values at the Dirichlet nodes are kept."""
@@ -84,9 +85,10 @@ class Stepper:
         if failure:
             self._judge.renew = True
             grid = self._where.grid
-            for extreme in self._reached if self._equation.quasilinear else ():
+            if self._equation.quasilinear and step.choice:
                 # Beyond a state without conductivity there is no solution, and the iterates gather before it.
-                self._equation.materials.check(step.index + 1, start + 1.1 * (extreme - start), start, on_the_way=True)
+                for beyond in (start + 1.1 * (extreme - start) for extreme in self._reached):
+                    self._equation.materials.check(step.index + 1, beyond, start, step.choice, on_the_way=True)
             remedy = "Set equation.initial near the expected state" if grid.steady else "Shorter steps may help"
             raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
 
@@ -95,7 +97,7 @@ class Stepper:
         grid, index = self._where.grid, self._step.index
         if restart is not None:
             self.level[:] = restart
-        self._judge.begin(careful=ts is not self._quick, nonlinear=self._step.nonlinear)
+        self._judge.begin(careful=ts is not self._quick, nonlinear=self._step.choice is not None)
         ts.setTime(grid.times[index])
         ts.setTimeStep(grid.sizes[index])
         ts.setStepNumber(index)
@@ -191,8 +193,8 @@ class Stepper:
             terms.append(equation.mass.apply(step.index, rate, self._transposed and not equation.symmetric_mass))
         if step.slope is not None:
             terms.append(step.slope.apply(stage, self._transposed))
-        elif step.nonlinear and equation.nonlinear:
-            terms.extend(equation.nonlinear_parts(step.index, self._start, stage))
+        elif step.choice and equation.nonlinear:
+            terms.extend(equation.nonlinear_parts(step.index, self._start, stage, step.choice))
         return terms
 
     def _shorten(self, stage: PETSc.Vec, update: PETSc.Vec) -> bool:
@@ -204,7 +206,7 @@ class Stepper:
             trial = values + length * direction
             return self._sum(self._terms(trial, shift * (trial - self._start)), np.empty(len(trial)))
 
-        if self._step.nonlinear:
+        if self._step.choice:
             length = step_length(self._where.comm, residual, direction, self._previous_change)
             update.scale(length)
             self._previous_change = length * direction
@@ -216,8 +218,8 @@ class Stepper:
         step, judge = self._step, self._judge
         if judge.wants_new_matrix or not 0.8 < self._held_shift / shift < 1.25:
             slope = step.slope
-            if step.nonlinear and (linearisation := self._equation.linearised(step.index, self._start, stage.array_r)):
-                slope = linearisation.by_stage
+            if step.choice and (now := self._equation.linearised(step.index, self._start, stage.array_r, step.choice)):
+                slope = now.by_stage
             try:
                 self.matrix.assemble(step.index, shift, slope)
             except FloatingPointError:

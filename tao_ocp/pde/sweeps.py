@@ -5,8 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from tao_ocp.errors import StateError
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.initial_state import InitialState
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.stepper import Step, Stepper
@@ -18,9 +20,10 @@ Jumps = Callable[[int], Array | None]
 
 
 class Sweeps:
-    def __init__(self, equation: DiscreteEquation, initial: Array, *, expected: int) -> None:
-        self.equation, self.where, self._initial = equation, equation.where, initial
-        equation.materials.check(0, initial, initial)
+    def __init__(self, equation: DiscreteEquation, initial: InitialState, *, expected: int) -> None:
+        self.equation, self.where, self.initial = equation, equation.where, initial
+        start = initial.at(equation.unknowns.initial)
+        equation.materials.check(0, start, start, equation.unknowns.initial)
         self.forward = Stepper(equation, "state_", sweeps=expected)
         self._backward = self.forward if equation.symmetric else None
         self._expected = expected
@@ -33,33 +36,36 @@ class Sweeps:
     def steppers(self) -> list[Stepper]:
         return [self.forward] if self._backward in (None, self.forward) else [self.forward, self._backward]  # type: ignore[list-item]
 
-    def step_matrix(self, levels: Array) -> StepMatrix:
-        """That of some step, ready to solve with. A body at rest may not have needed one yet."""
+    def step_matrix(self, levels: Array, choice: Choice | None = None) -> StepMatrix:
+        """That of some step, ready to solve with; with a `choice`, exactly that of the first."""
         grid, matrix = self.where.grid, self.forward.matrix
-        if not matrix.setups:
-            linearisation = self.equation.linearised_along(levels, 0)
+        # A body at rest may not have needed one yet.
+        if not matrix.setups or (choice and not self.equation.constant):
+            linearisation = self.equation.linearised_along(levels, 0, choice)
             matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
         return matrix
 
-    def state(self, loads: Loads, accuracy: float, near: Array | None = None) -> Array:
+    def state(self, loads: Loads, accuracy: float, near: Array | None = None, choice: Choice | None = None) -> Array:
         """The state at all levels. `near` is that for a similar control, and gives the first guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         levels, self.states = self.where.trajectory(grid.steps + 1), self.states + 1
-        predictor = Predictor(self.where.comm, self._initial if near is None else np.zeros(self.where.owned))
-        stepper.level[:] = levels[0] = self._initial
+        choice = choice or self.equation.unknowns.initial
+        stepper.level[:] = levels[0] = self.initial.at(choice)
+        predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
         for index in range(grid.steps):
-            step = Step(index, loads(index), accuracy, nonlinear=True)
-            self.equation.add_source(index, step.load)
+            step, fixed = Step(index, loads(index), accuracy, choice), dirichlet.at(index + 1, choice)
+            for _, source in self.equation.sources(index, choice):
+                step.load += source
             earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
             step.guess = predictor.guess(earlier) if stepper.iterates else None
             if step.guess is not None or dirichlet.varies or not index:
                 step.guess = stepper.level.copy() if step.guess is None else step.guess
                 start = stepper.level[dirichlet.nodes]
-                step.guess[dirichlet.nodes] = start + grid.theta * (dirichlet.at(index + 1) - start)
+                step.guess[dirichlet.nodes] = start + grid.theta * (fixed - start)
             stepper.advance(step)
-            stepper.level[dirichlet.nodes] = dirichlet.at(index + 1)
+            stepper.level[dirichlet.nodes] = fixed
             levels[index + 1] = stepper.level
-            self.equation.materials.check(index + 1, levels[index + 1], levels[index])
+            self.equation.materials.check(index + 1, levels[index + 1], levels[index], choice)
             if stepper.iterates:
                 predictor.record(grid.stage(levels, index), earlier)
             self.on_step("state", index + 1, grid.steps)
@@ -69,7 +75,7 @@ class Sweeps:
             raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")
         return levels
 
-    def tangent(self, state: Array, loads: Loads, accuracy: float) -> Array:
+    def tangent(self, state: Array, loads: Loads, accuracy: float, choice: Choice | None = None) -> Array:
         """The derivative of the levels `state` in the direction of these loads."""
         grid, stepper = self.where.grid, self.forward
         levels, predictor = (
@@ -80,7 +86,7 @@ class Sweeps:
         for index in range(grid.steps):
             step = Step(index, loads(index), accuracy / self._strictness)
             step.guess = predictor.guess(None) if stepper.iterates else None
-            if linearisation := self.equation.linearised_along(state, index):
+            if linearisation := self.equation.linearised_along(state, index, choice):
                 step.slope = linearisation.by_stage
                 if linearisation.by_old is not None:
                     step.load -= linearisation.by_old.apply(stepper.level)
@@ -101,6 +107,7 @@ class Sweeps:
         *,
         near: Array | None = None,
         curved: tuple[Array, Array] | None = None,
+        choice: Choice | None = None,
     ) -> Iterator[tuple[int, Array]]:
         """The adjoint's stages P at the levels `state`, last step first. The cost's derivative by a load is k P.
 
@@ -118,7 +125,7 @@ class Sweeps:
         carry = None
         for index in reversed(range(grid.steps)):
             step, by_old = Step(index, loads(index), accuracy / self._strictness), None
-            if linearisation := self.equation.linearised_along(state, index):
+            if linearisation := self.equation.linearised_along(state, index, choice):
                 step.slope = linearisation.by_stage
                 if curved is not None:
                     first, tangent = curved

@@ -5,18 +5,21 @@ Beside "state", which is the stage, they use its gradient, its "rate" over the s
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.patch import Axis
 from tao_ocp.fem.pointwise import Term
 from tao_ocp.fem.region import Region
-from tao_ocp.problem import Equation, Expr, Formula, NotDifferentiable, derivative, substitute, variable
+from tao_ocp.problem import Equation, Expr, Formula, Heater, NotDifferentiable, derivative, substitute, variable
 from tao_ocp.problem.formulas.expr import AXES, ONE, ZERO, slot
 from tao_ocp.problem.formulas.integral import integral
 from tao_ocp.problem.formulas.pieces import bridged, degree
+from tao_ocp.problem.formulas.slots import unknowns_in
 
 STORED, CONDUCTION, FLOW, REACTION, SOURCE = "stored", "conduction", "flow", "reaction", "source"
 
+_WAYS = (STORED, CONDUCTION, FLOW, REACTION, SOURCE, "boundary", "point_source")
 _STATE, _OLD, _NEW = variable("state"), slot("old"), slot("new")
 _GRADIENT = [slot(f"state_{axis}") for axis in AXES]
 # Up to this degree in the state, a coefficient cannot change much between the quadrature points of a cell.
@@ -33,7 +36,8 @@ class WeakForm:
         for region, (material,) in self._materials([stated.enthalpy or stated.capacity]):
             capacity, enthalpy = self._storage(material)
             if not self._where.grid.steady:
-                yield from self._tested(STORED, material.key, _stored(capacity, enthalpy), region, lumps=True)
+                stored = _stored(capacity, enthalpy) / stated.stretch
+                yield from self._tested(STORED, material.key, stored, region, lumps=True)
             yield from self._carried(stated.velocity, material.key, capacity, enthalpy, region)
         yield from self._carried(stated.convection, "", ONE, None, domain)
         entries = stated.diffusion_entries(self._where.mesh.dim)
@@ -41,6 +45,14 @@ class WeakForm:
             yield from self._conducted([(i, j, f) for (i, j, _), f in zip(entries, formulas, strict=True)], region)
         yield from self._tested(REACTION, stated.reaction.key, stated.reaction.expr, domain, lumps=True)
         yield from self._tested(SOURCE, stated.source.key, -stated.source.expr, domain)
+
+    def heated(self, heater: Heater) -> Iterator[Term]:
+        region, taken = Region(self._where, heater.on, f"{heater.key}.on"), -heater.load.expr
+        name = f"control.{heater.name}" if heater.name.startswith(_WAYS) else heater.name
+        if region.kind == "facets":
+            yield Term(name, Formula(heater.load.key, taken), region)
+        else:
+            yield from self._tested(name, heater.load.key, taken, region)
 
     def _materials(self, formulas: list[Formula]) -> list[tuple[Region, list[Formula]]]:
         """Split by material where the state comes in, so that the materials that ignore it stay linear."""
@@ -64,7 +76,11 @@ class WeakForm:
     def _tested(self, name: str, key: str, residual: Expr, region: Region, *, lumps: bool = False) -> Iterator[Term]:
         for test, weight in self._tests() if residual is not ZERO else ():
             lumped = lumps and test is None and self._stated.lumped
-            yield Term(name, Formula(key, weight * residual), region.lumped() if lumped else region, test)
+            expr = weight * residual
+            if unknowns_in(expr):
+                # Only a matrix that is assembled once can take the rate.
+                expr = substitute(expr, "rate", (_NEW - _OLD) / slot("step"))
+            yield Term(name, Formula(key, expr), region.lumped() if lumped else region, test)
 
     def _carried(
         self, speeds: tuple[Formula, ...], key: str, capacity: Expr, enthalpy: Expr | None, region: Region
@@ -74,13 +90,15 @@ class WeakForm:
             for speed, gradient in zip(speeds, _GRADIENT, strict=False):
                 yield from self._tested(FLOW, speed.key, capacity * speed.expr * gradient, region)
         elif speeds:
-            forms = tuple(
-                Form(Formula(speed.key, weight * speed.expr), region, test, axis)
-                for axis, speed in enumerate(speeds)
-                for test, weight in self._tests()
-            )
-            heat = enthalpy or integral(capacity, slot("anchor"), _STATE)
-            yield Term(FLOW, Formula(key, heat), region, forms=forms)
+            heat, forms = enthalpy or integral(capacity, slot("anchor"), _STATE), []
+            for (axis, speed), (test, weight) in product(enumerate(speeds), self._tests()):
+                if unknowns_in(factor := weight * speed.expr):
+                    bare = Form(Formula(speed.key, ONE), region, test, axis)
+                    yield Term(FLOW, Formula(speed.key, factor * heat), region, forms=(bare,))
+                else:
+                    forms.append(Form(Formula(speed.key, factor), region, test, axis))
+            if forms:
+                yield Term(FLOW, Formula(key, heat), region, forms=tuple(forms))
 
     def _conducted(self, entries: list[tuple[int, int, Formula]], region: Region) -> Iterator[Term]:
         """A conductivity that may be steep or jump acts through Kirchhoff's transform, ∫ conductivity d(state)."""

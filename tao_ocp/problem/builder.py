@@ -10,22 +10,27 @@ from tao_ocp.errors import InputError, input_error
 from tao_ocp.problem.data.source import OpenResult
 from tao_ocp.problem.document import copied
 from tao_ocp.problem.faults import FaultLog
+from tao_ocp.problem.formulas.expr import ONE
 from tao_ocp.problem.hints import shown
+from tao_ocp.problem.lowering import lowered
 from tao_ocp.problem.manufacture import manufactured
 from tao_ocp.problem.model import Problem
 from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
-from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.control import read_control
 from tao_ocp.problem.sections.curves import declare_curves
 from tao_ocp.problem.sections.equation import read_boundary, read_contact, read_equation, read_point_source
 from tao_ocp.problem.sections.exact import read_exact
+from tao_ocp.problem.sections.goals import read_constraints, read_costs
 from tao_ocp.problem.sections.mesh import read_mesh
 from tao_ocp.problem.sections.names import define_data, define_parameters
 from tao_ocp.problem.sections.objective import Objective, read_objective, read_state_bounds
-from tao_ocp.problem.sections.sensors import read_sensors
+from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.time import read_time
+from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
+from tao_ocp.problem.shorthand import declare_control, translated
 from tao_ocp.problem.validation import validate
 
 
@@ -46,14 +51,9 @@ def build_problem(
     log = FaultLog()
     own = copied(document)
     apply_settings(own, settings, log)
-    problem, objective = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
-    if problem.exact and problem.exact.manufacture:
-        problem, objective = manufactured(problem, objective, log)
+    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
     if log.faults:
         raise InputError(log.faults)
-    if objective is not None:
-        _warn_of_idle_terms(problem, objective, log)
-        problem = objective.added_to(problem)
     if problem.equation.stabilise and not problem.equation.flow():
         log.warn("equation.stabilise", "has no effect without velocity or convection", "add one, or remove it")
     return replace(problem, warnings=tuple(log.warnings))
@@ -61,25 +61,30 @@ def build_problem(
 
 def _interpret(
     document: dict[str, Any], directory: Path, name: str, open_result: OpenResult | None, log: FaultLog
-) -> tuple[Problem, Objective | None]:
+) -> Problem:
     file = validate(document, log)
-    scope = Scope(log, steady=file.time is None)
+    scope, general = Scope(log, steady=file.time is None), bool(file.unknowns or file.cost or file.constraint)
+    control_table = file.control or (ControlTable.model_construct() if file.objective and not file.unknowns else None)
     define_data(scope, file.data, directory, open_result, file.mesh.symmetry if file.mesh else None)
     curves = declare_curves(scope, file.curves, directory)
+    declared = declare_unknowns(scope, file.unknowns)
+    taken = set(map(canonical, (*file.parameters, *file.curves)))
+    declare_sensors(scope, file.sensors)
+    slots = declare_control(scope, control_table, len(declared), taken) if control_table and general else []
     define_parameters(scope, file.parameters)
     for curve in curves:
         _ = curve.parts
     mesh = read_mesh(scope, file.mesh, directory)
-    time = read_time(scope, file.time) if file.time else None
+    numbers = [read_unknown(scope, *entry, None) for entry in declared if entry[2].varies is None]
+    time, end = read_time(scope, file.time, numbers) if file.time else (None, ONE)
     if time:
         scope.end = float(time.points[-1])
     equation = read_equation(scope, file.equation or EquationTable.model_construct(), mesh.dimension)
     boundaries = tuple(read_boundary(scope, f"boundary[{i}]", table) for i, table in enumerate(file.boundary))
     contacts = enumerate(scope.limited("contact", file.contact))
     sources = enumerate(scope.limited("point_source", file.point_source))
-    has_control = file.control or file.objective
-    control = read_control(scope, file.control or ControlTable.model_construct()) if has_control else None
-    objective = read_objective(scope, file.objective) if file.objective else None
+    control = read_control(scope, control_table) if control_table else None
+    objective = read_objective(scope, file.objective, end, has_control=bool(control)) if file.objective else None
     problem = Problem(
         title=file.title or name,
         name=name,
@@ -100,8 +105,21 @@ def _interpret(
         warnings=(),
         numbers=scope.numbers,
         open_result=open_result,
+        unknowns=tuple(read_unknown(scope, *entry, time) for entry in declared),
+        costs=read_costs(scope, file.cost),
+        constraints=read_constraints(scope, file.constraint, end),
     )
-    return problem, objective
+    if problem.exact and general and (problem.exact.manufacture or problem.exact.control):
+        key = "exact.manufacture" if problem.exact.manufacture else "exact.control"
+        log.fault(key, "cannot stand beside unknowns, costs or constraints", "give exact.state or exact.adjoint alone")
+    elif problem.exact and problem.exact.manufacture:
+        problem, objective = manufactured(problem, objective, log)
+    if log.faults:
+        return problem
+    if objective is not None:
+        _warn_of_idle_terms(problem, objective, log)
+        problem = objective.added_to(problem)
+    return lowered(translated(problem, slots, end, log) if general else problem, end, log)
 
 
 def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:

@@ -11,7 +11,7 @@ _NEW = 1e-12
 
 class Basis:
     def __init__(self, equation: DiscreteEquation, room: int = 0) -> None:
-        self.comm, self.shares, self._fixed = equation.where.comm, equation.domain.shares, equation.dirichlet.nodes
+        self.comm, self.shares, self.fixed = equation.where.comm, equation.domain.shares, equation.dirichlet.nodes
         self._store, self.size = np.empty((room, equation.where.owned)), 0
 
     @property
@@ -51,7 +51,7 @@ class Basis:
 
     def take_everything(self) -> None:
         """A function for each node whose value is not fixed."""
-        free = np.setdiff1d(np.arange(len(self.shares)), self._fixed)
+        free = np.setdiff1d(np.arange(len(self.shares)), self.fixed)
         counts = self.comm.allgather(len(free))
         self._store, self.size = np.zeros((sum(counts), len(self.shares))), sum(counts)
         self._store[sum(counts[: self.comm.rank]) + np.arange(len(free)), free] = self.shares[free] ** -0.5

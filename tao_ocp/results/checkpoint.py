@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
 
-from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.errors import input_error
+from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.optimize.search import Iteration, Search
 from tao_ocp.parallel import Array, Comm, on_root, together
@@ -24,8 +24,17 @@ _MODULUS = 2**64
 _DAMAGE = (KeyError, ValueError, TypeError, RuntimeError)
 
 
-def write_search(path: Path, search: Search, coordinates: SiteCoordinates, fingerprint: dict[str, str]) -> None:
-    comm, locations = coordinates.space.where.comm, coordinates.locations
+class Located(Protocol):
+    """The layout of an iterate: rows of values at this rank's locations."""
+
+    where: SpaceTime
+    locations: Array
+
+    def zeros(self) -> Array: ...
+
+
+def write_search(path: Path, search: Search, coordinates: Located, fingerprint: dict[str, str]) -> None:
+    comm, locations = coordinates.where.comm, coordinates.locations
     first, count = my_start(comm, len(locations))
     record = {
         "fingerprint": fingerprint,
@@ -86,10 +95,10 @@ def _opened(path: Path) -> Iterator[Any]:
         raise OSError(f"{path} is incomplete") from error
 
 
-def read_search(path: Path, coordinates: SiteCoordinates) -> Search:
-    comm, point = coordinates.space.where.comm, coordinates.zeros()
+def read_search(path: Path, coordinates: Located) -> Search:
+    comm, point = coordinates.where.comm, coordinates.zeros()
     record = on_root(comm, lambda: read_record(path))
-    extent = float(np.ptp(coordinates.space.where.mesh.bounds, axis=0).max())
+    extent = float(np.ptp(coordinates.where.mesh.bounds, axis=0).max())
     together(comm, lambda: _read_point(path, coordinates.locations, point, min(1e-9 * extent, 0.1)))
     stages = [Stage(**stage) for stage in record["stages"]]
     history = [Iteration(**iteration) for iteration in record["history"]]

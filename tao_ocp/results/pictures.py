@@ -1,10 +1,10 @@
 """A solution as the fields and curves that are stored for viewing."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from tao_ocp.control.actuators import ActuatorSpace
 from tao_ocp.control.field import FieldSpace
@@ -14,7 +14,7 @@ from tao_ocp.control.space import ControlRows, ControlSpace
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.objective.state_bounds import StateBounds
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array, ranges_of, summed
 from tao_ocp.problem import Formula
 from tao_ocp.results.field_writer import Field
 from tao_ocp.results.solution import Solution
@@ -38,7 +38,7 @@ def fields(solution: Solution) -> dict[str, Field]:
         result[name] = _target_field(Region(where, cost.on), cost.target, final=cost.at_end)
     if solution.bounds is not None:
         result |= _bound_fields(solution, solution.bounds, shift)
-    return result
+    return result | (solution.chosen.fields() if solution.chosen else {})
 
 
 def _target_field(region: Region, formula: Formula, *, final: bool) -> Field:
@@ -64,11 +64,10 @@ def _control_fields(solution: Solution, space: ControlSpace, control: ControlRow
     show: Callable[[Array], Any] = space.at_nodes
     on_cells = isinstance(space, CellwiseSpace) and space.region.kind == "cells"
     if on_cells and isinstance(space, CellwiseSpace):
-        starts = np.cumsum([0, *(len(block.nodes) for block in solution.where.mesh.cells)])
-        cells = np.concatenate([start + rows for start, rows in zip(starts, space.region.rows, strict=False)])
+        cells = np.concatenate(space.region.numbers)
 
         def show(values: Array) -> Array:
-            spread = np.zeros(starts[-1])
+            spread = np.zeros(sum(len(block.nodes) for block in solution.where.mesh.cells))
             spread[cells] = values
             return spread
 
@@ -109,12 +108,10 @@ def curves(solution: Solution) -> dict[str, Array]:
     where, bounds, space, control = solution.where, solution.bounds, solution.space, solution.control
     levels = range(int(where.grid.steady), where.grid.steps + 1)
 
-    def ranges(rows: Any) -> Array:
-        local = np.array([(-np.min(row, initial=np.inf), np.max(row, initial=-np.inf)) for row in rows])
-        where.comm.Allreduce(MPI.IN_PLACE, local, op=MPI.MAX)
-        return local * (-1, 1)
-
+    ranges = partial(ranges_of, where.comm)
     result = {"state_range": ranges(solution.state[level] for level in levels)}
+    if solution.chosen is not None:
+        result |= solution.chosen.curves()
     if bounds is not None:
         result["bounded_state_range"] = ranges(solution.state[level, bounds.nodes] for level in levels)
         for side, name in enumerate(("state_lower_range", "state_upper_range")):

@@ -2,21 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from dataclasses import asdict, astuple, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tao_ocp.checks.curves import warn_of_far_readings
-from tao_ocp.checks.memory import require_indices
-from tao_ocp.errors import InputError, Interrupted, OutputError, StateError
-from tao_ocp.objective.state_bounds import Violation
+from tao_ocp.errors import Interrupted, OutputError, StateError
 from tao_ocp.optimize.choice import idle_options
-from tao_ocp.optimize.driver import Driver
-from tao_ocp.optimize.search import Iteration, Search, Verdict
-from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, summed, total
-from tao_ocp.pde.adjoint_levels import adjoint_levels
+from tao_ocp.optimize.recorder import Recorder
+from tao_ocp.optimize.search import Iteration, Search
+from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle
 from tao_ocp.pde.heat_balance import Inputs, heat_balance
 from tao_ocp.problem import Problem
 from tao_ocp.results import checkpoint, layout, pictures, tables
@@ -31,8 +28,7 @@ from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
 from tao_ocp.runs.restart import Checkpoints
 from tao_ocp.runs.summary import resources, summarise
-
-_SIMULATION_ACCURACY = 1e-11
+from tao_ocp.runs.tasks import at_first_guess, optimisation, simulation
 
 
 @dataclass(frozen=True)
@@ -47,6 +43,8 @@ class RunOptions:
     """When the program began, on the clock of `time.perf_counter`; its start-up then counts as set-up."""
     resumes_itself: bool = False
     """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
+    start: Path | None = None
+    """The iterate of a problem with the same unknowns, to take as the first guess."""
 
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:
@@ -84,7 +82,7 @@ class _Run:
         self._problem, self._comm, self._options, self._folder = problem, comm, options, folder
         self._phase = Phases(comm, options.started)
         self._checkpoints: Checkpoints | None = None
-        self._optimum: tuple[Driver, Search] | None = None
+        self._optimum: tuple[Search, checkpoint.Located] | None = None
         self._warnings_told = 0
 
     def execute(self, optimise: bool) -> dict[str, Any]:
@@ -108,8 +106,9 @@ class _Run:
         with self._phase("output"):
             if self._problem.exact is not None:
                 summary["errors"] = error_norms(solution, self._problem.exact)
-            readings = model.sensors.read(solution.state)
-            summary["heat_balance"] = heat_balance(model.equation, solution.state, _inputs(solution))
+            state, stretch = solution.state, solution.chosen.stretch if solution.chosen else 1.0
+            readings = model.sensors.read(state, solution.choice)
+            summary["heat_balance"] = heat_balance(model.equation, state, _inputs(solution), solution.choice, stretch)
             warn_of_far_readings(model.where, self._problem, solution.state)
             settle(self._comm, model.findings)
             self._tell_warnings(model)
@@ -131,8 +130,7 @@ class _Run:
     def _save_before_output(self) -> None:
         """The fields are many times larger than the iterate; a full disk or a kill there must not cost the solve."""
         if self._checkpoints is not None and self._optimum is not None:
-            driver, search = self._optimum
-            self._checkpoints.save_if_due(search, driver.cost.coordinates, finished=True)
+            self._checkpoints.save_if_due(*self._optimum, finished=True)
 
     def _on_step(self, sweep: str, done: int, steps: int) -> None:
         self._options.listener.step(sweep, done, steps)
@@ -144,72 +142,42 @@ class _Run:
         listener.chose(method)
         for warning in idle_options(method):
             model.findings.warn(warning.key, warning.cause)
-        cost = model.cost(compact=method == "newton")
-        require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
 
         def observe(search: Search) -> bool:
             stop = anywhere(model.comm, listener.iteration(search.history[-1]))
             if checkpoints is not None:
-                checkpoints.save_if_due(search, cost.coordinates)
+                checkpoints.save_if_due(search, task.layout)
             return stop
 
-        driver = Driver(cost, method, settings, observe)
-        search = checkpoint.read_search(stored, cost.coordinates) if stored else driver.first_guess()
+        recorder = Recorder(model.sweeps, method, settings, observe)
+        task = optimisation(model, method, recorder)
+        search = checkpoint.read_search(stored, task.layout) if stored else task.first_guess()
+        if self._options.start is not None and not stored:
+            search.point = checkpoint.read_search(self._options.start, task.layout).point
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
-            verdict = driver.solve(search)
+            solution, verdict, terms, more = task.solve(search)
         except Interrupted as stop:
             if checkpoints is None:
                 raise
-            checkpoints.save(search, cost.coordinates)
+            checkpoints.save(search, task.layout)
             raise Interrupted(stop.cause, "A checkpoint is saved: run the same command with --resume.") from None
         except StateError as error:
-            if search.history or isinstance(error, InputError):
-                raise
-            raise StateError(f"with the first guess of the control (control.initial), {error}") from None
-        self._optimum = driver, search
-        summary = summarise(model, "solve", verdict, driver.evaluation.terms())
-        summary |= {
+            raise (error if search.history else at_first_guess(model, error)) from None
+        self._optimum = search, task.layout
+        return solution, summarise(model, "solve", solution, verdict, terms) | more | {
             "iterations": len(search.history) - 1,
-            "sweeps": driver.sweeps,
+            "sweeps": recorder.sweeps,
             "first_guess_terms": search.first_terms,
             "method": method,
             "gap": verdict.gap,
-            "tolerance": driver.tolerance,
-            "coarse_level": driver.reduced_model,
+            "tolerance": recorder.tolerance,
         }
-        if model.bounds is not None:
-            summary["penalty"] = search.weight or model.bounds.stated.penalty or 0.0
-        at, multipliers = driver.evaluation.response, search.multipliers
-        if multipliers is None and at.penalty is not None:
-            multipliers = at.penalty.multipliers(at.levels)
-        solution = replace(
-            _state_alone(model, at.levels),
-            control=driver.method.control(search.point),
-            multipliers=multipliers,
-            adjoint=adjoint_levels(model.equation, at.levels, at.adjoint, at.jump),
-            potential=search.point if cost.coordinates.nodal else at.potential(),
-        )
-        return solution, summary
 
     def _simulate(self, model: Model) -> tuple[Solution, dict[str, Any]]:
-        space, terms = model.space, {}
-
-        def loads(step: int) -> Array:
-            if space is None:
-                return np.zeros(model.where.owned)
-            return space.spread(step, space.measures * space.initial(space.row_of(step)))
-
-        levels = model.sweeps.state(loads, _SIMULATION_ACCURACY)
-        if space is not None and space.stated.alpha is not None:
-            terms = {term.name: float(term.value(levels)[0]) for term in model.terms}
-            costs = sum((space.cost(row, space.initial(row)) for row in range(space.rows)), np.zeros(2))
-            terms |= space.named_costs(summed(model.comm, costs), space.stated.alpha)
-        violation = model.bounds.violation(levels) if model.bounds else Violation(0.0)
-        summary = summarise(model, "simulate", Verdict(True, "simulated", 0.0, violation), terms)
-        solution = replace(_state_alone(model, levels), control=space.initial if space else None)
-        return solution, summary | {"optimality": None}
+        solution, verdict, terms, more = simulation(model)
+        return solution, summarise(model, "simulate", solution, verdict, terms) | more | {"optimality": None}
 
     def _write(self, staging: Path, solution: Solution, readings: Array, summary: dict[str, Any]) -> None:
         curves, times = pictures.curves(solution), solution.where.grid.times
@@ -224,29 +192,21 @@ class _Run:
         )
         history: list[Iteration] = []
         if self._optimum is not None and self._checkpoints is not None:
-            driver, search = self._optimum
-            history = search.history
-            checkpoint.write_search(
-                staging / layout.ITERATE, search, driver.cost.coordinates, self._checkpoints.fingerprint
-            )
+            history = self._optimum[0].history
+            checkpoint.write_search(staging / layout.ITERATE, *self._optimum, self._checkpoints.fingerprint)
 
         def write_text() -> None:
             (staging / layout.PROBLEM).write_text(self._problem.to_toml(), encoding="utf-8")
             if history:
                 tables.write_csv(staging / layout.HISTORY, [f.name for f in fields(Iteration)], map(astuple, history))
-            if "actuators" in curves:
-                rows = np.column_stack([times[:-1], times[1:], curves["actuators"]]).tolist()
-                tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary["actuators"]], rows)
-
+            for kind in curves.keys() & {"actuators", "schedules"}:
+                rows = np.column_stack([times[:-1], times[1:], curves[kind]]).tolist()
+                tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
             if "sensors" in curves:
                 rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()
                 tables.write_csv(staging / layout.SENSORS, ["time", *summary["sensors"]], rows)
 
         on_root(self._comm, write_text)
-
-
-def _state_alone(model: Model, levels: Array) -> Solution:
-    return Solution(model.problem, model.where, model.equation.domain, levels, model.space, bounds=model.bounds)
 
 
 def _inputs(solution: Solution) -> Inputs | None:

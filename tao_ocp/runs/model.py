@@ -11,14 +11,18 @@ from tao_ocp.checks.exact_solution import check_exact
 from tao_ocp.checks.idle_control import warn_of_idle_control
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
-from tao_ocp.errors import Findings, input_error
+from tao_ocp.errors import Findings, InputError, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.unknowns import Unknowns
+from tao_ocp.objective.goals import Goals
 from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import StateCost
 from tao_ocp.objective.tracking import cost_term
+from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import chosen_method
+from tao_ocp.optimize.general.driver import general_method
 from tao_ocp.parallel import Comm, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
@@ -32,40 +36,55 @@ _SWEEPS_OF_A_SOLVE = 30
 class Model:
     def __init__(self, problem: Problem, comm: Comm, *, optimise: bool, allow_commands: bool = False) -> None:
         if optimise and not problem.has_objective:
-            hint = "add [objective] with a target and alpha, or use simulate to run the equation alone"
-            raise input_error("objective", "is missing, so there is nothing to optimise", hint)
+            raise _nothing_to_optimise(problem)
         self.problem, self.comm = problem, comm
         self.findings = findings = Findings(warnings=list(problem.warnings))
         self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands)
         self.memory = memory.require_room(problem, where, optimise=optimise)
 
-        self.equation = DiscreteEquation(where, problem)
+        self.unknowns = Unknowns(where, problem.unknowns)
+        self.equation = DiscreteEquation(self.unknowns, problem)
         initial = InitialState(self.equation)
         self.space: ControlSpace | None = None
         if problem.control is not None:
             self.space = control_space(where, problem.control, self.equation.upwind)
-        self.sensors = Sensors(where, problem.mesh, problem.sensors)
-        self.terms = [cost_term(where, cost) for cost in problem.targets]
+        self.sensors = Sensors(self.unknowns, problem.mesh, problem.sensors)
+        self._goals = Goals(self.unknowns, problem, self.sensors) if problem.is_general else None
+        self.terms = [cost_term(where, cost) for cost in problem.targets if not problem.is_general]
         self.bounds = StateBounds(self.equation, problem.corridor, initial.interpolant) if problem.corridor else None
         settle(comm, findings)
         warn_of_far_readings(where, problem, None)
         if self.space is not None:
             warn_of_idle_control(self.space, self.equation.dirichlet)
-        if problem.exact is not None:
+        if problem.exact is not None and not problem.is_general:
             check_exact(self.equation, problem, problem.exact, optimise=optimise)
             settle(comm, findings)
-        self.sweeps = Sweeps(self.equation, initial.solve(), expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
+        self.sweeps = Sweeps(self.equation, initial, expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
 
     @cached_property
     def method(self) -> str:
-        assert self.space is not None
+        if self.space is None:
+            return general_method(self.problem, self.unknowns)
         return chosen_method(self.problem, self.space, lambda: self.cost(compact=False))
+
+    def functional(self, accuracy: float = 1e-11) -> Functional:
+        assert self._goals is not None
+        return Functional(self.sweeps, self._goals, accuracy)
 
     def cost(self, *, compact: bool) -> StateCost:
         """`compact` asks for the smallest coordinates, which only Newton's method can use."""
         assert self.space is not None
         coordinates = compact_coordinates(self.space) if compact else SiteCoordinates(self.space)
         return StateCost(self.sweeps, coordinates, self.terms, self.bounds, self.space.stated.alpha or 1.0)
+
+
+def _nothing_to_optimise(problem: Problem) -> InputError:
+    key, hint = "objective", "add [objective] with a target and alpha"
+    if problem.is_general:
+        key, hint = ("cost", "add a [[cost]]") if problem.unknowns else ("unknowns", "add [unknowns] or [control]")
+    return input_error(
+        key, "is missing, so there is nothing to optimise", f"{hint}, or use simulate to run the equation alone"
+    )
 
 
 @contextmanager

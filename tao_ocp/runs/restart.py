@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.errors import Fault, InputError
 from tao_ocp.optimize.choice import requested_method
 from tao_ocp.optimize.search import Search
@@ -65,7 +64,7 @@ class Checkpoints:
             hint = "to go on from it, stop this run and add --resume" if advise else ""
             self._listener.warning(Fault("checkpoint", cause, hint))
 
-    def save_if_due(self, search: Search, coordinates: SiteCoordinates, *, finished: bool = False) -> None:
+    def save_if_due(self, search: Search, coordinates: checkpoint.Located, *, finished: bool = False) -> None:
         interval = min(self._interval, _WORTH_KEEPING_SECONDS) if finished else self._interval
         if self._comm.bcast(time.perf_counter() - self._saved_at >= interval):
             try:
@@ -75,7 +74,7 @@ class Checkpoints:
                     Fault("checkpoint", f"could not be written ({in_plain_words(error)}); the run goes on")
                 )
 
-    def save(self, search: Search, coordinates: SiteCoordinates) -> None:
+    def save(self, search: Search, coordinates: checkpoint.Located) -> None:
         path = self._folder / layout.CHECKPOINT
         partial = self._folder / PARTIAL_CHECKPOINT
         try:
@@ -93,7 +92,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     # In format 1, the default is called "newton". The method that ran is in the record.
     entries = {"solver.method": problem.solver.method.replace("auto", "newton")}
     for key, value in _flatten(problem.document, ""):
-        if key.startswith(_FREE_KEYS):
+        if key.startswith(_FREE_KEYS) and not (problem.is_general and key.startswith("sensors.")):
             continue
         if key.startswith(("mesh.", "data.", "curves.")) and key.endswith((".file", ".result")):
             path = absolute(value, problem.directory)

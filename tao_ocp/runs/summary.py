@@ -11,11 +11,14 @@ from tao_ocp import __version__
 from tao_ocp.checks import memory
 from tao_ocp.optimize.search import Verdict
 from tao_ocp.results import layout
+from tao_ocp.results.solution import Solution
 from tao_ocp.runs.model import Model
 
 
-def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, float]) -> dict[str, Any]:
-    problem, mesh, grid, steppers = model.problem, model.where.mesh, model.where.grid, model.sweeps.steppers
+def summarise(
+    model: Model, command: str, solution: Solution, verdict: Verdict, terms: dict[str, float]
+) -> dict[str, Any]:
+    problem, mesh, grid, steppers = model.problem, model.where.mesh, solution.where.grid, model.sweeps.steppers
     ksp = model.sweeps.forward.matrix.ksp
     summary: dict[str, Any] = {
         "format": layout.FORMAT,
@@ -63,7 +66,7 @@ def summarise(model: Model, command: str, verdict: Verdict, terms: dict[str, flo
         summary["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": worst.time}
     if problem.control is not None and problem.control.actuators:
         summary["actuators"] = [actuator.name for actuator in problem.control.actuators]
-    return summary
+    return summary | (solution.chosen.summary() if solution.chosen else {})
 
 
 def resources(model: Model) -> dict[str, Any]:

@@ -71,13 +71,26 @@ def with_variables(expr: Expr, replacement: Callable[[str], Expr | None]) -> Exp
     return rewrite(expr, lambda node: (replacement(node.payload) or node) if node.op == "variable" else node)
 
 
+def at_level(expr: Expr, level: str) -> Expr:
+    """A lowered formula of the stage, as one of another of the `LEVELS`. Its differences over the step stay."""
+
+    def moved(name: str) -> Expr | None:
+        source, mark, axes = name.partition("_")
+        if source == "state":
+            return slot(level + mark + axes)
+        earlier = level == "old" and kind_of(name) in ("u", "g") and source[1:].isdigit()
+        return slot(source + level + mark + axes) if earlier else None
+
+    return with_variables(expr, moved)
+
+
 def diff(expr: Expr, by: Expr) -> Expr:
     """The total derivative along an axis, or the difference over a step divided by its length."""
     axis = by.payload if by.op == "variable" else None
     if axis == "t":
         if "step" in expr.variables:
             raise FormulaError("diff(..., t) cannot be taken twice", "a step has only two levels")
-        return (_at_level(expr, "new") - _at_level(expr, "old")) / slot("step")
+        return (_at_end(expr, "new") - _at_end(expr, "old")) / slot("step")
     if axis not in AXES:
         raise FormulaError("the second argument of diff must be x, y, z or t", "write it like diff(state, x)")
     if any("_" in name for name in expr.variables):
@@ -89,7 +102,7 @@ def diff(expr: Expr, by: Expr) -> Expr:
         raise FormulaError(str(error), "use a formula or a curve") from None
 
 
-def _at_level(expr: Expr, level: str) -> Expr:
+def _at_end(expr: Expr, level: str) -> Expr:
     def moved(name: str) -> Expr | None:
         source, mark, axes = name.partition("_")
         if name == "t":

@@ -1,0 +1,178 @@
+"""Formulas of a step's variables, tested and summed over sites, with their first and second derivatives."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from tao_ocp.fem.sampler import Points, Sampler, Values
+from tao_ocp.fem.sites import Sites
+from tao_ocp.fem.traces import Assembly, Trace
+from tao_ocp.fem.unknowns import Choice, Unknowns
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Expr, Formula, derivative
+from tao_ocp.problem.formulas.expr import ZERO
+from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, source_of
+
+Slots = tuple[str, ...]
+
+
+@lru_cache(1024)
+def derivatives(expr: Expr, slots: Slots) -> dict[Slots, Expr]:
+    """The expression, and those of its first and second derivatives that do not vanish, by the slots taken."""
+    found: dict[Slots, Expr] = {(): expr}
+    found |= {(slot,): derivative(expr, slot) for slot in slots}
+    found |= {(a, b): derivative(found[a,], b) for a in slots for b in slots if a <= b}
+    return {by: part for by, part in found.items() if part is not ZERO or not by}
+
+
+class Calculus:
+    """A formula on some points. Its derivatives are prepared when they are first needed."""
+
+    def __init__(self, unknowns: Unknowns, formula: Formula, points: Points) -> None:
+        self.unknowns, self.formula, self.points = unknowns, formula, points
+        self.slots = tuple(sorted(v for v in formula.expr.variables if kind_of(v) or source_of(v) in LEVELS))
+        self.value = Sampler(unknowns.where, formula, points)
+        self._samplers: dict[int, dict[Slots, Sampler]] = {}
+
+    def of_order(self, order: int) -> dict[Slots, Sampler]:
+        if order not in self._samplers:
+            self._samplers[order] = {
+                by: Sampler(self.unknowns.where, Formula(self.formula.key, expr), self.points)
+                for by, expr in derivatives(self.formula.expr, self.slots).items()
+                if len(by) == order
+            }
+        return self._samplers[order]
+
+    def traces(self, sites: Sites) -> dict[str, Trace]:
+        """For all slots but the sensors'."""
+        return {slot: self.unknowns.trace(slot, sites) for slot in self.slots if kind_of(slot) != "s"}
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Σ weights · formula · test, on one set of sites."""
+
+    calculus: Calculus
+    traces: Mapping[str, Trace]
+    weights: Array
+    test: Trace | None = None
+    constants: Mapping[str, Values] = field(default_factory=dict)
+
+    @classmethod
+    def on(cls, unknowns: Unknowns, formula: Formula, sites: Sites, test: Trace | None = None) -> "Piece":
+        calculus = Calculus(unknowns, formula, sites.points)
+        piece = cls(calculus, calculus.traces(sites), sites.weights, test)
+        check_regions(piece)
+        return piece
+
+
+def check_regions(piece: Piece) -> None:
+    """Record a fault if the formula depends on a field where that has no values."""
+    calculus, unknowns = piece.calculus, piece.calculus.unknowns
+    grid, outside = unknowns.where.grid, unknowns.width - 1
+    for slot, trace in piece.traces.items():
+        if kind_of(slot) not in ("f", "g") or not (trace.entries + trace.start == outside).any():
+            continue
+        given = dict.fromkeys(calculus.formula.expr.variables - {"t"}, np.ones(piece.weights.shape))
+        marks = np.zeros(unknowns.width)
+        marks[outside] = np.nan
+        beyond = np.isnan(trace.of(marks))
+        for time in grid.times[:: grid.steps // 8 + 1]:
+            first, *others = (calculus.value.given(time, given | {slot: np.where(beyond, v, 1.0)}) for v in _STAND_INS)
+            if (used := np.any([~np.isclose(first, other, 0, 0, equal_nan=True) for other in others], axis=0)).any():
+                stated = unknowns.each[number_of(slot)].stated
+                cause = f"uses {stated.name}{calculus.points.place(used)}, outside {stated.key}.on"
+                hint = f"widen {stated.key}.on, or leave it out there with a per-group table or where(...)"
+                unknowns.where.findings.fault(calculus.formula.key, cause, hint)
+
+
+_STAND_INS = (1.0, -1e9, 1e9, np.nan)
+
+
+class Moment(NamedTuple):
+    """A time within a step, and its share of the step's mean."""
+
+    step: int
+    time: float
+    share: float = 1.0
+
+
+class Integrand(Protocol):
+    def pieces(self, choice: Choice, moment: Moment) -> Sequence[Piece]:
+        """Collective. Raises StateError if the unknowns put a point outside the body."""
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """An integrand whose sites never move."""
+
+    parts: Sequence[Piece]
+
+    def pieces(self, choice: Choice, moment: Moment) -> Sequence[Piece]:
+        return self.parts
+
+
+class Sample:
+    """A piece at one moment and for given variables."""
+
+    def __init__(
+        self, piece: Piece, moment: Moment, variables: Array, test: Trace | None = None, **sensors: Trace
+    ) -> None:
+        self._calculus, self._time, self._traces = piece.calculus, moment.time, {**piece.traces, **sensors}
+        self._weights = piece.weights if moment.share == 1 else moment.share * piece.weights
+        self._test: Trace = piece.test or test  # type: ignore[assignment]
+        grid, step = piece.calculus.unknowns.where.grid, moment.step
+        self._given = {slot: trace.of(variables) for slot, trace in self._traces.items()}
+        self._given.update(piece.constants, step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
+        if "anchor" in piece.calculus.formula.expr.variables:
+            self._given["anchor"] = self._given["state"][:, :1]
+
+    def add_values(self, vector: Array) -> None:
+        self._test.add(self._weights * self._calculus.value.given(self._time, self._given), vector)
+
+    def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
+        for (slot,), sampler in self._calculus.of_order(1).items():
+            if by_state or kind_of(slot):
+                slope = sampler.given(self._time, self._given)
+                if not np.isfinite(np.sum(slope)):
+                    # As for a root at zero, the slope is taken a little to the side.
+                    value = self._given[slot]
+                    beside = self._given | {slot: value + np.maximum(1e-9 * np.abs(value), 1e-14)}
+                    slope = _finite(np.where(np.isfinite(slope), slope, sampler.given(self._time, beside)))
+                assembly.add(self._test, self._traces[slot], self._weights * slope)
+
+    def add_curvatures(self, assembly: Assembly, multipliers: Array) -> None:
+        """Of multipliers · values. The Hessian is the matrix plus its transpose."""
+        samplers = self._calculus.of_order(2)
+        if not samplers or not (tested := self._weights * self._test.of(multipliers)).any():
+            return
+        for (first, second), sampler in samplers.items():
+            bend = _finite(sampler.given(self._time, self._given)) * (0.5 if first == second else 1.0)
+            assembly.add(self._traces[first], self._traces[second], tested * bend)
+
+
+def _finite(values: Values) -> Values:
+    return values if np.isfinite(np.sum(values)) else np.where(np.isfinite(values), values, 0.0)
+
+
+def samples(integrand: Integrand, choice: Choice, moments: Iterable[Moment], variables: Array) -> Iterator[Sample]:
+    """Of pieces that have test functions of their own."""
+    return (Sample(piece, moment, variables) for moment in moments for piece in integrand.pieces(choice, moment))
+
+
+def values_of(parts: Iterable[Sample], size: int) -> Array:
+    vector = np.zeros(size)
+    with np.errstate(all="ignore"):
+        for part in parts:
+            part.add_values(vector)
+    return vector
+
+
+def slopes_of(parts: Iterable[Sample], *, by_state: bool = True) -> Assembly:
+    assembly = Assembly()
+    for part in parts:
+        part.add_slopes(assembly, by_state=by_state)
+    return assembly

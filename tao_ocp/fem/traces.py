@@ -1,0 +1,88 @@
+"""Linear maps from a vector to values at points, and sparse matrices that are summed from pairs of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+
+from tao_ocp.fem.sampler import Values
+from tao_ocp.parallel import Array
+
+
+class Trace(NamedTuple):
+    """An axis of length one holds for all cells, or for all points of a cell."""
+
+    entries: Any
+    """Those that each cell reads, counted from `start`, as (cells, entries)."""
+    shapes: Array
+    """Their weights, as (cells, points, entries)."""
+    start: int = 0
+
+    def of(self, vector: Array) -> Array:
+        entries = vector[self.start :].take(self.entries)
+        return entries @ self.shapes[0].T if len(self.shapes) == 1 else (self.shapes @ entries[:, :, None])[:, :, 0]
+
+    def moments(self, weighted: Array) -> Array:
+        """The transpose of `of`, cell by cell."""
+        shapes = self.shapes
+        if shapes.shape[1] == 1:
+            return weighted.sum(axis=1, keepdims=True) * shapes[:, 0]
+        return weighted @ shapes[0] if len(shapes) == 1 else (weighted[:, None, :] @ shapes)[:, 0]
+
+    def add(self, weighted: Array, vector: Array) -> None:
+        moments = self.moments(weighted)
+        if len(self.entries) == 1:
+            moments = moments.sum(axis=0)
+        sums = np.bincount(self.entries.ravel(), moments.ravel())
+        vector[self.start : self.start + len(sums)] += sums
+
+
+_FIRST, _UNIT = np.zeros((1, 1), np.intp), np.ones((1, 1, 1))
+
+
+def entry(position: int) -> Trace:
+    """One entry, at all points."""
+    return Trace(_FIRST, _UNIT, position)
+
+
+def each(index: Any, start: int = 0) -> Trace:
+    """An entry for each cell."""
+    return Trace(np.reshape(index, (-1, 1)), _UNIT, start)
+
+
+class Assembly:
+    """Σ rowsᵀ diag(weighted) columns."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[tuple[int, ...], tuple[Trace, Trace, Values]] = {}
+
+    def add(self, rows: Trace, columns: Trace, weighted: Array) -> None:
+        matrices = _element_matrices(rows, columns, weighted)
+        if len(rows.entries) == len(columns.entries) == 1:
+            matrices = matrices.sum(axis=0, keepdims=True)
+        key = id(rows.entries), rows.start, id(columns.entries), columns.start
+        if key in self._blocks:
+            matrices += self._blocks[key][2]
+        self._blocks[key] = rows, columns, matrices
+
+    def matrix(self, height: int, width: int) -> sparse.csr_matrix:
+        size = sum(matrices.size for *_, matrices in self._blocks.values())
+        values, places, first = np.empty(size), np.empty((2, size), np.int32), 0
+        for rows, columns, matrices in self._blocks.values():
+            part, first = slice(first, first + matrices.size), first + matrices.size
+            values[part] = matrices.ravel()
+            places[0, part].reshape(matrices.shape)[:] = (rows.entries + rows.start)[:, :, None]
+            places[1, part].reshape(matrices.shape)[:] = (columns.entries + columns.start)[:, None, :]
+        return sparse.csr_matrix((values, places), shape=(height, width))
+
+
+def _element_matrices(rows: Trace, columns: Trace, weighted: Array) -> Array:
+    first, second = rows.shapes, columns.shapes
+    if second.shape[1] == 1:
+        return rows.moments(weighted)[:, :, None] * second
+    if first.shape[1] == 1:
+        return first.swapaxes(1, 2) * columns.moments(weighted)[:, None, :]
+    if len(first) == len(second) == 1:
+        products = first[0, :, :, None] * second[0, :, None, :]
+        return (weighted @ products.reshape(len(products), -1)).reshape(-1, *products.shape[1:])
+    return (first * weighted[:, :, None]).swapaxes(1, 2) @ second

@@ -1,0 +1,88 @@
+"""Constraints made discrete: a row for each of their sites and, if they hold always, for each step."""
+
+import numpy as np
+
+from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler
+from tao_ocp.fem.sites import NodeSites, PatchSites, Sites
+from tao_ocp.fem.unknowns import Unknowns
+from tao_ocp.objective.state_bounds import Violation
+from tao_ocp.parallel import Array, largest, ranges_of, total
+from tao_ocp.problem import Constraint
+
+_DEFAULT_TOLERANCE = 1e-4
+# A constraint that binds throughout has no spread, so its range is at least this share of its bound.
+_LEAST_RANGE = 1e-2
+
+
+class Limit:
+    """One constraint, on this rank's sites."""
+
+    def __init__(self, unknowns: Unknowns, stated: Constraint, first: int) -> None:
+        self.stated, self._where, grid = stated, unknowns.where, unknowns.where.grid
+        self.region = None if stated.on is None else Region(unknowns.where, stated.on, f"{stated.key}.on")
+        self.at_nodes = not ("_" in "".join(stated.of.expr.variables) or unknowns.is_cellwise(stated.of.expr))
+        self.sites = self._sites()
+        self.times = grid.times[1:] if stated.when == "always" else grid.times[-1:]
+        measures = np.concatenate([np.zeros(0), *(some.weights[:, 0] for some in self.sites)])
+        self.shape = len(self.times), len(measures)
+        self.span = slice(first, first + len(self.times) * len(measures))
+        self.measures = np.outer(grid.sizes if stated.when == "always" else 1.0, measures)
+        """Each row's share of space and time."""
+        self.single = total(self._where.comm, self.measures.size) == 1
+        self.lower, self.upper = (np.hstack([np.zeros((len(self.times), 0)), *self._sampled(side)]) for side in (0, 1))
+        if (crossed := crossed_bounds(self.lower, self.upper)).any():
+            place = describe(self.located(int(crossed.argmax()), 0.0))
+            self._where.findings.fault(stated.lower.key, CROSSED + place, CROSSED_HINT)
+
+    def _sites(self) -> list[Sites]:
+        where, region = self._where, self.region
+        if region is None:
+            return [Sites()] * (where.comm.rank == 0)
+        if self.at_nodes:
+            return [NodeSites(region, region.shares[region.nodes])]
+        return [PatchSites(where.mesh, patch) for patch in region.patches(1 - where.space.radial_power)]
+
+    def _sampled(self, side: int) -> list[Array]:
+        bound = (self.stated.lower, self.stated.upper)[side]
+        samplers = [(Sampler(self._where, bound, some.points, bound=True), some.weights.shape) for some in self.sites]
+        return [np.hstack([np.broadcast_to(s.at(time), shape) for time in self.times]).T for s, shape in samplers]
+
+    def of(self, rows: Array) -> Array:
+        return rows[self.span].reshape(self.shape)
+
+    def excesses(self, values: Array) -> Array:
+        """Beyond the lower bound and beyond the upper one. They are negative where there is room."""
+        return np.array([self.lower - self.of(values), self.of(values) - self.upper])
+
+    def worst(self, values: Array) -> Violation:
+        """Collective."""
+        excesses, worst = self.excesses(values).reshape(2, -1), Violation(0.0)
+        if excesses.max(initial=0) > 0:
+            side, row = np.unravel_index(excesses.argmax(), excesses.shape)
+            worst = self.located(int(row), float(excesses[side, row]), ("lower", "upper")[side])
+        return max(self._where.comm.allgather(worst), key=lambda excess: excess.amount)
+
+    def located(self, row: int, amount: float, bound: str = "") -> Violation:
+        level, site = divmod(row, self.shape[1])
+        axes = zip(*(some.points.axes for some in self.sites), strict=True)
+        place = tuple(float(np.concatenate(parts).flat[site]) for parts in axes)
+        timeless = self._where.grid.steady or self.stated.when == "total"
+        return Violation(amount, bound, place, None if timeless else float(self.times[level]))
+
+    def extent(self, values: Array, reach: float = 0.0) -> float:
+        """Collective. The range of its values and bounds. `reach` is how far the unknowns can move it."""
+        comm, bounds = self._where.comm, np.array([self.lower, self.upper])
+        bounds = bounds[np.isfinite(bounds)]
+        size = largest(comm, np.abs(bounds).max(initial=0))
+        least = size if self.single and size else _LEAST_RANGE * (size or reach)
+        return max(float(np.ptp(ranges_of(comm, [np.append(bounds, self.of(values))]))), least)
+
+    def tolerance(self, values: Array, reach: float = 0.0) -> float:
+        return self.stated.tolerance or _DEFAULT_TOLERANCE * self.extent(values, reach)
+
+
+def describe(excess: Violation, stretch: float = 1.0) -> str:
+    place = f" at ({', '.join(f'{coordinate:.6g}' for coordinate in excess.place)})" * bool(excess.place)
+    return place + ("" if excess.time is None else f" for t = {stretch * excess.time:g}")

@@ -1,0 +1,1 @@
+"""The methods for problems with unknowns, costs and constraints of any form."""

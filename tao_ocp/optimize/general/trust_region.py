@@ -1,0 +1,198 @@
+"""Sequential quadratic programming in a trust region, with exact curvature.
+
+While the region holds a feasible step, an exact penalty function judges the steps, and a second-order correction
+brings them back to curved constraints. While it holds none, steps are judged by the violation alone.
+"""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from tao_ocp.errors import StateError
+from tao_ocp.objective.trial import Trial
+from tao_ocp.optimize.general.position import Goal, Position, Report, prices, relative
+from tao_ocp.optimize.general.scales import Scales
+from tao_ocp.optimize.general.subproblem import Step, Subproblem
+from tao_ocp.optimize.method import GAP, Outcome, Stop
+from tao_ocp.parallel import Array, anywhere, total
+from tao_ocp.reduced.condensed import learn
+
+# A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
+_ALLOWANCE = 1e-3
+_FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-11
+# Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
+_ACCEPTED, _POOR, _GOOD = 0.02, 0.25, 0.7
+# A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
+_LEAST = 1e-4
+# The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
+_ON_BOUND = 1e-6
+
+
+class TrustRegion:
+    def __init__(self, position: Position, scales: Scales, goal: Goal) -> None:
+        self._at, self._scales, self._goal, self._functional = position, scales, goal, position.trial.functional
+        self._comm, self._radius = self._functional.where.comm, _FIRST_RADIUS
+        self._subproblem = Subproblem(position.trial, scales)
+        self._weights, self._excused = np.zeros((2, len(position.reaches)))
+        self._gap, self._restoring = 1.0, False
+
+    @property
+    def model(self) -> str:
+        size = self._subproblem.basis.size
+        return f"{size} functions" if size else "exact"
+
+    def minimise(self, report: Report) -> Outcome:
+        at, length, first_size = self._at, 0.0, 0.0
+        while True:
+            before, step = self._gap, self._next_step()
+            first_size = first_size or self._subproblem.reach
+            at.multipliers, at.slopes, gap = step.multipliers, step.slopes, self._gap
+            stop, self._subproblem.iterations = report(gap, self._subproblem.iterations, length), 0
+            settled = not step.excess and at.is_feasible()
+            if settled and self._goal.is_reached(gap, 0.0 if stop else before):
+                return Outcome(math.sqrt(gap), gap=gap)
+            if step.excess and self._is_least(step):
+                stop = Stop.INFEASIBLE
+            elif self._scales.runaways(at.trial.vector) or at.trial.objective < -1e30 * first_size:
+                stop = Stop.UNBOUNDED
+            if stop:
+                return Outcome(math.sqrt(gap), stop, gap)
+            if not (length := self._move(step)):
+                gap = max(gap, self._gap_of(self._far_step()))
+                return Outcome(math.sqrt(gap), None if settled and gap <= self._goal.gap else Stop.STALLED, gap)
+
+    def _next_step(self) -> Step:
+        """It also sets the gap."""
+        at = self._at
+        step = self._linearised_step()
+        if self._restoring and not step.excess:
+            # The multipliers were those of the violation, and say nothing of the cost.
+            at.multipliers, self._restoring = 0 * at.multipliers, False
+            step = self._linearised_step()
+        if step.excess and at.is_feasible() and self._is_least(step):
+            # No choice keeps the constraints, but this one keeps them within their tolerances.
+            self._excused = np.where(self._over(at.trial) > 0, 0.9 * at.trial.violations + 0.1 * at.tolerances(), 0.0)
+            at.multipliers, self._restoring = 0 * at.multipliers, False
+            step = self._linearised_step()
+        if self._gap_of(step) <= GAP and anywhere(self._comm, step.multipliers.any()) > anywhere(
+            self._comm, at.multipliers.any()
+        ):
+            # A start near the optimum, as from a checkpoint, comes without its multipliers.
+            at.multipliers = step.multipliers
+            step = self._linearised_step()
+        self._gap = self._gap_of(step)
+        if self._gap > max(self._goal.gap, GAP):
+            return step
+        far, tilted = self._far_step(), self._step(self._radius, GAP, tilt=True)
+        if self._gap_of(tilted) > GAP > self._gap and tilted.value < step.value:
+            step = tilted
+        elif self._gap_of(far) > GAP and step.length > self._radius / 2 and self._radius >= _FIRST_RADIUS:
+            step, self._radius = far, far.length
+        self._gap = max(self._gap_of(step), self._gap_of(far))
+        return step
+
+    def _linearised_step(self) -> Step:
+        at = self._at
+        lagrangian = at.linearised(at.multipliers)
+        self._subproblem.linearise(lagrangian, restoring=self._restoring)
+        at.reaches, self._noise = self._subproblem.reaches, lagrangian.noise + 1e-22 * self._subproblem.reach
+        self._allowances = np.maximum(_ALLOWANCE * at.tolerances(), self._excused)
+        return self._step(self._radius, self._gap)
+
+    def _step(self, radius: float, gap: float, values: Array | None = None, **how: bool) -> Step:
+        values, expected = self._at.trial.values if values is None else values, max(gap, 1e-9) * self._subproblem.size
+        return self._subproblem.solve(values, self._allowances, radius, expected, **how)
+
+    def _far_step(self) -> Step:
+        """So that neither a small region nor a misjudged scale passes for an optimum."""
+        for radius in max(self._radius, 1.0) * 1e3 ** np.arange(4):
+            step = self._step(radius, GAP, convex=True)
+            if step.excess or step.length < 0.9 * radius or self._gap_of(step) > GAP:
+                break
+        return step
+
+    def _over(self, trial: Trial) -> Array:
+        return np.maximum(trial.violations - self._allowances, 0.0)
+
+    def _violation(self, trial: Trial) -> float:
+        return float((self._over(trial) / self._subproblem.reaches).max(initial=0))
+
+    def _gap_of(self, step: Step) -> float:
+        if step.excess:
+            return 1.0
+        owed = float(prices(self._at.trial, step.multipliers).sum(axis=1) @ self._over(self._at.trial))
+        return relative(max(abs(step.value), owed) + step.gap, self._noise, self._subproblem.size)
+
+    def _is_least(self, step: Step) -> bool:
+        violation = self._violation(self._at.trial)
+
+        def is_idle(step: Step) -> bool:
+            return step.excess > 0 and violation - step.excess <= _LEAST * min(violation, 1.0)
+
+        return is_idle(step) and (self._radius >= 1 or is_idle(self._step(1.0, 1.0, convex=True)))
+
+    def _move(self, step: Step) -> float:
+        """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
+        at = self._at
+        while self._radius > _LEAST_RADIUS:
+            trial, ratio = None, -math.inf
+            with suppress(StateError):
+                trial = self._tried(step)
+                ratio = self._ratio(step, trial)
+                if not step.excess and ratio < _GOOD and self._is_mendable(step, trial, ratio):
+                    second = self._step(self._radius, self._gap, trial.values - step.changes)
+                    if not second.excess and (better := self._ratio(step, corrected := self._tried(second))) > ratio:
+                        trial, ratio = corrected, better
+            if ratio < _POOR:
+                self._radius = (0.5 if ratio > _ACCEPTED else 0.3) * min(self._radius, step.length)
+            elif ratio > _GOOD and step.length > 0.9 * self._radius:
+                self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
+            if trial is not None and ratio > _ACCEPTED:
+                # Only where the violation will not go away does its curvature matter more than the cost's.
+                self._restoring = step.excess > 0.9 * self._violation(at.trial)
+                at.trial, at.multipliers = trial, step.multipliers * (self._restoring or not step.excess)
+                return step.length
+            if self._gap <= self._goal.gap and at.is_feasible():
+                break
+            step = self._step(max(self._radius, _LEAST_RADIUS), self._gap)
+            if step.excess and self._is_least(step):
+                break
+        return 0.0
+
+    def _tried(self, step: Step) -> Trial:
+        at, unknowns = self._at.trial, self._functional.unknowns
+        vector, near = at.vector + step.change, (_ON_BOUND * step.length + 1e-10) * self._subproblem.scales
+        vector = np.where(vector <= unknowns.lower + near, unknowns.lower, vector)
+        trial = self._functional.at(np.where(vector >= unknowns.upper - near, unknowns.upper, vector), at)
+        if not self._functional.where.grid.steady:
+            learn(self._subproblem.basis, trial.levels[1:] - at.levels[1:])
+        return trial
+
+    def _ratio(self, step: Step, trial: Trial) -> float:
+        """Of the true gain to the predicted one."""
+        at = self._at.trial
+        if step.excess:
+            return (self._violation(at) - self._violation(trial)) / max(self._violation(at) - step.excess, 1e-300)
+        self._weigh(step)
+        gain = at.objective - trial.objective + self._weights @ (self._over(at) - self._over(trial))
+        return float((gain + self._noise) / self._promise(step))
+
+    def _weigh(self, step: Step) -> None:
+        """A violation costs more than the objective gains by it, and something even where it gains nothing."""
+        subproblem = self._subproblem
+        needed = 1.5 * prices(self._at.trial, step.multipliers).sum(axis=1)
+        needed += 1e-2 * min(subproblem.size, subproblem.reach) / subproblem.reaches
+        self._weights = np.maximum(needed, np.minimum(self._weights, 3 * needed))
+        if step.value > 0.7 * (owed := self._weights @ self._over(self._at.trial)) > 0:
+            self._weights *= step.value / (0.7 * owed)
+
+    def _promise(self, step: Step) -> float:
+        return max(float(self._weights @ self._over(self._at.trial)) - step.value, 0.0) + self._noise + 1e-300
+
+    def _is_mendable(self, step: Step, trial: Trial, ratio: float) -> bool:
+        """Whether the step would gain much more if it kept to the constraints as it was meant to."""
+        at = self._at.trial
+        strayed = total(self._comm, step.multipliers @ (trial.values - at.values - step.changes))
+        gain = at.objective - trial.objective - strayed + self._weights @ self._over(at)
+        return bool(gain / self._promise(step) > max(ratio + 0.1, _ACCEPTED))

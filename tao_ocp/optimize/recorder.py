@@ -1,0 +1,63 @@
+"""The history of an optimisation, and the limits on its effort."""
+
+import time
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from tao_ocp.optimize.choice import TAO_METHODS
+from tao_ocp.optimize.method import ROUGH, Stop
+from tao_ocp.optimize.search import Iteration, Search
+from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.problem import Solver
+
+# Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
+_TOLERANCES = {"blmvm": 1e-5, "bqnls": 1e-5}
+Observer = Callable[[Search], bool]
+"""Called on all ranks after each iteration. It returns True, on all of them, to stop."""
+
+
+class Recorder:
+    def __init__(self, sweeps: Sweeps, method: str, settings: Solver, observer: Observer) -> None:
+        self._sweeps, self._method, self._observer, options = sweeps, method, observer, PETSc.Options()
+        self.own_tolerance = settings.tolerance is not None or options.hasName("tao_gatol")
+        # A rough solve promises no optimality at all, so the last one is never rough.
+        self.tolerance: float = min(
+            options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(method, 1e-8)), ROUGH / 1.5
+        )
+        usual = 2000 if method in TAO_METHODS else 100
+        self._most_iterations = options.getInt(
+            "tao_max_it", usual if settings.max_iterations is None else settings.max_iterations
+        )
+        self._most_evaluations = options.getInt("tao_max_funcs", -1)
+
+    def begin(self, search: Search) -> None:
+        self._search, search.method = search, self._method
+        last = search.history[-1] if search.history else None
+        self._sweeps_before = last.sweeps - self._sweeps.count if last else 0
+        self._started = time.perf_counter() - (last.seconds if last else 0)
+
+    @property
+    def sweeps(self) -> int:
+        return self._sweeps_before + self._sweeps.count
+
+    def add(self, terms: dict[str, float], optimality: float, violation: float, inner: int, length: float) -> bool:
+        """Returns whether the caller has asked to stop."""
+        search, seconds = self._search, time.perf_counter() - self._started
+        search.first_terms = search.first_terms or terms
+        figures = sum(terms.values()), optimality, violation, search.weight, inner, length, self.sweeps, seconds
+        search.history.append(Iteration(len(search.history), *figures))
+        return self._observer(search)
+
+    def exhausted(self) -> Stop | None:
+        if len(self._search.history) > self._most_iterations:
+            return Stop.ITERATIONS
+        return Stop.EVALUATIONS if 0 <= self._most_evaluations <= self._sweeps.states else None
+
+    def reason(self, stop: Stop | None) -> str | None:
+        """If the end was no matter of the problem."""
+        return {
+            Stop.REQUEST: "stopped on request",
+            Stop.ITERATIONS: f"the iteration limit of {self._most_iterations} was reached; raise solver.max_iterations",
+            Stop.EVALUATIONS: "the limit on evaluations was reached; raise -tao_max_funcs",
+        }.get(stop)  # type: ignore[arg-type]

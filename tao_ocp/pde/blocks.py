@@ -1,0 +1,56 @@
+"""The derivatives of a step's residual, and of the prescribed values, by the step's variables.
+
+They are sparse matrices over this rank's own cells, so the rows of ghost nodes are yet to be added to their owners'.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+import scipy.sparse as sparse
+
+from tao_ocp.fem.integrands import Sample
+from tao_ocp.fem.unknowns import Choice
+from tao_ocp.parallel import Array
+from tao_ocp.pde.driven import DrivenTerm, means_of
+from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.problem.formulas.slots import unknowns_in
+
+
+class Blocks:
+    def __init__(self, sweeps: Sweeps) -> None:
+        self._equation, self._initial, where = sweeps.equation, sweeps.initial, sweeps.where
+        pieces = self._equation.nonlinear.pieces if self._equation.nonlinear else []
+        nonlinear = [DrivenTerm(piece.name, piece, means_of(where.grid, piece.integrand.expr)) for piece in pieces]
+        chosen = [term for term, piece in zip(nonlinear, pieces, strict=True) if unknowns_in(piece.integrand.expr)]
+        self._terms = {True: [*self._equation.driven, *nonlinear], False: [*self._equation.driven, *chosen]}
+        self._linear = lru_cache(1)(self._assembled)
+
+    def samples(self, choice: Choice, step: int, variables: Array, *, by_state: bool = True) -> list[Sample]:
+        """The residual but for its linear terms; unless `by_state`, only the terms with unknowns."""
+        return [sample for term in self._terms[by_state] for sample in term.samples(choice, step, variables)]
+
+    def prescribes(self, level: int) -> bool:
+        """Whether unknowns set the state at some nodes of this level."""
+        return bool(self._equation.dirichlet.pieces) if level else self._initial.chosen
+
+    def prescribed(self, choice: Choice, level: int) -> list[Sample]:
+        """These values, from the window of the step that ends at the level, or else of the first."""
+        return self._equation.dirichlet.samples(choice, level) if level else self._initial.samples(choice)
+
+    def linear(self, step: int, width: int) -> sparse.csr_matrix:
+        equation = self._equation
+        varies = equation.mass.varies or equation.stiffness.varies or not equation.where.grid.even
+        return self._linear(step * varies, width)
+
+    def _assembled(self, step: int, width: int) -> sparse.csr_matrix:
+        equation, rate = self._equation, 1 / self._equation.where.grid.sizes[step]
+        total = sparse.csr_matrix((equation.where.nodes.local, width))
+        parts = (equation.mass, "old", -rate), (equation.mass, "new", rate), (equation.stiffness, "state", 1.0)
+        for operator, level, scale in parts:
+            for factor, matrix in operator.terms(step):
+                assert matrix.local is not None
+                columns = matrix.local.indices + np.int32(equation.unknowns.block(level).start)
+                total += sparse.csr_matrix(
+                    (scale * factor * matrix.local.data, columns, matrix.local.indptr), total.shape
+                )
+        return total

@@ -1,0 +1,54 @@
+"""What a summary says of the unknowns and the limits, in words and in the user's own names."""
+
+from typing import Any
+
+Record = dict[str, Any]
+_MOST_VALUES, _MOST_SPANS = 12, 3
+
+
+def answers(summary: Record) -> list[tuple[str, str]]:
+    """A name and a sentence for each unknown that has one, and then for each constraint."""
+    values, bounds = summary.get("unknowns", {}), summary.get("bounds", {})
+    unknowns = [(n, " ".join(filter(None, [value(values.get(n)), held(bounds.get(n, {}))]))) for n in values | bounds]
+    return unknowns + [(name, limited(record)) for name, record in summary.get("constraints", {}).items()]
+
+
+def value(chosen: float | list[float] | None) -> str:
+    if not isinstance(chosen, list):
+        return "" if chosen is None else f"{chosen:.6g}."
+    shown = [f"{part:.5g}" for part in chosen[:_MOST_VALUES]] + ["…"] * (len(chosen) > _MOST_VALUES)
+    return f"{', '.join(shown)} at its knots."
+
+
+def held(record: Record) -> str:
+    """Of the bounds of an unknown or a constraint."""
+    sides = {side: record[side] for side in ("lower", "upper") if side in record}
+    sentences = [_binding(side, binding) for side, binding in sides.items() if binding["active"]]
+    return " ".join(sentences) or (
+        "" if not sides else "No bound binds." if len(sides) > 1 else "Its bound does not bind."
+    )
+
+
+def limited(record: Record) -> str:
+    low, high = record.get("range") or (None, None)
+    extent = "" if low is None else f"{low:.6g}. " if low == high else f"Between {low:.6g} and {high:.6g}. "
+    if not is_broken(record):
+        return extent + held(record)
+    worst = record.get("violation_at", {})
+    place = f" at ({', '.join(f'{part:.4g}' for part in worst['place'])})" if worst.get("place") else ""
+    when = "" if worst.get("time") is None else f" for t = {worst['time']:.5g}"
+    bound = f"Its {worst['bound']} bound" if worst else "A bound"
+    return f"{extent}{bound} is passed by {record['violation']:.4g}{place}{when}."
+
+
+def is_broken(record: Record) -> bool:
+    return bool(record["violation"] > record["tolerance"])
+
+
+def _binding(side: str, binding: Record) -> str:
+    spans = binding.get("times", [])
+    parts = [f"{start:.4g}" if start == end else f"{start:.4g} to {end:.4g}" for start, end in spans[:_MOST_SPANS]]
+    when = f" for t = {', '.join(parts)}" * bool(parts) + " and later" * (len(spans) > _MOST_SPANS)
+    if binding["price"] is None:
+        return f"The {side} bound is reached{when}."
+    return f"The {side} bound binds{when}; each unit that it gives way lowers J by {binding['price']:.4g}."
