@@ -37,11 +37,18 @@ class Result:
         """The names that `field`, `probe` and `plot` take."""
         self.times: np.ndarray = stored.times.copy() if len(stored.times) > 1 else np.zeros(0)
         """The time levels; none if the problem is steady."""
-        names = stored.summary.get("actuators", ())
-        self.actuators: dict[str, np.ndarray] = {
-            name: stored.curves["actuators"][:, index].copy() for index, name in enumerate(names)
+        kind = "schedules" if "schedules" in stored.summary else "actuators"
+        self._schedules = {
+            name: stored.curves[kind][:, index].copy() for index, name in enumerate(stored.summary.get(kind, ()))
         }
+        self.actuators: dict[str, np.ndarray] = {n: self._schedules[n] for n in stored.summary.get("actuators", ())}
         """Each actuator's value on each step."""
+        fixed = stored.summary.get("unknowns", {}).items()
+        self.unknowns: dict[str, float | np.ndarray] = {
+            **self._schedules,
+            **{name: np.array(value) if isinstance(value, list) else value for name, value in fixed},
+        }
+        """A number, or its values on each step or at its knots. Those that vary in space are among the `fields`."""
         self.sensors: dict[str, np.ndarray] = {
             name: stored.curves["sensors"][:, index].copy()
             for index, name in enumerate(stored.summary.get("sensors", ()))
@@ -84,7 +91,7 @@ class Result:
     def plot(
         self, name: str = "state", time: float | None = None, *, z: float | None = None, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw a field, by default at the last time, or the "actuators" or the "sensors" over time.
+        """Draw a field, by default at the last time, or the "actuators", the "sensors" or one schedule over time.
 
         A 3D field is cut at the height `z`, by default in the middle. Without `ax`, a new pyplot figure is made.
         """
@@ -92,6 +99,10 @@ class Result:
 
         if name == "actuators" and self.actuators:
             return plotting.schedule(ax, self.times, self.actuators)
+        if name in self.summary.get("knots", ()):
+            return plotting.readings(ax, np.array(self.summary["knots"][name]), {name: np.array(self.unknowns[name])})
+        if name in self.summary.get("schedules", ()) and name not in self.fields:
+            return plotting.schedule(ax, self.times, {name: self._schedules[name]})
         if name == "sensors" and self.sensors:
             return plotting.readings(ax, self.times, self.sensors)
         when = None if not len(self.times) else self._checked(self.times[-1] if time is None else time)

@@ -30,7 +30,7 @@ def study(
     no_report: NoReport = False,
     allow_commands: AllowCommands = False,
 ) -> None:
-    """Solve for several values of some keys, and tabulate the errors and their orders.
+    """Solve for several values of some keys, and tabulate errors and their orders, or costs against each other.
 
     Finished runs in the folder are not repeated.
     """

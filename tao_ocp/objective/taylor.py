@@ -1,6 +1,7 @@
 """The Taylor test: remainders of the first- and second-order expansion must shrink with orders 2 and 3."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.parallel import Array, total
 
 _HALVINGS = 14
@@ -44,15 +46,37 @@ def taylor_test(at: Evaluation, control: Array, direction: Array) -> TaylorTest:
 
     slope = product(np.array([at.site_gradient(*pair) for pair in enumerate(control)]), direction)
     curvature = product(at.site_hessian(direction), direction)
+
+    def change(length: float) -> tuple[float, float]:
+        beside = at.moved_to((control + length * direction).__getitem__)
+        return value(beside) - value(at), beside.noise
+
+    return _orders(change, slope, curvature)
+
+
+def lagrangian_taylor_test(at: Lagrangian, direction: Array) -> TaylorTest:
+    trial, functional = at.trial, at.trial.functional
+
+    def change(length: float) -> tuple[float, float]:
+        beside = functional.at(trial.vector + length * direction, trial)
+        constraints = total(functional.where.comm, at.multipliers @ (beside.values - trial.values))
+        return beside.objective - trial.objective + constraints, at.noise + 1e-14 * beside.size
+
+    slopes = at.gradient @ direction, at.hessian(direction, accuracy=functional.accuracy) @ direction
+    return _orders(change, *functional.where.comm.bcast(slopes))
+
+
+def _orders(change: Callable[[float], tuple[float, float]], slope: float, curvature: float) -> TaylorTest:
+    """`change` gives that of the value for a length, and its noise."""
     first: list[float] = []
     second: list[float] = []
     for length in 0.5 ** np.arange(_HALVINGS):
         try:
-            beside = at.moved_to((control + length * direction).__getitem__)
+            difference, noise = change(length)
         except StateError:
             first, second = [], []
             continue
-        remainder, floor = value(beside) - value(at) - length * slope, _ABOVE_NOISE * beside.noise
+        remainder, floor = difference - length * slope, _ABOVE_NOISE * noise
         for remainders, size in (
             (first, abs(remainder)),
             (second, abs(remainder - length**2 / 2 * curvature)),

@@ -238,6 +238,8 @@ class Cost:
     of: Formula
     on: Groups | None
     when: When
+    weight: float = 1.0
+    """It is a factor of `of` already."""
 
 
 @dataclass(frozen=True)

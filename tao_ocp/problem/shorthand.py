@@ -76,7 +76,7 @@ def _prices(control: Control, unknown: Unknown, log: FaultLog) -> Iterator[Cost]
     value, least = slot(unknown.slot), unknown.lower.expr.constant
     if control.alpha is not None:
         price = Formula("objective.alpha", control.alpha / 2 * value**2 * _STEP)
-        yield Cost(unknown.key, "control", price, unknown.on, "total")
+        yield Cost(unknown.key, "control", price, unknown.on, "total", control.alpha)
     if control.sparsity and (least is None or least < 0):
         cause = f"needs {unknown.lower.key} ≥ 0 beside unknowns, costs or constraints"
         log.fault("objective.sparsity", cause, "write the control as the difference of two such unknowns")

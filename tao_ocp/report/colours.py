@@ -34,7 +34,7 @@ class Scale:
 
 def scale(name: str, low: float, high: float) -> Scale:
     """For the field of that name, with values from `low` to `high`."""
-    if name.endswith("_active"):
+    if name in ("control_active", "state_active"):
         return Scale(-1.0, 1.0, _ACTIVE, [])
     colours: tuple[str, ...] = _HEAT
     if name in ("control", "adjoint"):

@@ -50,7 +50,7 @@ def history(result: StoredResult) -> Table:
         return []
     digits = {"iteration": 9, "objective": 10, "optimality": 3, "violation": 3, "penalty": 3}
     digits |= {"inner_iterations": 9, "step_length": 3, "sweeps": 9, "seconds": 3}
-    if "penalty" not in result.summary:
+    if "penalty" not in result.summary and not result.summary.get("constraints"):
         del digits["violation"]
     if not result.history["penalty"].any():
         del digits["penalty"]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.report.colours import MISSING, Scale, scale
-from tao_ocp.report.numerals import finite_range, number
+from tao_ocp.report.numerals import finite_range, number, shortened
 from tao_ocp.report.scene import Scene, scene
 from tao_ocp.report.sheets import Sheet
 from tao_ocp.results.stored import StoredResult
@@ -23,7 +23,7 @@ TITLES = {
     "adjoint": "Adjoint",
 }
 # Together these hold the page under 15 MB and 15 s.
-_MOST_LEVELS = 129
+_MOST_LEVELS, _MOST_UNKNOWNS = 129, 6
 _MOST_SAMPLES = 24e6
 _MOST_VALUES_READ = 300e6
 _MOST_CHARACTERS = 8e6
@@ -48,11 +48,19 @@ class Viewer:
     data: dict[str, Any] = field(default_factory=dict)
 
 
+def titles(result: StoredResult) -> dict[str, str]:
+    """Of the fields that are drawn."""
+    chosen = {
+        name: f"Unknown “{shortened(name)}”" for name in result.summary.get("unknown_fields", [])[:_MOST_UNKNOWNS]
+    }
+    return {name: title for name, title in ({"state": ""} | chosen | TITLES).items() if name in result.field_names}
+
+
 def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
     mesh = result.summary["mesh"]
     if len(result.grid["Connectivity"]) > _MOST_CORNERS[result.dim]:
         return Viewer([f"With {mesh['cells']:,} cells the mesh is too large to draw here."])
-    drawn, names = scene(result), [name for name in TITLES if name in result.field_names]
+    drawn, names = scene(result), list(titles(result))
     sheet, on_cells = drawn.sheet, sum(map(result.on_cells, names))
     samples = on_cells * len(sheet.cells) + (len(names) - on_cells) * len(sheet.ends)
     read = on_cells * mesh["cells"] + (len(names) - on_cells) * mesh["nodes"]
@@ -86,7 +94,7 @@ def _quantised(
     result: StoredResult, sheet: Sheet, names: list[str], levels: np.ndarray, problem: dict[str, Any]
 ) -> tuple[list[Panel], list[np.ndarray]]:
     state_range = finite_range(result.curves["state_range"]) or (0.0, 0.0)
-    values = {name: _sampled(result, sheet, name, levels) for name in names if name.endswith("target")}
+    values = {name: _sampled(result, sheet, name, levels) for name in names if name in ("target", "final_target")}
     ranges = {name: finite_range(rows) or state_range for name, rows in values.items()} | {"state": state_range}
     # The state and its targets share a scale, unless that would leave the state without contrast.
     low, high = min(ends[0] for ends in ranges.values()), max(ends[1] for ends in ranges.values())
@@ -96,8 +104,10 @@ def _quantised(
     panels, codes, acting = [], [], control.get("actuators") or [control]
     for name in names:
         confined = name.startswith("control") and all(part.get("on", "domain") != "domain" for part in acting)
+        if name in (unknowns := problem.get("unknowns", {})):
+            confined = unknowns[name].get("on", "domain") != "domain"
         rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels, confined), ""
-        if name.endswith("_active"):
+        if name in ("control_active", "state_active"):
             rows[:, ~rows.any(axis=0)] = np.nan
         if name == "control":
             ranges[name] = finite_range(rows, result.curves.get("control_range", rows[:0])) or (0.0, 0.0)
@@ -105,7 +115,7 @@ def _quantised(
             missing = "outside its region, or zero throughout" if confined else "not defined"
         colours = scale(name, *(ranges.get(name) or finite_range(rows) or (0.0, 0.0)))
         remark = "on the step up to t" if result.stepwise(name) and len(levels) > 1 else ""
-        panels.append(Panel(name, TITLES[name], result.on_cells(name), colours, remark, missing))
+        panels.append(Panel(name, titles(result)[name], result.on_cells(name), colours, remark, missing))
         codes.append(colours.codes(rows))
     return panels, codes
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tao_ocp.report.chart import Series, chart
-from tao_ocp.report.frames import TITLES
+from tao_ocp.report.frames import titles
 from tao_ocp.report.numerals import number
 from tao_ocp.report.plots import Plots
 from tao_ocp.results.profiles import profile
@@ -18,8 +18,8 @@ def profiles(result: StoredResult) -> Plots:
     if result.dim != 1:
         return Plots()
     last, steady = len(result.times) - 1, result.summary["time"] is None
-    charts = []
-    for name in (name for name in ("state", "control", "adjoint") if name in result.field_names):
+    charts, unknowns = [], result.summary.get("unknown_fields", ())
+    for name in (name for name in titles(result) if name in ("state", "control", "adjoint", *unknowns)):
         series = []
         for index, level in enumerate(_chosen(last + 1, _PROFILES, first=int(result.stepwise(name) and not steady))):
             label, style = ("", "first") if steady else (f"t = {number(result.times[level])}", f"time{index}")
@@ -28,7 +28,7 @@ def profiles(result: StoredResult) -> Plots:
             if name == "state":
                 label = "target" if steady else "target at the end"
                 series.append(Series(label, *profile(result, target, result.field(target, last)), "limit"))
-        charts.append(chart(TITLES[name], "radius x" if "symmetry" in result.summary["mesh"] else "x", series))
+        charts.append(chart(titles(result)[name], "radius x" if "symmetry" in result.summary["mesh"] else "x", series))
     return Plots(charts)
 
 
@@ -52,6 +52,7 @@ class SpaceTimeMap(StoredResult):
         self.dim, self.times, self.field_names, self.curves = 2, np.zeros(1), line.field_names, line.curves
         self.grid = {"Connectivity": corners.ravel()}
         self.summary = {"mesh": {"nodes": len(self.points), "cells": len(corners)}}
+        self.summary["unknown_fields"] = line.summary.get("unknown_fields", [])
 
     def on_cells(self, name: str) -> bool:
         return False

@@ -74,7 +74,7 @@ def _actuators(result: StoredResult) -> Plots:
 
 def _steady_actuators(result: StoredResult) -> Plots:
     curves, count = result.curves, len(result.summary.get("actuators", ()))
-    if count <= _SINGLE_ACTUATORS:
+    if count <= _SINGLE_ACTUATORS or "actuators" not in curves:
         return Plots()
     numbers = np.arange(1.0, count + 1)
     limits = [Series(f"{side} bound", numbers, curves[f"actuators_{side}"][0], "limit") for side in _SIDES]
@@ -100,10 +100,10 @@ def _state(result: StoredResult) -> Plots:
 def convergence(result: StoredResult) -> Plots:
     if not (history := result.history):
         return Plots()
-    steps = history["iteration"]
+    steps, violated = history["iteration"], "constraints" if "unknowns" in result.summary else "state's bounds"
     residuals = [
         Series("optimality", steps, history["optimality"], dots=True),
-        Series("violation of the state's bounds", steps, history["violation"], "second", dots=True),
+        Series(f"violation of the {violated}", steps, history["violation"], "second", dots=True),
         Series("tolerance on optimality", steps, np.full(len(steps), result.summary["tolerance"]), "limit"),
     ]
     if result.summary["converged"] and result.summary["optimality"] > result.summary["tolerance"]:

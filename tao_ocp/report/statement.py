@@ -13,6 +13,8 @@ from tao_ocp.report.typeset import symbol, typeset
 Table = dict[str, Any]
 
 _STATE, _U = symbol("state"), symbol("u")
+_INTEGRAL = Markup('<span class="integral">∫</span>')
+_VARIES = {None: "one number", "time": "a value a step", "space": "a field {}", "both": "a field {} for each step"}
 _INLINE_CHARACTERS = 16
 _MOST_LINES = 24
 _SPACES = {"P0": "constant on each cell", "P1": "continuous", "variational": "not discretised in space"}
@@ -48,11 +50,18 @@ class Statement:
 def statement(problem: Table, summary: Table) -> list[tuple[str, Markup, str]]:
     stated, end = Statement(), summary["time"] and summary["time"]["end"]
     derived = bool(problem.get("exact", {}).get("manufacture"))
-    if "objective" in problem:
+    if "objective" in problem and "unknowns" not in problem:
+        problem = {"control": {}} | problem
+    terms = _objective(stated, problem, end, derived) + [
+        _cost(cost, end) for cost in problem.get("cost", [])[:_MOST_LINES]
+    ]
+    if terms:
+        terms += [Markup("…")] * (len(problem.get("cost", [])) > _MOST_LINES)
         lead = "Minimise" if summary["command"] == "solve" else "Evaluate"
-        stated.add(lead, _objective(stated, problem["objective"], end, derived))
+        stated.add(lead, symbol("J") + " = " + Markup(" + ").join(terms))
     _equation(stated, problem, end, derived)
     _bounds(stated, problem, summary["command"] == "simulate")
+    _unknowns_and_constraints(stated, problem, end, summary["command"] == "simulate")
     if derived:
         names = ["source"] + ["target"] * ("objective" in problem) + ["initial"] * bool(end)
         stated.definitions.append(("", Markup(", ").join(map(symbol, names)), "derived from the exact solution"))
@@ -72,11 +81,25 @@ def _on(table: Table) -> str:
     return {"domain": "in the domain", "boundary": "on the boundary"}.get(_groups(table), f"on {_groups(table)}")
 
 
-def _objective(stated: Statement, objective: Table, end: float | None, derived: bool) -> Markup:
-    integral = Markup('<span class="integral">∫</span>')
-    in_space = Markup("{}<sub>{}</sub>").format(integral, _groups(objective))
-    in_time = Markup('{}<span class="limits"><span>{}</span>0</span>').format(integral, number(end)) if end else ""
-    terms = []
+def _in_space(table: Table) -> Markup:
+    return Markup("{}<sub>{}</sub>").format(_INTEGRAL, _groups(table))
+
+
+def _in_time(end: float | None) -> Markup:
+    return Markup('{}<span class="limits"><span>{}</span>0</span>').format(_INTEGRAL, number(end)) if end else Markup()
+
+
+def _cost(cost: Table, end: float | None) -> Markup:
+    at_end = bool(end) and cost.get("when") == "end"
+    integrals = _in_time(None if at_end else end) + (_in_space(cost) if "on" in cost else "")
+    weight = Markup("({})\u2009·\u2009").format(typeset(cost["weight"])) if cost.get("weight", 1) != 1 else ""
+    return Markup("{}{} ({}){}").format(weight, integrals, typeset(cost["of"]), " at the end" * at_end)
+
+
+def _objective(stated: Statement, problem: Table, end: float | None, derived: bool) -> list[Markup]:
+    if (objective := problem.get("objective")) is None:
+        return []
+    in_space, in_time, terms = _in_space(objective), _in_time(end), []
     if "target" in objective or derived:
         weight = stated.times(objective, "weight")
         target = stated.factor(objective, "target") if "target" in objective else symbol("target")
@@ -85,10 +108,12 @@ def _objective(stated: Statement, objective: Table, end: float | None, derived: 
         weight, target = stated.times(objective, "final_weight"), stated.factor(objective, "final_target")
         state = Markup("{}({})").format(_STATE, number(end)) if end else _STATE
         terms.append(Markup("½ {} {}({} − {})²").format(in_space, weight, state, target))
+    if "control" not in problem:
+        return terms
     terms.append(Markup("½ · {} ‖{}‖²").format(stated.factor(objective, "alpha"), _U))
     if objective.get("sparsity", 0) != 0:
         terms.append(Markup("{} ‖{}‖<sub>1</sub>").format(stated.factor(objective, "sparsity"), _U))
-    return symbol("J") + " = " + Markup(" + ").join(terms)
+    return terms
 
 
 def _equation(stated: Statement, problem: Table, end: float | None, derived: bool) -> None:
@@ -113,8 +138,7 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     if equation.get("source", 0) != 0 and not derived:
         right.append(stated.factor(equation, "source"))
     acting, places = Markup(), set()
-    if control is not None or "objective" in problem:
-        control = control or {}
+    if control is not None:
         actuators = control.get("actuators", [])
         acting = stated.times(control, "gain") + (Markup("Σ <i>uᵢ shapeᵢ</i>") if actuators else _U)
         places = {_groups(table) for table in actuators or [control]}
@@ -183,11 +207,29 @@ def _bounds(stated: Statement, problem: Table, simulated: bool) -> None:
         place = f"“{shortened(actuator['name'])}”, {_on(actuator)}{constant}"
         stated.add(lead, Markup(",\u2003").join(part for part in parts if part), place)
     _omitted(stated.lines, len(actuators), "actuators")
-    if not actuators and ("control" in problem or "objective" in problem):
+    if not actuators and "control" in problem:
         text = _U + " = " + typeset(control.get("initial", 0)) if simulated else _between(control, _U)
         stated.add(lead, text or _U + " unbounded", f"{_on(control)}, {_SPACES[control.get('space', 'P0')]}{constant}")
     if corridor := _between(problem.get("state_bounds", {}), _STATE):
         stated.add(lead, corridor, _on(problem["state_bounds"]))
+
+
+def _unknowns_and_constraints(stated: Statement, problem: Table, end: float | None, simulated: bool) -> None:
+    unknowns, constraints = problem.get("unknowns", {}), problem.get("constraint", [])
+    for constraint in constraints[:_MOST_LINES]:
+        when = constraint.get("when", "always") if end else ""
+        of = _in_time(end) + " " + typeset(constraint["of"]) if when == "total" else typeset(constraint["of"])
+        remarks = [f"“{shortened(constraint['name'])}”"] if "name" in constraint else []
+        remarks += [_on(constraint)] * ("on" in constraint) + ["at the end"] * (when == "end")
+        stated.add("with", _between(constraint, of) or of, ", ".join(remarks))
+    _omitted(stated.lines, len(constraints), "constraints")
+    for name, unknown in list(unknowns.items())[:_MOST_LINES]:
+        text = (
+            symbol(name) + " = " + typeset(unknown.get("initial", 0)) if simulated else _between(unknown, symbol(name))
+        )
+        kind = "ramps between knots" if "knots" in unknown else _VARIES[unknown.get("varies")].format(_on(unknown))
+        stated.add("for" if simulated else "by choosing", text or symbol(name), kind)
+    _omitted(stated.lines, len(unknowns), "unknowns")
 
 
 def _names(stated: Statement, problem: Table) -> None:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp.report.numerals import number, percent
+from tao_ocp.report.numerals import number, percent, shortened
+from tao_ocp.results.answers import held
 from tao_ocp.results.stored import StoredResult
 
 _TERMS = {
@@ -14,6 +15,7 @@ _TERMS = {
     "control": "Cost of the control",
     "sparsity": "Sparsity",
 }
+_MOST_PRICES = 9
 _SIDES = (("lower", 0, -1), ("upper", 1, 1))
 
 
@@ -31,7 +33,7 @@ def headline(summary: dict[str, Any]) -> Finding:
     effort = f"{_counted(summary['iterations'], 'iteration')} and {_counted(summary['sweeps'], 'sweep')}"
     residual = f"{number(summary['optimality'], 2)} (tolerance {number(summary['tolerance'], 2)})"
     text = f"After {effort}, the optimality residual is {residual}."
-    if summary.get("gap") is not None and summary["optimality"] > summary["tolerance"]:
+    if summary.get("gap") is not None and (summary["optimality"] > summary["tolerance"] or "unknowns" in summary):
         text = f"After {effort}, the estimated relative gap to the optimum is {number(summary['gap'], 2)}."
     if summary["converged"]:
         return Finding("Converged", text, "good")
@@ -48,7 +50,7 @@ def terms(summary: dict[str, Any]) -> list[list[str]]:
     final, first = summary["terms"], summary.get("first_guess_terms")
     if not final:
         return []
-    rows = [[_TERMS.get(name, name), number(value, 7)] for name, value in final.items()]
+    rows = [[_TERMS.get(name, shortened(name)), number(value, 7)] for name, value in final.items()]
     rows.append(["Objective J", number(summary["objective"], 7)])
     if not first:
         return [["Term", "Value"], *rows]
@@ -58,7 +60,7 @@ def terms(summary: dict[str, Any]) -> list[list[str]]:
         row.insert(1, number(value, 7))
     rows[-1].insert(1, number(total, 7))
     if total and summary["objective"] is not None:
-        change = summary["objective"] / total - 1
+        change = (summary["objective"] - total) / abs(total)
         size = "over 99.9%" if -1 < change < -0.999 else percent(abs(change))
         rows[-1][0] += f", {size} {'lower' if change < 0 else 'higher'}" if change else ""
     return [["Term", "First guess", "Result"], *rows]
@@ -72,6 +74,12 @@ def bounds(result: StoredResult, problem: dict[str, Any]) -> list[Finding]:
         findings += _state_bounds(result, problem["state_bounds"])
     if "actuators" in curves or "control_range" in curves:
         findings.append(Finding("Control", _control(result)))
+    if "unknowns" not in result.summary and result.summary["command"] == "solve" and result.summary["converged"]:
+        records = [*result.summary.get("constraints", {}).items(), *result.summary.get("bounds", {}).items()]
+        priced = [
+            (name, record) for name, record in records if any(record.get(s, {}).get("active") for s, *_ in _SIDES)
+        ]
+        findings += [Finding(f"Price of {shortened(name)}", held(record)) for name, record in priced[:_MOST_PRICES]]
     return findings
 
 

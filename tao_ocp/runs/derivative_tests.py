@@ -5,13 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from tao_ocp.errors import input_error
+from tao_ocp.errors import StateError, input_error
 from tao_ocp.objective.evaluation import Evaluation, evaluate
+from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import Accuracy, CostAt
-from tao_ocp.objective.taylor import TaylorTest, taylor_test
+from tao_ocp.objective.taylor import TaylorTest, lagrangian_taylor_test, taylor_test
 from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
+from tao_ocp.optimize.general.idle import require_effects
+from tao_ocp.optimize.general.position import Position
+from tao_ocp.optimize.general.scales import Scales
 from tao_ocp.optimize.method import Iterate
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
 from tao_ocp.optimize.sqp import Sqp
@@ -20,10 +24,13 @@ from tao_ocp.results import checkpoint
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.restart import Checkpoints
+from tao_ocp.runs.tasks import at_first_guess
 
 
 def taylor_test_at_first_guess(model: Model) -> TaylorTest:
     """The penalty of the state bounds has kinks, and is left out."""
+    if model.problem.is_general:
+        return _test_of_unknowns(model)
     cost = model.cost(compact=False)
     space = cost.coordinates.space
     control = np.array([np.clip(space.initial(row), *space.bounds(row)) for row in range(space.rows)])
@@ -36,7 +43,30 @@ def taylor_test_at_first_guess(model: Model) -> TaylorTest:
     return taylor_test(at, control, direction * math.sqrt(value / max(abs(bend), square)))
 
 
+def _test_of_unknowns(model: Model) -> TaylorTest:
+    """Of the costs and all constraints together. Raises InputError for an unknown without any effect."""
+    unknowns, start = model.unknowns, model.unknowns.initial.vector
+    try:
+        at = Position.at(model.functional(1e-14).at(start))
+    except StateError as error:
+        raise at_first_guess(model, error) from None
+    scales, trial, multipliers = Scales(unknowns, start), at.trial, at.multipliers.copy()
+    require_effects(at, scales)
+    for limit in trial.functional.goals.limits:
+        worth = (trial.size or 1.0) / (limit.extent(trial.values) or 1.0) / total(model.comm, limit.measures.size)
+        limit.of(multipliers)[:] = worth * (1 + _scatter(limit.measures.T, limit.shape[0]))
+    lagrangian = Lagrangian(trial, multipliers, 1e-14)
+    for unknown in scales.missing:
+        scales.supply(unknown, [(trial.size, np.abs(unknown.of(lagrangian.gradient)).sum())])
+    # Into the wider side of the bounds, beyond which the formulas need not hold.
+    side = np.where(unknowns.upper - start >= start - unknowns.lower, 0.05, -0.05)
+    return lagrangian_taylor_test(lagrangian, side * scales.at(start) * (1 + _scatter(start, 1)[0]))
+
+
 def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
+    if model.problem.is_general:
+        hint = "leave it out: solve itself looks for a way off a saddle where it uses sqp"
+        raise input_error("--result", "cannot take [unknowns], [[cost]] or [[constraint]]", hint)
     checkpoints = Checkpoints(folder, model.problem, model.comm, Listener(), math.inf)
     if (path := checkpoints.find()) is None:
         raise input_error("--result", f"{folder} holds no result of a solve", "give the folder that solve wrote")

@@ -11,6 +11,7 @@ from tao_ocp.problem import Problem, parse_value
 from tao_ocp.results import layout
 from tao_ocp.studies.plan import Study
 from tao_ocp.studies.runner import Outcome
+from tao_ocp.studies.trade_off import costs
 
 Record = dict[str, Any]
 
@@ -22,7 +23,13 @@ def gather(study: Study, outcomes: Sequence[Outcome], comm: Comm, *, allow_comma
     """Collective."""
     runs, reference = [_described(outcome) for outcome in outcomes], None
     notes: list[str] = []
-    if not any(outcome.member.problem.exact for outcome in outcomes):
+    for run, outcome in zip(runs, outcomes, strict=True) if study.trade_off else ():
+        summary = outcome.summary or {}
+        run["costs"] = costs(outcome.member.problem, summary)
+        run["prices"] = {name: record["price"] for name, record in summary.get("constraints", {}).items()}
+    # The optima of a trade-off with unknowns tend to no limit, so their distances would say nothing.
+    compared = not (study.trade_off and outcomes[0].member.problem.is_general)
+    if compared and not any(outcome.member.problem.exact for outcome in outcomes):
         from tao_ocp.studies.reference import finest, measure_against
 
         if (chosen := finest(outcomes)) is not None:

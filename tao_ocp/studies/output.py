@@ -66,7 +66,7 @@ def _write_files(folder: Path, record: Record, report: bool) -> None:
             f"# {markdown(record['title'])}",
             *map(markdown, remarks(record)),
             *(table.as_markdown() for table in readable),
-            "![The errors on logarithmic axes](study.svg)",
+            "![The tables as charts](study.svg)",
         ],
         "study.tex": [table.as_latex() for table in readable],
     }

@@ -38,7 +38,7 @@ def page(record: Record, svg: bytes) -> str:
         f"<h1>{title}</h1>",
         f"<p>{escape(summary)} converged.{escape(fixed)}</p>",
         *(f'<p class="remark">{escape(remark)}</p>' for remark in remarks(record)),
-        f'<img alt="The errors of the tables below, on logarithmic axes" src="data:image/svg+xml;base64,{picture}">',
+        f'<img alt="The tables below as charts" src="data:image/svg+xml;base64,{picture}">',
         *(f"<section>{table.as_html()}</section>" for table in readable_tables(record)),
         "</html>\n",
     ]

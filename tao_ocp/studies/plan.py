@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,6 +11,7 @@ from tao_ocp.errors import Fault, InputError
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.runs.loading import load_on_all_ranks
+from tao_ocp.studies.trade_off import is_trade_off
 from tao_ocp.studies.variation import Variations
 
 T = TypeVar("T")
@@ -23,6 +24,8 @@ class Member:
     values: dict[str, str]
     problem: Problem
     folder: Path
+    earlier: tuple["Member", ...] = field(default=(), repr=False)
+    """The runs whose result may be its first guess."""
 
     @property
     def label(self) -> str:
@@ -34,6 +37,7 @@ class Study:
     folder: Path
     settings: tuple[str, ...]
     members: tuple[Member, ...]
+    trade_off: bool
 
 
 def plan_study(source: str, settings: Sequence[str], variations: Variations, folder: Path | None, comm: Comm) -> Study:
@@ -45,11 +49,11 @@ def plan_study(source: str, settings: Sequence[str], variations: Variations, fol
 
     problems = for_each_run(range(len(rows)), load)
     folder = folder or Path(f"{problems[0].name}-study")
-    members = (
-        Member(index, row, problem, folder / _folder_name(row.values()))
-        for index, (row, problem) in enumerate(zip(rows, problems, strict=True))
-    )
-    return Study(folder, tuple(text.encode(errors="replace").decode() for text in settings), tuple(members))
+    members, trade_off = list[Member](), is_trade_off(problems, list(variations))
+    for index, (row, problem) in enumerate(zip(rows, problems, strict=True)):
+        earlier = tuple(members) if trade_off and problem.is_general else ()
+        members.append(Member(index, row, problem, folder / _folder_name(row.values()), earlier))
+    return Study(folder, tuple(text.encode(errors="replace").decode() for text in settings), tuple(members), trade_off)
 
 
 def for_each_run(indices: Sequence[int], work: Callable[[int], T]) -> list[T]:

@@ -87,7 +87,8 @@ def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
 
 def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:
     resume = on_root(comm, lambda: _belongs_to(member, member.folder / layout.CHECKPOINT))
-    options = replace(options, folder=member.folder, resume=resume, resumes_itself=True)
+    start = on_root(comm, lambda: _latest_optimum(member.earlier))
+    options = replace(options, folder=member.folder, resume=resume, resumes_itself=True, start=start)
     try:
         summary = run(member.problem, comm, options, optimise=member.problem.has_objective)
     except StateError as error:
@@ -95,6 +96,11 @@ def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:
     except Interrupted as stop:
         raise Interrupted(f"{stop.cause} in run {member.index}", "The same command goes on from here.") from None
     return Outcome(member, summary, summary["reason"])
+
+
+def _latest_optimum(members: Sequence[Member]) -> Path | None:
+    solved = (member for member in reversed(members) if (_finished_summary(member) or {}).get("converged"))
+    return next((member.folder / layout.ITERATE for member in solved), None)
 
 
 def _finished_summary(member: Member) -> dict[str, Any] | None:

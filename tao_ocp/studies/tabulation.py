@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tao_ocp.results.tables import as_text
+from tao_ocp.studies import trade_off
 from tao_ocp.studies.convergence import Record
 from tao_ocp.studies.markup import Table
 
@@ -41,7 +42,8 @@ def run_labels(record: Record) -> tuple[str, list[str]]:
 
 
 def readable_tables(record: Record) -> list[Table]:
-    return [_overview(record["runs"]), *(_errors(record, *group) for group in errors_by_field(record).items())]
+    errors = (_errors(record, *group) for group in errors_by_field(record).items())
+    return [_overview(record["runs"]), *[_trade_off(record)] * bool(trade_off.names(record, "costs")), *errors]
 
 
 def remarks(record: Record) -> list[str]:
@@ -57,13 +59,15 @@ def wide_table(record: Record) -> tuple[list[str], list[list[object]]]:
     names = [name for group in errors_by_field(record).values() for name in group]
     orders = [(axis, name) for axis in record["fitted_orders"] for name in names]
     header = ["run", *runs[0]["values"], *figures, *names, *(f"{name}_order_{axis}" for axis, name in orders)]
-    return header, [
+    traded = _traded(record)
+    return header + [as_text(f"{kind[:-1]}_{name}") for kind, name in traded], [
         [
             run["index"],
             *map(_for_spreadsheet, run["values"].values()),
             *(run[name] for name in figures),
             *(run["errors"].get(name) for name in names),
             *(run["orders"][axis][name] for axis, name in orders),
+            *(run[kind].get(name) for kind, name in traded),
         ]
         for run in runs
     ]
@@ -92,6 +96,23 @@ def _overview(runs: Sequence[Record]) -> Table:
         for run in runs
     ]
     return Table("Runs", ["run", *runs[0]["values"], *names, "converged"], rows)
+
+
+def _traded(record: Record) -> list[tuple[str, str]]:
+    return [(kind, name) for kind in ("costs", "prices") for name in trade_off.names(record, kind)]
+
+
+def _trade_off(record: Record) -> Table:
+    (leading, labels), columns = run_labels(record), _traded(record)
+    rows = [
+        [
+            label + " (not converged)" * (not run["converged"]),
+            *(formatted(run[kind].get(n), ".6g") for kind, n in columns),
+        ]
+        for label, run in zip(labels, record["runs"], strict=True)
+    ]
+    header = [leading, *(name if kind == "costs" else f"price of {name}" for kind, name in columns)]
+    return Table("Costs without their weights" + ", and prices" * bool(trade_off.names(record, "prices")), header, rows)
 
 
 def _errors(record: Record, field: str, names: list[str]) -> Table:

@@ -19,7 +19,7 @@ def read_costs(scope: Scope, tables: list[CostTable]) -> tuple[Cost, ...]:
     for (key, name), table in zip(_names(scope, "cost", tables), tables, strict=False):
         of, weight = _formula(scope, key, table), scope.number(f"{key}.weight", table.weight)
         on = _region(scope, key, table, [of])
-        costs.append(Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when))
+        costs.append(Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when, weight))
     return tuple(costs)
 
 
