@@ -60,11 +60,13 @@ class Piece:
     weights: Array
     test: Trace | None = None
     constants: Mapping[str, Values] = field(default_factory=dict)
+    sites: Sites | None = None
+    """Kept alive, since their points work out the cells' metric only when a formula asks."""
 
     @classmethod
     def on(cls, unknowns: Unknowns, formula: Formula, sites: Sites, test: Trace | None = None) -> "Piece":
         calculus = Calculus(unknowns, formula, sites.points)
-        piece = cls(calculus, calculus.traces(sites), sites.weights, test)
+        piece = cls(calculus, calculus.traces(sites), sites.weights, test, sites=sites)
         check_regions(piece)
         return piece
 

@@ -1,6 +1,7 @@
 """Taylor orders with unknowns in every place, and the flat functional."""
 
 import random
+import re
 
 import numpy as np
 import pytest
@@ -56,7 +57,7 @@ def random_problem(seed):
             lambda: f"exp({unknown()} * state / 4)",
         ],
         source=[lambda: f"sin({unknown()} + x * {t})"],
-        initial=[lambda: f"x + {unknown('nf')}^2", lambda: "x"],
+        initial=[lambda: "x" if steady else f"x + {unknown('nf')}^2", lambda: "x"],
         velocity=[lambda: [f"{unknown()}^2", "x", 1][:dim]],
         stabilise=[lambda: True],
         lumped=[lambda: True],
@@ -103,7 +104,8 @@ def random_problem(seed):
     if not steady:
         document["cost"].append({"of": f"diff(probe, t)^2 / 50 + diff({unknown('uk')}, t)^2 * average"})
         document["constraint"].append({"of": "diff(state, t) * diff(average, t)", "on": "xmax", "lower": -99})
-    return document | {"equation": equation, "unknowns": unknowns}
+    used = re.findall(r"\ba\d+\b", str([document, equation]))
+    return document | {"equation": equation, "unknowns": {name: unknowns[name] for name in unknowns if name in used}}
 
 
 def model_of(document):
