@@ -17,7 +17,8 @@ COUNT = 60
 
 class _Body:
     def __init__(self, draw: random.Random) -> None:
-        self.draw, self.length = draw, self.between(0.01, 0.3)
+        self.draw = draw
+        self.length = self.between(0.01, 0.3)
         self.conductivity, self.capacity = self.between(0.5, 100), self.between(1e6, 5e6)
         self.time = self.length**2 * self.capacity / self.conductivity
         self.film = self.conductivity / self.length
@@ -36,15 +37,16 @@ class _Body:
         scheme = draw.choice(["dg0", "dg0", "crank-nicolson"])
         return {
             "mesh": {"box": [[0], [self.length]], "cells": draw.randint(8, 20), **symmetry},
-            "time": {"end": end, "steps": draw.randint(20, 40), "scheme": scheme},
+            "time": {"end": end, "steps": draw.choice([24, 48]), "scheme": scheme},
             "equation": {"capacity": capacity, "diffusion": diffusion, "initial": initial},
             "boundary": [{"on": "xmax", "flux": flux}],
             "sensors": {"core": {"at": [0]}, "skin": {"at": [self.length]}, "bulk": {"mean": "state"}},
         }
 
     def schedule(self, lower: float, upper: float, knots: float = 0.3) -> Document:
+        """Knots lie on the levels, since the peer does not cut a step at one."""
         table = {"varies": "time", "lower": lower, "upper": upper, "initial": self.draw.uniform(lower, upper)}
-        return table | ({"knots": self.draw.randint(4, 9)} if self.draw.random() < knots else {})
+        return table | ({"knots": self.draw.choice([4, 5, 7, 9])} if self.draw.random() < knots else {})
 
 
 def _least_time(body: _Body) -> Document:
@@ -72,7 +74,7 @@ def _least_energy(body: _Body) -> Document:
     loss = f"{body.between(0.02, 0.2) * body.film} * (20 - state) * (1 + {draw.choice([0, 0.5])} * state / {rise})"
     return {
         "mesh": {"box": [[0, 0], [len(names) * length, length]], "cells": [3 * len(names), 3], "element": "Q1"},
-        "time": {"end": end, "steps": draw.randint(12, 24)},
+        "time": {"end": end, "steps": 24},
         "equation": {"capacity": body.capacity, "diffusion": body.conductivity, "initial": 20},
         "boundary": [{"on": ["xmax", "ymin"], "flux": loss}, {"on": "ymax", "flux": zones}],
         "unknowns": {name: body.schedule(0, rating, 0.1) for name in names},
@@ -118,7 +120,7 @@ def _ramps(body: _Body) -> Document:
         "cost": [{"of": f"(core - 20 - {peak} * sin(pi * t / {end})^2)^2"}],
         "constraint": [
             {"of": "diff(oven, t)", "lower": -rate / 2, "upper": rate},
-            {"of": "diff(skin, t)", "upper": rate},
+            {"of": "diff(state, t)", "on": "xmax", "upper": rate},
             {"of": "skin - core", "lower": -0.15 * peak, "upper": body.between(0.1, 0.3) * peak},
         ],
     }

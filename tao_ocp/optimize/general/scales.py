@@ -37,7 +37,11 @@ class Scales:
         """For each value."""
         scales = np.empty(len(vector))
         for unknown, size, extent in zip(self._unknowns.each, self._sizes, self._ranges, strict=True):
-            scales[unknown.span] = min(max(size, np.abs(unknown.of(vector)).max()), extent or np.inf)
+            present = np.abs(unknown.of(vector)).max()
+            if unknown.of(self._unknowns.lower).min() > 0:
+                # It may be a duration or a conductivity, which acts by its logarithm.
+                size = min(size, present * (1 if unknown.shape == (1, 1) else 10))
+            scales[unknown.span] = min(max(size, present), extent or np.inf)
         return scales
 
     def runaways(self, vector: Array, growth: float = _WITHOUT_END) -> list[Discrete]:

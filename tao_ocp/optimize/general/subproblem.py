@@ -5,7 +5,8 @@ Rank 0 solves it. Of a constraint with many rows it sees those that have been am
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
@@ -22,6 +23,10 @@ _FEW_ROWS, _LITTLE_WORK = 300, 1e7
 _FIRST_PRICE, _PRICE_RISE, _MOST_RISES = 1e4, 1e3, 3
 
 
+Aim = Literal["best", "convex", "tilted", "feasible"]
+"""With all curvature, or none that is negative; off a saddle too; or for the least violation alone."""
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     change: Array
@@ -30,6 +35,8 @@ class Step:
     multipliers: Array
     excess: float
     """In the constraints' reaches. If it is not zero, the trust region holds no feasible step."""
+    relief: float
+    """By how much it then promises to lower the violation."""
     value: float
     gap: float
     slopes: Array
@@ -57,7 +64,7 @@ class Subproblem:
 
     def linearise(self, lagrangian: Lagrangian, *, restoring: bool) -> None:
         """While `restoring` feasibility, price and reaches stay as they are, so that the violation has one measure."""
-        self._trial, self._model = lagrangian.trial, Condensed(lagrangian, self.basis)
+        self._trial, self._model, self._restoring = lagrangian.trial, Condensed(lagrangian, self.basis), restoring
         self._watch(self._trial.values, np.full(len(self.reaches), -np.inf))
         self._fetch()
         own = lagrangian.multipliers[self._watched] @ self._jacobian[self._own]
@@ -67,8 +74,7 @@ class Subproblem:
         reaches = np.zeros(len(self.reaches))
         np.maximum.at(reaches, self._gathered(self._owners), np.abs(self._jacobian) @ scales)
         reaches = np.where(reaches > 0, reaches, np.where(self._trial.violations > 0, self._trial.violations, 1.0))
-        if not (restoring and (reaches < 30 * self.reaches).all() and (30 * reaches > self.reaches).all()):
-            self.reaches = reaches
+        self.reaches = self.reaches if restoring else reaches
         gradient, hessian = self._gradient * scales, self._model.hessian * scales * scales[:, None]
         self.size = max(self._trial.size, 1e-9 * np.abs(gradient).sum()) or 1e-9 * np.abs(hessian).sum() or 1.0
         self._bowl = Bowl(gradient, hessian, self.size)
@@ -93,20 +99,11 @@ class Subproblem:
             by_cost = [(size, max(slope, np.sqrt(size * bend))), (slope, bend)]
             self._scales.supply(unknown, [*rows, *by_cost, *((-passed, effect) for passed, effect in rows)])
 
-    def solve(
-        self,
-        values: Array,
-        allowances: Array,
-        radius: float,
-        expected: float,
-        *,
-        convex: bool = False,
-        tilt: bool = False,
-    ) -> Step:
+    def solve(self, values: Array, allowances: Array, radius: float, expected: float, aim: Aim = "best") -> Step:
         """For these values of the constraints, each of which may be passed by its allowance."""
         while True:
             region, sides = self._region(values, allowances, radius)
-            found, self._price = on_root(self._comm, lambda: self._minimum(region, expected, convex, tilt))  # noqa: B023
+            found, self._price = on_root(self._comm, partial(self._minimum, region, expected, aim))
             self.iterations += found.iterations
             self._trial.functional.sweeps.on_step("subproblem", self.iterations, 0)
             change = found.step * self.scales
@@ -120,7 +117,8 @@ class Subproblem:
         multipliers[self._watched] = forces[self._own]
         slopes = self._gradient + self._model.hessian @ change + forces @ self._jacobian
         length = float(np.abs(found.step).max())
-        return Step(change, length, multipliers, found.excess, found.value, found.gap, slopes, changes)
+        relief = -region.room.min(initial=0) - found.excess - found.value / self._price * self._restoring
+        return Step(change, length, multipliers, found.excess, relief, found.value, found.gap, slopes, changes)
 
     def _region(self, values: Array, allowances: Array, radius: float) -> tuple[Region, Any]:
         owners, unknowns, vector = self._gathered(self._owners), self._unknowns, self._trial.vector
@@ -132,18 +130,24 @@ class Subproblem:
         )
         return Region(lower, upper, np.vstack([-scaled[sides[0]], scaled[sides[1]]]), room[sides], radius), sides
 
-    def _minimum(self, region: Region, expected: float, convex: bool, tilt: bool) -> tuple[Minimum, float]:
-        """A violation's price rises until none is bought, or no less can be had (Byrd, Nocedal and Waltz, 2008)."""
-        price, before = self._price, max(-region.room.min(initial=0), 0.0)
-        found = self._bowl.convex_minimum(region, price, expected)
-        for _ in range(_MOST_RISES):
-            if not found.excess:
-                break
-            dearer = self._bowl.convex_minimum(region, _PRICE_RISE * price, expected)
-            if dearer.excess and found.excess - dearer.excess <= max(0.3 * (before - dearer.excess), 1e-9 * before):
-                break
-            found, price = dearer, _PRICE_RISE * price
-        return found if convex else self._bowl.improved(found, region, price, expected, tilt=tilt), price
+    def _minimum(self, region: Region, expected: float, aim: Aim) -> tuple[Minimum, float]:
+        """A violation's price rises until none is bought, or little more than must be (Byrd, Nocedal and Waltz, 2008)."""
+        price, before, count = self._price, -region.room.min(initial=0), len(region.lower)
+        if aim != "feasible":
+            found = self._bowl.convex_minimum(region, price, expected)
+        if aim == "feasible" or found.excess:
+            least = Bowl(np.zeros(count), np.zeros((count, count)), 1.0).convex_minimum(region, 1.0, 1e-6)
+            if aim == "feasible":
+                return least, price
+            if self._restoring and least.excess:
+                return self._bowl.improved(found, region, price, expected, tilt=False), price
+            enough = least.excess and least.excess + 0.3 * (before - least.excess)
+            for _ in range(_MOST_RISES):
+                if found.excess > enough:
+                    found = self._bowl.convex_minimum(region, price := _PRICE_RISE * price, expected)
+        if aim == "convex" or found.excess:
+            return found, price
+        return self._bowl.improved(found, region, price, expected, tilt=aim == "tilted"), price
 
     def _watch(self, values: Array, allowed: Array) -> bool:
         """Watch each step's worst rows among those that pass their bounds by more. Returns whether any do."""

@@ -13,7 +13,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.trial import Trial
 from tao_ocp.optimize.general.position import Goal, Position, Report, prices, relative
 from tao_ocp.optimize.general.scales import Scales
-from tao_ocp.optimize.general.subproblem import Step, Subproblem
+from tao_ocp.optimize.general.subproblem import Aim, Step, Subproblem
 from tao_ocp.optimize.method import GAP, Outcome, Stop
 from tao_ocp.parallel import Array, anywhere, total
 from tao_ocp.reduced.condensed import learn
@@ -23,8 +23,11 @@ _ALLOWANCE = 1e-3
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-11
 # Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
 _ACCEPTED, _POOR, _GOOD = 0.02, 0.25, 0.7
+# A step may pass the constraints by this share of what it can move them by.
+_STRAY = 0.1
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
-_LEAST = 1e-4
+# Where steps have failed, the second share will do.
+_LEAST, _NEARLY_LEAST = 1e-4, 1e-2
 # The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
 _ON_BOUND = 1e-6
 
@@ -52,13 +55,15 @@ class TrustRegion:
             settled = not step.excess and at.is_feasible()
             if settled and self._goal.is_reached(gap, 0.0 if stop else before):
                 return Outcome(math.sqrt(gap), gap=gap)
-            if step.excess and self._is_least(step):
+            if self._is_least(step):
                 stop = Stop.INFEASIBLE
             elif self._scales.runaways(at.trial.vector) or at.trial.objective < -1e30 * first_size:
                 stop = Stop.UNBOUNDED
             if stop:
                 return Outcome(math.sqrt(gap), stop, gap)
             if not (length := self._move(step)):
+                if not at.is_feasible() and self._is_least(self._step(self._radius, 1.0), _NEARLY_LEAST):
+                    return Outcome(1.0, Stop.INFEASIBLE, 1.0)
                 gap = max(gap, self._gap_of(self._far_step()))
                 return Outcome(math.sqrt(gap), None if settled and gap <= self._goal.gap else Stop.STALLED, gap)
 
@@ -84,7 +89,7 @@ class TrustRegion:
         self._gap = self._gap_of(step)
         if self._gap > max(self._goal.gap, GAP):
             return step
-        far, tilted = self._far_step(), self._step(self._radius, GAP, tilt=True)
+        far, tilted = self._far_step(), self._step(self._radius, GAP, "tilted")
         if self._gap_of(tilted) > GAP > self._gap and tilted.value < step.value:
             step = tilted
         elif self._gap_of(far) > GAP and step.length > self._radius / 2 and self._radius >= _FIRST_RADIUS:
@@ -100,14 +105,14 @@ class TrustRegion:
         self._allowances = np.maximum(_ALLOWANCE * at.tolerances(), self._excused)
         return self._step(self._radius, self._gap)
 
-    def _step(self, radius: float, gap: float, values: Array | None = None, **how: bool) -> Step:
+    def _step(self, radius: float, gap: float, aim: Aim = "best", values: Array | None = None) -> Step:
         values, expected = self._at.trial.values if values is None else values, max(gap, 1e-9) * self._subproblem.size
-        return self._subproblem.solve(values, self._allowances, radius, expected, **how)
+        return self._subproblem.solve(values, self._allowances, radius, expected, aim)
 
     def _far_step(self) -> Step:
         """So that neither a small region nor a misjudged scale passes for an optimum."""
         for radius in max(self._radius, 1.0) * 1e3 ** np.arange(4):
-            step = self._step(radius, GAP, convex=True)
+            step = self._step(radius, GAP, "convex")
             if step.excess or step.length < 0.9 * radius or self._gap_of(step) > GAP:
                 break
         return step
@@ -124,13 +129,13 @@ class TrustRegion:
         owed = float(prices(self._at.trial, step.multipliers).sum(axis=1) @ self._over(self._at.trial))
         return relative(max(abs(step.value), owed) + step.gap, self._noise, self._subproblem.size)
 
-    def _is_least(self, step: Step) -> bool:
+    def _is_least(self, step: Step, share: float = _LEAST) -> bool:
         violation = self._violation(self._at.trial)
-
-        def is_idle(step: Step) -> bool:
-            return step.excess > 0 and violation - step.excess <= _LEAST * min(violation, 1.0)
-
-        return is_idle(step) and (self._radius >= 1 or is_idle(self._step(1.0, 1.0, convex=True)))
+        little = share * min(violation, 1.0)
+        if not step.excess or step.relief > little:
+            return False
+        least = self._step(max(self._radius, 1.0), 1.0, "feasible").excess
+        return least > 0 and violation - least <= little
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
@@ -141,7 +146,7 @@ class TrustRegion:
                 trial = self._tried(step)
                 ratio = self._ratio(step, trial)
                 if not step.excess and ratio < _GOOD and self._is_mendable(step, trial, ratio):
-                    second = self._step(self._radius, self._gap, trial.values - step.changes)
+                    second = self._step(self._radius, self._gap, values=trial.values - step.changes)
                     if not second.excess and (better := self._ratio(step, corrected := self._tried(second))) > ratio:
                         trial, ratio = corrected, better
             if ratio < _POOR:
@@ -150,13 +155,14 @@ class TrustRegion:
                 self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
             if trial is not None and ratio > _ACCEPTED:
                 # Only where the violation will not go away does its curvature matter more than the cost's.
-                self._restoring = step.excess > 0.9 * self._violation(at.trial)
+                stays = step.excess > 0.9 * self._violation(at.trial)
+                self._restoring = stays and ratio < (2 if self._restoring else 0.9)
                 at.trial, at.multipliers = trial, step.multipliers * (self._restoring or not step.excess)
                 return step.length
             if self._gap <= self._goal.gap and at.is_feasible():
                 break
             step = self._step(max(self._radius, _LEAST_RADIUS), self._gap)
-            if step.excess and self._is_least(step):
+            if self._is_least(step):
                 break
         return 0.0
 
@@ -173,8 +179,11 @@ class TrustRegion:
         """Of the true gain to the predicted one."""
         at = self._at.trial
         if step.excess:
-            return (self._violation(at) - self._violation(trial)) / max(self._violation(at) - step.excess, 1e-300)
+            return (self._violation(at) - self._violation(trial)) / max(step.relief, 1e-300)
         self._weigh(step)
+        if self._violation(trial) > max(self._violation(at), _STRAY * step.length):
+            # Far from the constraints, their multipliers are no guide to what a violation costs.
+            return -1.0
         gain = at.objective - trial.objective + self._weights @ (self._over(at) - self._over(trial))
         return float((gain + self._noise) / self._promise(step))
 
