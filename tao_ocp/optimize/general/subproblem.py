@@ -131,7 +131,7 @@ class Subproblem:
         return Region(lower, upper, np.vstack([-scaled[sides[0]], scaled[sides[1]]]), room[sides], radius), sides
 
     def _minimum(self, region: Region, expected: float, aim: Aim) -> tuple[Minimum, float]:
-        """A violation's price rises until none is bought, or little more than must be (Byrd, Nocedal and Waltz, 2008)."""
+        """A violation's price rises until little more is bought than must be (Byrd, Nocedal and Waltz, 2008)."""
         price, before, count = self._price, -region.room.min(initial=0), len(region.lower)
         if aim != "feasible":
             found = self._bowl.convex_minimum(region, price, expected)

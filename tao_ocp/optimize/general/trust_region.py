@@ -157,7 +157,10 @@ class TrustRegion:
                 # Only where the violation will not go away does its curvature matter more than the cost's.
                 stays = step.excess > 0.9 * self._violation(at.trial)
                 self._restoring = stays and ratio < (2 if self._restoring else 0.9)
-                at.trial, at.multipliers = trial, step.multipliers * (self._restoring or not step.excess)
+                at.trial, at.multipliers = (
+                    trial,
+                    step.multipliers * self._restoring if step.excess else self._faded(step, trial),
+                )
                 return step.length
             if self._gap <= self._goal.gap and at.is_feasible():
                 break
@@ -165,6 +168,12 @@ class TrustRegion:
             if self._is_least(step):
                 break
         return 0.0
+
+    def _faded(self, step: Step, trial: Trial) -> Array:
+        """Its multipliers. One whose constraint it has left far behind would bend the next model out of shape."""
+        goals = self._functional.goals
+        room = np.where(step.multipliers > 0, goals.upper - trial.values, trial.values - goals.lower)
+        return step.multipliers / (1 + np.abs(step.multipliers) * room.clip(0, 1e100) / self._subproblem.size)
 
     def _tried(self, step: Step) -> Trial:
         at, unknowns = self._at.trial, self._functional.unknowns
