@@ -5,8 +5,9 @@ import statistics
 import sys
 from collections.abc import Callable, Iterator
 
+from applications import COUNT, application, is_no_worse
 from devices import devices, draws, simulation_seconds, solved
-from measure import ROOT, peer_seconds, run, simulations
+from measure import HERE, ROOT, peer_seconds, run, simulations
 
 Row = tuple[str, float, str, float]
 """What is measured, the figure, "<=" or ">=", and the target."""
@@ -14,6 +15,10 @@ GROUPS: dict[str, Callable[[], Iterator[Row]]] = {}
 
 LARGE = ("mesh.cells=256", "time.steps=64")
 CUBE = ("mesh.cells=64", "time.steps=32")
+GENERAL_EXAMPLES = (
+    *("fastest-heating", "spray-cooling", "retort", "least-energy"),
+    *("wall-temperature", "laser-path", "conductivity-field", "initial-state"),
+)
 LINEAR_DEVICES = ("05", "13", "32", "41", "44")
 
 
@@ -202,6 +207,43 @@ def against_ipopt() -> Iterator[Row]:
             sys.exit(f"device {name}: Ipopt found {theirs['objective']}, and tao_ocp {ours['objective']}")
         label = f"device {name}, {ours['mesh']['nodes']:,} nodes: Ipopt ({theirs['seconds']:.1f} s) over tao_ocp"
         yield label, theirs["seconds"] / ours["seconds"]["solve"], ">=", 30
+
+
+@group
+def unknowns() -> Iterator[Row]:
+    for name in GENERAL_EXAMPLES:
+        summary = solved(name)
+        seconds = summary["cpu"] if summary["converged"] else math.inf
+        yield f"{name} ({summary['iterations']} iterations): CPU seconds", seconds, "<=", 10
+
+
+@group
+def applications() -> Iterator[Row]:
+    summaries = [solved(application(seed)) for seed in range(COUNT)]
+    yield f"of {COUNT} random applications, those that converge", sum(s["converged"] for s in summaries), ">=", 57
+    worse = [seed for seed, summary in enumerate(summaries) if not is_no_worse(seed, summary)]
+    yield f"the same, to a J no worse than Ipopt's (not: seeds {worse})", COUNT - len(worse), ">=", 57
+
+
+@group
+def shaft() -> Iterator[Row]:
+    settings = (
+        f'mesh={{file = "{HERE / "shaft.geo"}", size = 0.0098}}',
+        "boundary.0.on=boundary",
+        "sensors.core.at=[0, 0, 0.2]",
+        "sensors.skin.at=[0.15, 0, 0.2]",
+    )
+    solve, simulate = (run(command, "fastest-heating", *settings) for command in ("solve", "simulate"))
+    label = f"fastest-heating, {solve['mesh']['nodes']:,} nodes in 3D ({solve['sweeps']} sweeps): simulations"
+    yield label, solve["seconds"]["solve"] / simulate["seconds"]["solve"], "<=", 60
+
+
+@group
+def field_metric() -> Iterator[Row]:
+    runs = [run("solve", "conductivity-field", f"mesh.cells={cells}") for cells in (32, 64, 128, 256)]
+    for key in ("iterations", "sweeps"):
+        counts = [summary[key] for summary in runs]
+        yield f"conductivity-field, 32 to 256 cells: most {key} over fewest {counts}", max(counts) / min(counts), "<=", 1.25
 
 
 def main(names: list[str]) -> None:

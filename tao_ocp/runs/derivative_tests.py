@@ -57,7 +57,7 @@ def _test_of_unknowns(model: Model) -> TaylorTest:
         limit.of(multipliers)[:] = worth * (1 + _scatter(limit.measures.T, limit.shape[0]))
     lagrangian = Lagrangian(trial, multipliers, 1e-14)
     for unknown in scales.missing:
-        scales.supply(unknown, [(trial.size, np.abs(unknown.of(lagrangian.gradient)).sum())])
+        scales.learn(unknown, [(trial.size, np.abs(unknown.of(lagrangian.gradient)).sum())])
     # Into the wider side of the bounds, beyond which the formulas need not hold.
     side = np.where(unknowns.upper - start >= start - unknowns.lower, 0.05, -0.05)
     return lagrangian_taylor_test(lagrangian, side * scales.at(start) * (1 + _scatter(start, 1)[0]))

@@ -41,11 +41,16 @@ class Augmented:
         self._goals, self._unknowns = self._functional.goals, self._functional.unknowns
         self._comm, self._radius, self._vain = self._functional.where.comm, 2.0, 0
         trial, gradient = position.trial, position.linearised(position.multipliers).gradient
-        for unknown in scales.missing:
-            scales.supply(unknown, [(trial.size, np.abs(unknown.of(gradient)).sum())])
+        for unknown in self._unknowns.each:
+            scales.learn(unknown, [(trial.size, np.abs(unknown.of(gradient)).sum())])
+        if not gradient.any() and not self._goals.limits:
+            # It may be a saddle, which conjugate gradients would never see.
+            nudged = trial.vector + 1e-3 * scales.at(trial.vector) * np.cos(np.arange(len(gradient))) ** 2
+            with suppress(StateError):
+                position.trial = self._functional.at(nudged.clip(self._unknowns.lower, self._unknowns.upper), trial)
         self._first_size = trial.size or float(np.abs(gradient) @ scales.at(trial.vector)) or 1.0
         self._estimates, self._penalties = np.zeros((2, self._goals.rows))
-        self._violations = np.full(len(self._goals.limits), np.inf)
+        self._violations, self._size = np.full(len(self._goals.limits), np.inf), 0.0
         for limit in self._goals.limits:
             extent, measure = limit.extent(trial.values) or 1.0, total(self._comm, limit.measures.sum())
             limit.of(self._penalties)[:] = self._first_size / extent**2 * limit.measures / measure
@@ -54,6 +59,7 @@ class Augmented:
         at, gap, length, inner = self._at, 1.0, 0.0, 0
         while True:
             at.multipliers = self._multipliers(at.trial)
+            at.reaches = np.maximum(at.reaches, [limit.extent(at.trial.values) for limit in self._goals.limits])
             lagrangian = at.linearised(at.multipliers)
             at.slopes, size = lagrangian.gradient, max(at.trial.size, 1e-12 * self._first_size)
             direction, noise = self._direction(lagrangian, size), lagrangian.noise + 1e-22 * self._first_size
@@ -97,8 +103,9 @@ class Augmented:
         violations = np.array([largest(self._comm, limit.of(moves).max(initial=0)) for limit in self._goals.limits])
         unmet = trial.violations > self._at.tolerances()
         slow = (violations > _ENOUGH * self._violations) & (unmet | ~unmet.any())
-        self._vain = self._vain + 1 if (violations > 0.95 * self._violations)[slow].all() and slow.any() else 0
-        self._estimates, self._violations = multipliers, violations
+        # While the cost still climbs, the penalty has only begun to tell.
+        vain = slow.any() and (violations > 0.95 * self._violations)[slow].all() and trial.size <= 2 * self._size
+        self._vain, self._estimates, self._violations, self._size = vain * (self._vain + 1), multipliers, violations, trial.size
         for limit, rises in zip(self._goals.limits, slow, strict=True):
             limit.of(self._penalties)[:] *= _RISE if rises else 1.0
 

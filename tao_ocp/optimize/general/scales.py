@@ -9,14 +9,14 @@ from tao_ocp.parallel import Array
 
 # A range stands for the size, unless it is so wide beside the value that the bound cannot be meant to bind.
 _SHARE_OF_RANGE, _WIDEST = 0.25, 100.0
-_WITHOUT_END = 1e18
+_FLOOR, _WITHOUT_END = 1e-3, 1e18
 
 
 class Scales:
     def __init__(self, unknowns: Unknowns, start: Array) -> None:
         self._unknowns = unknowns
         self._ranges = np.array([(u.of(unknowns.upper) - u.of(unknowns.lower)).max() for u in unknowns.each])
-        self._sizes = np.zeros(len(unknowns.each))
+        self._sizes, self._floors = np.zeros((2, len(unknowns.each)))
         for index, (unknown, extent) in enumerate(zip(unknowns.each, self._ranges, strict=True)):
             bounds = np.abs([unknown.of(unknowns.lower), unknown.of(unknowns.upper)])
             size = np.abs(unknown.of(start)).max() or bounds[np.isfinite(bounds)].max(initial=0)
@@ -28,20 +28,22 @@ class Scales:
         """The unknowns that start at zero without a bound to go by."""
         return [unknown for unknown, size in zip(self._unknowns.each, self._sizes, strict=True) if not size]
 
-    def supply(self, unknown: Discrete, quotients: Iterable[tuple[float, float]]) -> None:
-        """The first of these quotients that is a positive number."""
-        found = (top / bottom for top, bottom in quotients if top > 0 and bottom > 0)
-        self._sizes[self._unknowns.each.index(unknown)] = next((size for size in found if 0 < size < np.inf), 1.0)
+    def learn(self, unknown: Discrete, quotients: Iterable[tuple[float, float]]) -> None:
+        """Of changes that would matter. The first gives a missing size, and the least a floor under a tiny one."""
+        found = [top / bottom for top, bottom in quotients if top > 0 and bottom > 0 and np.isfinite(top / bottom)]
+        index = self._unknowns.each.index(unknown)
+        self._sizes[index] = self._sizes[index] or next(iter(found), 1.0)
+        self._floors[index] = _FLOOR * min(found, default=0.0)
 
     def at(self, vector: Array) -> Array:
         """For each value."""
         scales = np.empty(len(vector))
-        for unknown, size, extent in zip(self._unknowns.each, self._sizes, self._ranges, strict=True):
+        for unknown, size, floor, extent in zip(self._unknowns.each, self._sizes, self._floors, self._ranges, strict=True):
             present = np.abs(unknown.of(vector)).max()
             if unknown.of(self._unknowns.lower).min() > 0:
                 # It may be a duration or a conductivity, which acts by its logarithm.
                 size = min(size, present * (1 if unknown.shape == (1, 1) else 10))
-            scales[unknown.span] = min(max(size, present), extent or np.inf)
+            scales[unknown.span] = min(max(size, present, floor), extent or np.inf)
         return scales
 
     def runaways(self, vector: Array, growth: float = _WITHOUT_END) -> list[Discrete]:

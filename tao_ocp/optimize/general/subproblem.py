@@ -69,35 +69,33 @@ class Subproblem:
         self._fetch()
         own = lagrangian.multipliers[self._watched] @ self._jacobian[self._own]
         self._gradient = lagrangian.gradient - summed(self._comm, own)
-        self._supply_scales()
+        self._tell_scales()
         self.scales = scales = self._scales.at(self._trial.vector)
         reaches = np.zeros(len(self.reaches))
         np.maximum.at(reaches, self._gathered(self._owners), np.abs(self._jacobian) @ scales)
         reaches = np.where(reaches > 0, reaches, np.where(self._trial.violations > 0, self._trial.violations, 1.0))
         self.reaches = self.reaches if restoring else reaches
         gradient, hessian = self._gradient * scales, self._model.hessian * scales * scales[:, None]
-        self.size = max(self._trial.size, 1e-9 * np.abs(gradient).sum()) or 1e-9 * np.abs(hessian).sum() or 1.0
+        self.size = max(self._trial.size, 1e-6 * np.abs(gradient).sum()) or 1e-9 * np.abs(hessian).sum() or 1.0
         self._bowl = Bowl(gradient, hessian, self.size)
         self.reach = self._bowl.reach(1.0)
         if not restoring:
             self._price = _FIRST_PRICE * self.reach
 
-    def _supply_scales(self) -> None:
-        """An unknown without a size of its own gets the change that would matter to a constraint or to the cost."""
-        if not self._scales.missing:
-            return
+    def _tell_scales(self) -> None:
+        """For each unknown, the changes that would mend a constraint, matter to the cost, or reach a constraint."""
         values, size = self._gathered(self._trial.values), self._trial.size
         lower, upper = self._gathered(self._goals.lower), self._gathered(self._goals.upper)
         excess, owners = np.maximum(lower - values, values - upper), self._gathered(self._owners)
-        for unknown in self._scales.missing:
+        for unknown in self._unknowns.each:
             own = unknown.span
             effects = np.abs(self._jacobian[:, own]).sum(axis=1)
             slope, bend = np.abs(self._gradient[own]).sum(), np.abs(self._model.hessian[own, own]).sum()
             rows = [
                 (excess[owners == c].max(initial=-np.inf), effects[owners == c].max(initial=0)) for c in set(owners)
             ]
-            by_cost = [(size, max(slope, np.sqrt(size * bend))), (slope, bend)]
-            self._scales.supply(unknown, [*rows, *by_cost, *((-passed, effect) for passed, effect in rows)])
+            by_cost = [(size, max(slope, np.sqrt(size * bend))) if size else (slope, bend)]
+            self._scales.learn(unknown, [*rows, *by_cost, *((-passed, effect) for passed, effect in rows)])
 
     def solve(self, values: Array, allowances: Array, radius: float, expected: float, aim: Aim = "best") -> Step:
         """For these values of the constraints, each of which may be passed by its allowance."""

@@ -21,6 +21,8 @@ from tao_ocp.reduced.condensed import learn
 # A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
 _ALLOWANCE = 1e-3
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-11
+# After a step has failed, a shorter one is not tried for a gap like this.
+_FUTILE = 1e-10
 # Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
 _ACCEPTED, _POOR, _GOOD = 0.02, 0.25, 0.7
 # A step may pass the constraints by this share of what it can move them by.
@@ -39,6 +41,7 @@ class TrustRegion:
         self._subproblem = Subproblem(position.trial, scales)
         self._weights, self._excused = np.zeros((2, len(position.reaches)))
         self._gap, self._restoring = 1.0, False
+        self._aim: Aim = "best"
 
     @property
     def model(self) -> str:
@@ -64,7 +67,7 @@ class TrustRegion:
             if not (length := self._move(step)):
                 if not at.is_feasible() and self._is_least(self._step(self._radius, 1.0), _NEARLY_LEAST):
                     return Outcome(1.0, Stop.INFEASIBLE, 1.0)
-                gap = max(gap, self._gap_of(self._far_step()))
+                gap = self._gap_of(self._far_step())
                 return Outcome(math.sqrt(gap), None if settled and gap <= self._goal.gap else Stop.STALLED, gap)
 
     def _next_step(self) -> Step:
@@ -86,12 +89,12 @@ class TrustRegion:
             # A start near the optimum, as from a checkpoint, comes without its multipliers.
             at.multipliers = step.multipliers
             step = self._linearised_step()
-        self._gap = self._gap_of(step)
+        self._gap, self._aim = self._gap_of(step), "best"
         if self._gap > max(self._goal.gap, GAP):
             return step
         far, tilted = self._far_step(), self._step(self._radius, GAP, "tilted")
         if self._gap_of(tilted) > GAP > self._gap and tilted.value < step.value:
-            step = tilted
+            step, self._aim = tilted, "tilted"
         elif self._gap_of(far) > GAP and step.length > self._radius / 2 and self._radius >= _FIRST_RADIUS:
             step, self._radius = far, far.length
         self._gap = max(self._gap_of(step), self._gap_of(far))
@@ -164,8 +167,8 @@ class TrustRegion:
                 return step.length
             if self._gap <= self._goal.gap and at.is_feasible():
                 break
-            step = self._step(max(self._radius, _LEAST_RADIUS), self._gap)
-            if self._is_least(step):
+            step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
+            if self._is_least(step) or (self._gap_of(step) < _FUTILE and at.is_feasible()):
                 break
         return 0.0
 
