@@ -24,9 +24,10 @@ def held(record: Record) -> str:
     """Of the bounds of an unknown or a constraint."""
     sides = {side: record[side] for side in ("lower", "upper") if side in record}
     sentences = [_binding(side, binding) for side, binding in sides.items() if binding["active"]]
-    return " ".join(sentences) or (
-        "" if not sides else "No bound binds." if len(sides) > 1 else "Its bound does not bind."
-    )
+    if sentences or not sides:
+        return " ".join(sentences)
+    priced = all(binding["price"] is not None for binding in sides.values())
+    return "No bound binds." if priced else "No bound is reached."
 
 
 def limited(record: Record) -> str:
