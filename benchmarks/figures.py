@@ -243,7 +243,12 @@ def field_metric() -> Iterator[Row]:
     runs = [run("solve", "conductivity-field", f"mesh.cells={cells}") for cells in (32, 64, 128, 256)]
     for key in ("iterations", "sweeps"):
         counts = [summary[key] for summary in runs]
-        yield f"conductivity-field, 32 to 256 cells: most {key} over fewest {counts}", max(counts) / min(counts), "<=", 1.25
+        yield (
+            f"conductivity-field, 32 to 256 cells: most {key} over fewest {counts}",
+            max(counts) / min(counts),
+            "<=",
+            1.25,
+        )
 
 
 def main(names: list[str]) -> None:

@@ -35,7 +35,7 @@ def test_the_readme(tmp_path):
         ranks, arguments = (int(arguments[1]), arguments[2:]) if arguments[0] == "-n" else (1, arguments)
         done = tao_ocp(*arguments, cwd=tmp_path, ranks=ranks)
         assert done.returncode == 0, done.stderr
-    assert (tmp_path / "furnace-result" / "report.html").exists()
+    assert (tmp_path / "furnace-energy-result" / "report.html").exists()
     assert 0 < summary(tmp_path / "plate-result")["violation"] <= 0.01
 
 
@@ -48,6 +48,16 @@ def test_the_tutorial(tmp_path):
     constant, best, capped = (summary(tmp_path / name) for name in ("constant", "best", "capped"))
     assert best["objective"] < capped["objective"] < constant["objective"]
     assert 0 < capped["violation"] <= 0.1
+
+
+def test_the_page_on_unknowns(tmp_path):
+    (tmp_path / "shaft.toml").write_text(*blocks("docs/unknowns.md", "toml"))
+    for _, *arguments in commands("docs/unknowns.md"):
+        done = tao_ocp(*arguments, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    times = [run["objective"] for run in json.loads((tmp_path / "shaft-study/study.json").read_text())["runs"]]
+    assert times == sorted(times, reverse=True)
+    assert times[2] == pytest.approx(summary(tmp_path / "shaft-result")["unknowns"]["duration"], rel=1e-5)
 
 
 def test_the_architecture_page_lists_the_layers_in_order():

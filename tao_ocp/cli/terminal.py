@@ -83,7 +83,8 @@ class Terminal(Listener):
             self.note(f"Simulated in {seconds}.")
         elif summary["converged"]:
             effort = f"{_counted(summary['iterations'], 'iteration')}, {_counted(summary['sweeps'], 'sweep')}"
-            self.note(f"Converged in {effort} and {seconds}, to a gap of {summary['gap']:.0e}.")
+            gap = f"of {summary['gap']:.0e}" if summary["gap"] else "too small to measure"
+            self.note(f"Converged in {effort} and {seconds}, to a gap {gap}.")
         else:
             self._say(f"Not converged: {summary['reason']}. The best control found is kept.", sys.stderr)
         if summary["objective"] is not None:

@@ -34,7 +34,8 @@ def headline(summary: dict[str, Any]) -> Finding:
     residual = f"{number(summary['optimality'], 2)} (tolerance {number(summary['tolerance'], 2)})"
     text = f"After {effort}, the optimality residual is {residual}."
     if summary.get("gap") is not None and (summary["optimality"] > summary["tolerance"] or "unknowns" in summary):
-        text = f"After {effort}, the estimated relative gap to the optimum is {number(summary['gap'], 2)}."
+        gap = number(summary["gap"], 2) if summary["gap"] else "too small to measure"
+        text = f"After {effort}, the estimated relative gap to the optimum is {gap}."
     if summary["converged"]:
         return Finding("Converged", text, "good")
     reason = summary["reason"][:1].upper() + summary["reason"][1:].rstrip(".")

@@ -48,7 +48,7 @@ def is_broken(record: Record) -> bool:
 
 def _binding(side: str, binding: Record) -> str:
     spans = binding.get("times", [])
-    parts = [f"{start:.4g}" if start == end else f"{start:.4g} to {end:.4g}" for start, end in spans[:_MOST_SPANS]]
+    parts = [f"{start:.5g}" if start == end else f"{start:.5g} to {end:.5g}" for start, end in spans[:_MOST_SPANS]]
     when = f" for t = {', '.join(parts)}" * bool(parts) + " and later" * (len(spans) > _MOST_SPANS)
     if binding["price"] is None:
         return f"The {side} bound is reached{when}."

@@ -68,7 +68,9 @@ def test_costs_of_any_sign_and_size(document, optimum, method):
 @pytest.mark.parametrize("unknown", [{}, {"lower": -3, "upper": 3}, SCHEDULE | {"lower": 0, "upper": 3}])
 @pytest.mark.parametrize("method", ["sqp", "newton"])
 def test_a_first_guess_on_a_saddle_is_left(unknown, method):
-    assert solve(bar(unknown, "(heat^2 - 1)^2 + 1"), {"solver.method": method})["objective"] == pytest.approx(1, rel=1e-6)
+    assert solve(bar(unknown, "(heat^2 - 1)^2 + 1"), {"solver.method": method})["objective"] == pytest.approx(
+        1, rel=1e-6
+    )
 
 
 @MPI_TOO

@@ -2,9 +2,10 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from panels import BEST, NAIVE, Pictures, Section, draw_limit, draw_schedule, parameters, row
 
-from tao_ocp import Problem, Result
+from tao_ocp import Problem, Result, solve
 
 MATERIALS = {
     "insulation": "#f3ecd2",
@@ -24,12 +25,12 @@ def pictures(problem: Problem, naive: Result, best: Result) -> Pictures:
     _label(ax, "black")
     yield "furnace-body", figure
 
-    figure, (left, right) = row(6.2, 4.4)
-    _final_field(left, section, best, "Temperature after four hours")
-    draw_schedule(right, best, hours, 1e3, given["rating"])
-    right.set(title="Optimal heater schedule", xlabel="time (h)", ylabel="power (kW per m of depth)")
-    right.legend(loc="lower left")
-    yield "furnace", figure
+    yield "furnace", _schedule(section, best, "Optimal heater schedule", given["rating"])
+
+    thrifty = solve("furnace-energy")
+    yield "furnace-energy", _schedule(section, thrifty, "The schedule of least energy", given["rating"])
+    prices = {name: f"{record['price']:.3g}" for name, record in thrifty.summary["constraints"].items()}
+    print(f"  least energy: {thrifty.objective:.1f} kWh/m, with the prices {prices}")
 
     figure, (ax,) = row(6.2)
     _final_field(ax, section, naive, "After four hours at even power")
@@ -53,6 +54,15 @@ def pictures(problem: Problem, naive: Result, best: Result) -> Pictures:
     left.legend()
     right.legend(loc="lower right")
     yield "furnace-bounds", figure
+
+
+def _schedule(section: Section, result: Result, title: str, rating: float) -> Figure:
+    figure, (left, right) = row(6.2, 4.4)
+    _final_field(left, section, result, "Temperature after four hours")
+    draw_schedule(right, result, result.times / 3600, 1e3, rating)
+    right.set(title=title, xlabel="time (h)", ylabel="power (kW per m of depth)")
+    right.legend(loc="lower left")
+    return figure
 
 
 def _profile(x: np.ndarray) -> np.ndarray:

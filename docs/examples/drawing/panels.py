@@ -91,7 +91,7 @@ class Section:
 
 
 def draw_schedule(ax: Axes, result: Result, times: np.ndarray, unit: float, rating: float) -> None:
-    for name, values in result.actuators.items():
+    for name, values in result.unknowns.items():
         ax.stairs(values / unit, times, baseline=None, label=name, linewidth=1.8)
     draw_limit(ax, rating / unit, "rating")
     ax.set(xlim=times[[0, -1]], ylim=np.array([-0.02, 1.1]) * rating / unit)

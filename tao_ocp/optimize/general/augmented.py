@@ -105,7 +105,12 @@ class Augmented:
         slow = (violations > _ENOUGH * self._violations) & (unmet | ~unmet.any())
         # While the cost still climbs, the penalty has only begun to tell.
         vain = slow.any() and (violations > 0.95 * self._violations)[slow].all() and trial.size <= 2 * self._size
-        self._vain, self._estimates, self._violations, self._size = vain * (self._vain + 1), multipliers, violations, trial.size
+        self._vain, self._estimates, self._violations, self._size = (
+            vain * (self._vain + 1),
+            multipliers,
+            violations,
+            trial.size,
+        )
         for limit, rises in zip(self._goals.limits, slow, strict=True):
             limit.of(self._penalties)[:] *= _RISE if rises else 1.0
 

@@ -38,7 +38,9 @@ class Scales:
     def at(self, vector: Array) -> Array:
         """For each value."""
         scales = np.empty(len(vector))
-        for unknown, size, floor, extent in zip(self._unknowns.each, self._sizes, self._floors, self._ranges, strict=True):
+        for unknown, size, floor, extent in zip(
+            self._unknowns.each, self._sizes, self._floors, self._ranges, strict=True
+        ):
             present = np.abs(unknown.of(vector)).max()
             if unknown.of(self._unknowns.lower).min() > 0:
                 # It may be a duration or a conductivity, which acts by its logarithm.

@@ -58,7 +58,9 @@ class TrustRegion:
             settled = not step.excess and at.is_feasible()
             if settled and self._goal.is_reached(gap, 0.0 if stop else before):
                 return Outcome(math.sqrt(gap), gap=gap)
-            if self._is_least(step):
+            if not stop and self._is_least(step):
+                if length := self._leave_plateau():
+                    continue
                 stop = Stop.INFEASIBLE
             elif self._scales.runaways(at.trial.vector) or at.trial.objective < -1e30 * first_size:
                 stop = Stop.UNBOUNDED
@@ -106,6 +108,9 @@ class TrustRegion:
         self._subproblem.linearise(lagrangian, restoring=self._restoring)
         at.reaches, self._noise = self._subproblem.reaches, lagrangian.noise + 1e-22 * self._subproblem.reach
         self._allowances = np.maximum(_ALLOWANCE * at.tolerances(), self._excused)
+        # A constraint that holds may hardly stir here, and yet move by its whole range further on.
+        extents = np.array([limit.extent(at.trial.values) for limit in self._functional.goals.limits])
+        self._units = np.maximum(at.reaches, _STRAY * extents * (self._over(at.trial) == 0))
         return self._step(self._radius, self._gap)
 
     def _step(self, radius: float, gap: float, aim: Aim = "best", values: Array | None = None) -> Step:
@@ -124,7 +129,7 @@ class TrustRegion:
         return np.maximum(trial.violations - self._allowances, 0.0)
 
     def _violation(self, trial: Trial) -> float:
-        return float((self._over(trial) / self._subproblem.reaches).max(initial=0))
+        return float((self._over(trial) / self._units).max(initial=0))
 
     def _gap_of(self, step: Step) -> float:
         if step.excess:
@@ -139,6 +144,18 @@ class TrustRegion:
             return False
         least = self._step(max(self._radius, 1.0), 1.0, "feasible").excess
         return least > 0 and violation - least <= little
+
+    def _leave_plateau(self) -> float:
+        """A state that has long settled hardly answers to small changes. A long step then beats its promise."""
+        at, violation = self._at, self._violation(self._at.trial)
+        for radius in (0.5, 1.0, 0.25):
+            step = self._step(radius, 1.0, "feasible")
+            with suppress(StateError):
+                trial = self._tried(step)
+                if violation - self._violation(trial) > max(2 * (violation - step.excess), 1e-10 * violation):
+                    at.trial, at.multipliers, self._restoring, self._radius = trial, 0 * at.multipliers, False, radius
+                    return step.length
+        return 0.0
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
