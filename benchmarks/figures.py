@@ -3,11 +3,17 @@
 import math
 import statistics
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
+import fitting
+import numpy as np
 from applications import COUNT, application, is_no_worse
 from devices import devices, draws, simulation_seconds, solved
 from measure import HERE, ROOT, peer_seconds, run, simulations
+
+import tao_ocp
 
 Row = tuple[str, float, str, float]
 """What is measured, the figure, "<=" or ">=", and the target."""
@@ -249,6 +255,34 @@ def field_metric() -> Iterator[Row]:
             "<=",
             1.25,
         )
+
+
+@group
+def coverage() -> Iterator[Row]:
+    document = fitting.quench(sensors=3, cells=16, steps=30)
+    exact = fitting.exact_readings(document, 31)
+    with tempfile.TemporaryDirectory() as folder:
+        problems = (fitting.with_readings(document, exact, 2.0, seed, Path(folder, "log.csv")) for seed in range(100))
+        counts = np.sum([fitting.covered(solved(problem)) for problem in problems], axis=0)
+    yield f"of 100 fits, the 95% intervals that hold the truth {counts.tolist()}: fewest", counts.min(), ">=", 88
+    yield "the same: most", counts.max(), "<=", 99
+
+
+@group
+def fit_cost() -> Iterator[Row]:
+    document = fitting.quench(sensors=20, cells=200, steps=200)
+    with tempfile.TemporaryDirectory() as folder:
+        summary = solved(
+            fitting.with_readings(document, fitting.exact_readings(document, 10_000), 0.5, 0, Path(folder, "log.csv"))
+        )
+    bare = tao_ocp.simulate(document | {"parameters": fitting.TRUTH}).summary["seconds"]["solve"]
+    label = (
+        f"5 numbers to 200,000 readings ({summary['sweeps']} sweeps, {summary['seconds']['solve']:.1f} s): simulations"
+    )
+    yield label, summary["seconds"]["solve"] / bare if summary["converged"] else math.inf, "<=", 40
+    automatic = run("solve", "buried-thermocouple")
+    fixed = run("solve", "buried-thermocouple", f"cost.0.weight={automatic['fit']['weights']['smooth flux']}")
+    yield 'weight = "auto" over a fixed weight', automatic["seconds"]["solve"] / fixed["seconds"]["solve"], "<=", 5
 
 
 def main(names: list[str]) -> None:

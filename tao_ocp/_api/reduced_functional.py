@@ -34,6 +34,10 @@ class ReducedFunctional:
         if self._problem.corridor is not None and self._problem.corridor.penalty is None:
             hint = "give a fixed weight, or remove [state_bounds]"
             raise input_error("state_bounds.penalty", "is missing, so the bounds define no single functional", hint)
+        for cost in (cost for cost in self._problem.costs if cost.automatic):
+            raise input_error(
+                f"{cost.key}.weight", 'is "auto", so the costs define no single functional', "give a number"
+            )
         with as_guest(), petsc_scope(self._problem, self._comm), Caller(self._comm) as caller:
             model = Model(self._problem, self._comm, optimise=True, allow_commands=allow_geo_commands)
             for warning in model.findings.warnings:

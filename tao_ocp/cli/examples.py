@@ -37,17 +37,19 @@ def examples(
     for path in _write_new(folder, _files_of(source)):
         print(f"wrote {path}")
     command = (
-        "solve" if {"objective", "cost"} & tomllib.loads(source.read_text(encoding="utf-8")).keys() else "simulate"
+        "solve" if {"objective", "unknowns"} & tomllib.loads(source.read_text(encoding="utf-8")).keys() else "simulate"
     )
     print(f"Run it with: tao-ocp {command} {shlex.quote(str(folder / source.name))}")
 
 
 def _files_of(problem: Path) -> dict[Path, bytes]:
     """The contents by relative path, with all that the problem file names moved next to it."""
+    from tao_ocp.problem.document import tables_with_paths
+
     text = problem.read_text(encoding="utf-8")
     document = tomllib.loads(text)
     files: dict[Path, bytes] = {}
-    for table in (document["mesh"], *document.get("data", {}).values()):
+    for table in tables_with_paths(document):
         if (written := table.get("file")) is not None:
             beside = Path(Path(written).name)
             files |= _with_references(problem.parent / written, beside)

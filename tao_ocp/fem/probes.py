@@ -28,10 +28,20 @@ class Probe:
     """A point at some times. Each time's place belongs to one rank."""
 
     def __init__(
-        self, where: SpaceTime, spec: MeshSpec, key: str, at: Sequence[Formula], times: Array, path: Array | None = None
+        self,
+        where: SpaceTime,
+        spec: MeshSpec,
+        key: str,
+        at: Sequence[Formula],
+        times: Array | None,
+        path: Array | None = None,
     ) -> None:
-        """Collective. A place outside the body is recorded as a fault. `path` holds `at`, if that is known already."""
-        mesh, self._where, self._key = where.mesh, where, key
+        """Collective. A place outside the body is recorded as a fault. `path` holds `at`, if that is known already.
+
+        Without times, it holds several points that stand still.
+        """
+        mesh, self._where, self._key, self._timed = where.mesh, where, key, times is not None
+        times = np.zeros(0 if path is None else path.shape[1]) if times is None else times
         self.moves = any("t" in formula.expr.variables for formula in at) if path is None else len(times) > 1
         self._times = times if self.moves else times[:1]
         self.places = np.zeros((mesh.dim, len(self._times)))
@@ -40,14 +50,16 @@ class Probe:
         for axis, (row, formula) in enumerate(zip(self.places, at, strict=False)):
             row[:] = list(map(Sampler(where, formula, NOWHERE).at, self._times)) if path is None else path[axis]
         flat = spec.kind in ("box", "vertices") or mesh.dim == 1
-        gaps, self.tags, self._cells, self.weights = _nearest(
+        gaps, self.tags, self._cells, self.nodes, self.shares = _nearest(
             where.space, np.nan_to_num(self.places, nan=1e300), _ROUNDING if flat else min(_SAG * 2**spec.refine, 1)
         )
-        """`weights` takes this rank's owned and ghost nodes to the places that it holds."""
         # On a facet, the cell of the lowest class counts, however the cells are shared out.
         scores = np.array(where.comm.allgather(np.where(gaps <= _ROUNDING, self.tags - 2.0**32, gaps)))
         self.held = (scores.argmin(axis=0) == where.comm.rank) & np.isfinite(gaps)
-        self.weights = sparse.diags(1.0 * self.held).tocsr() @ self.weights
+        rows, used = np.nonzero(self.shares * self.held[:, None])
+        entries = self.shares[rows, used], (rows, self.nodes[rows, used])
+        self.weights = sparse.csr_matrix(entries, (len(gaps), where.nodes.local))
+        """From this rank's owned and ghost nodes to the places that it holds."""
         self._report(scores.min(axis=0), rounded=spec.kind == "ball")
 
     def points(self, index: int) -> Points:
@@ -57,8 +69,7 @@ class Probe:
 
     def sites(self, index: int) -> CellSites:
         """The same, to read fields at. Corners with a rounding error for a weight may lie outside a field's region."""
-        entries = slice(self.weights.indptr[index], self.weights.indptr[index + 1])
-        nodes, shares = self.weights.indices[entries], self.weights.data[entries]
+        nodes, shares = self.nodes[index], self.shares[index]
         used = shares > 1e-14
         return CellSites(self._where.mesh, self._cells[index : index + 1], nodes[None, used], shares[None, None, used])
 
@@ -67,7 +78,7 @@ class Probe:
 
         def first(flags: Any) -> str:
             index = int(flags.argmax())
-            return place(self.places[:, index]) + f" for t = {self._times[index]:g}" * self.moves
+            return place(self.places[:, index]) + f" for t = {self._times[index]:g}" * (self.moves and self._timed)
 
         if np.isinf(scores).any():
             extent = f"the mesh reaches from {place(mesh.bounds[0])} to {place(mesh.bounds[1])}, after mesh.scale"
@@ -84,8 +95,8 @@ class Probe:
             where.findings.warn(self._key, cause, "move it a little, into the side that you mean")
 
 
-def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, Any, sparse.csr_matrix]:
-    """Among this rank's cells within reach: the gap relative to its size, its class, its number, and the weights."""
+def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, Any, Any, Array]:
+    """Among this rank's cells within reach: the gap relative to its size, its class, its number, nodes and weights."""
     mesh, count = space.mesh, places.shape[1]
     if space not in _bins:
         _bins[space] = [_binned(mesh.points.T[:, block.nodes.T], reach) for block in mesh.cells]
@@ -106,9 +117,7 @@ def _nearest(space: Space, places: Array, reach: float) -> tuple[Array, Any, Any
         gaps[chosen], tags[chosen], weights[chosen] = distances[best], block.tags[cells[best]], 0
         nodes[chosen, :width], weights[chosen, :width] = corners[best], shares.T[best]
         numbers[chosen] = start + cells[best]
-    rows, used = np.nonzero(weights)
-    matrix = sparse.csr_matrix((weights[rows, used], (rows, nodes[rows, used])), (count, space.nodes.local))
-    return gaps, tags, numbers, matrix
+    return gaps, tags, numbers, nodes, weights
 
 
 def _binned(corners: Array, reach: float) -> tuple[BoxBins, Array] | None:

@@ -17,10 +17,12 @@ from tao_ocp.fem.sites import NodeSites, PatchSites, Sites
 from tao_ocp.fem.traces import each, entry
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.objective.limits import Limit
+from tao_ocp.objective.misfit import Misfit
 from tao_ocp.objective.sensors import Sensors
 from tao_ocp.parallel import Array, summed
 from tao_ocp.problem import Constraint, Cost, Expr, Formula, Problem
 from tao_ocp.problem.formulas.slots import at_level, number_of, sensors_in
+from tao_ocp.problem.model import When
 
 
 class _Reading(NamedTuple):
@@ -31,7 +33,8 @@ class _Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Goal:
-    stated: Cost | Constraint
+    when: When
+    of: Expr
     pieces: list[Piece]
     timing: Expr
 
@@ -49,12 +52,13 @@ class Goals:
         self.costs, self.rows, self.outputs = problem.costs, 0, len(problem.costs)
         """`rows` counts this rank's rows of all constraints, and `outputs` those of a step."""
         self.limits: list[Limit] = []
+        self.misfit = Misfit(unknowns, problem) if problem.measurements else None
+        self.stated: list[Cost | Constraint] = [*problem.costs, *problem.constraints]
         self._goals = [self._goal(cost, self._sites(cost), index) for index, cost in enumerate(self.costs)]
         for stated in problem.constraints:
             self.limits.append(limit := Limit(unknowns, stated, self.rows))
             self._goals.append(self._goal(stated, limit.sites, self.outputs))
             self.rows, self.outputs = limit.span.stop, self.outputs + limit.shape[1]
-        self.stated = [goal.stated for goal in self._goals]
         self.lower = np.concatenate([np.zeros(0), *(limit.lower.ravel() for limit in self.limits)])
         self.upper = np.concatenate([np.zeros(0), *(limit.upper.ravel() for limit in self.limits)])
         moments: dict[tuple[int, str], list[Moment]] = {}
@@ -84,18 +88,19 @@ class Goals:
             pieces[index] = replace(piece, weights=np.ones((count, 1)), test=each(np.arange(count), first))
             first += count
         at_stage = (self._sensors.timing(number_of(name)) for name in sensors_in(of.expr) if name[1:].isdigit())
-        return _Goal(stated, pieces, sum(at_stage, of.expr))
+        return _Goal(stated.when, of.expr, pieces, sum(at_stage, of.expr))
 
     def _uses(self, step: int, *, everything: bool) -> Iterator[tuple[_Goal, Moment, dict[str, _Reading]]]:
         grid = self._where.grid
         ends = {"old": float(grid.times[step]), "new": float(grid.times[step + 1])}
-        for goal in self._goals:
-            total = goal.stated.when == "total"
-            if goal.stated.when == "end" and step + 1 < grid.steps and not everything:
+        measured = [_Goal("always", of, pieces, of) for of, pieces in self.misfit.formulas(step)] if self.misfit else []
+        for goal in (*measured, *self._goals):
+            total = goal.when == "total"
+            if goal.when == "end" and step + 1 < grid.steps and not everything:
                 continue
             for time, share in grid.rule(step, goal.timing) if total else ((ends["new"], 1.0),):
                 links = {}
-                for name in sensors_in(goal.stated.of.expr):
+                for name in sensors_in(goal.of):
                     sensor, level = number_of(name), name[1:].lstrip("0123456789") or ("state" if total else "new")
                     timed = "t" in self._sensors.timing(sensor).variables
                     level = "new" if level == "state" and grid.theta == 1 and not timed else level

@@ -78,7 +78,7 @@ class Lagrangian:
         return total(self._where.comm, own) + 1e-14 * self.trial.size
 
     def _weights(self, step: int) -> Array:
-        return np.concatenate([np.ones(len(self._goals.costs)), self.multipliers[self._goals.rows_of(step)]])
+        return np.concatenate([self.trial.weights, self.multipliers[self._goals.rows_of(step)]])
 
     def curvature(self, step: int) -> sparse.csr_matrix:
         """With its transpose, the second derivative by a step's variables. Collective."""

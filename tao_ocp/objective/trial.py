@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 
 from tao_ocp.errors import StateError
 from tao_ocp.fem.integrands import Sample, slopes_of, values_of
+from tao_ocp.fem.traces import Assembly
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.objective.goals import Goals, Taken
 from tao_ocp.objective.sensors import NOT_FINITE_HINT
@@ -28,6 +29,9 @@ class Functional:
         self.sweeps, self.goals, self.accuracy = sweeps, goals, accuracy
         self.where, self.unknowns, self.blocks = sweeps.where, sweeps.equation.unknowns, Blocks(sweeps)
         room = min(_KEPT_BYTES, self.where.storage.budget or _KEPT_BYTES) * self.where.comm.size
+        self.automatic = np.array([cost.automatic for cost in goals.costs], dtype=bool)
+        self.weight = 1.0
+        """The factor on the automatic costs, for the trials to come."""
         self.steps_kept = max(1, int(room / _BYTES_A_CELL / self.where.mesh.cell_count))
 
     def at(self, vector: Array, near: "Trial | None" = None) -> "Trial":
@@ -64,6 +68,8 @@ class Trial:
             self.values[self._goals.rows_of(step)] += outputs[costs:]
         by_step = summed(self._where.comm, by_step)
         self._require_numbers(by_step)
+        self.weights = np.where(functional.automatic, functional.weight, 1.0)
+        by_step *= self.weights
         self.costs = by_step.sum(axis=0)
         self.objective, self.size = float(self.costs.sum()), float(np.abs(by_step).sum())
         """`size` is the objective without any cancellation between its parts."""
@@ -111,6 +117,14 @@ class Trial:
             return Slopes(*(slopes_of(samples).matrix(height, goals.variables) for samples, height in pairs))
 
         return self.kept("slopes", step, make)
+
+    def direct_curvature(self, weights: Array, step: int) -> sparse.csr_matrix:
+        """Half that of the costs with these weights, by a step's variables."""
+        goals, assembly = self._goals, Assembly()
+        weights = np.append(weights, np.zeros(goals.outputs - len(weights)))
+        for sample in self.taken(step).outputs if weights.any() else ():
+            sample.add_curvatures(assembly, weights)
+        return assembly.matrix(goals.variables, goals.variables)
 
     def residual(self, step: int, *, by_state: bool = True) -> list[Sample]:
         return self.functional.blocks.samples(self.choice, step, self.variables(step), by_state=by_state)

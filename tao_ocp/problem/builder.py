@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from tao_ocp.errors import InputError, input_error
 from tao_ocp.problem.data.source import OpenResult
@@ -22,6 +22,7 @@ from tao_ocp.problem.sections.curves import declare_curves
 from tao_ocp.problem.sections.equation import read_boundary, read_contact, read_equation, read_point_source
 from tao_ocp.problem.sections.exact import read_exact
 from tao_ocp.problem.sections.goals import read_constraints, read_costs
+from tao_ocp.problem.sections.measured import is_measured, read_measurements
 from tao_ocp.problem.sections.mesh import read_mesh
 from tao_ocp.problem.sections.names import define_data, define_parameters
 from tao_ocp.problem.sections.objective import Objective, read_objective, read_state_bounds
@@ -63,10 +64,11 @@ def _interpret(
     document: dict[str, Any], directory: Path, name: str, open_result: OpenResult | None, log: FaultLog
 ) -> Problem:
     file = validate(document, log)
-    scope, general = Scope(log, steady=file.time is None), bool(file.unknowns or file.cost or file.constraint)
+    scope, measured = Scope(log, steady=file.time is None), any(map(is_measured, file.sensors.values()))
+    general = bool(file.unknowns or file.cost or file.constraint or measured)
     control_table = file.control or (ControlTable.model_construct() if file.objective and not file.unknowns else None)
-    define_data(scope, file.data, directory, open_result, file.mesh.symmetry if file.mesh else None)
-    curves = declare_curves(scope, file.curves, directory)
+    define_data(scope, file.data, directory, open_result or _no_results, file.mesh.symmetry if file.mesh else None)
+    curves = declare_curves(scope, file.curves, directory, open_result or _no_results)
     declared = declare_unknowns(scope, file.unknowns)
     taken = set(map(canonical, (*file.parameters, *file.curves)))
     declare_sensors(scope, file.sensors)
@@ -106,7 +108,9 @@ def _interpret(
         numbers=scope.numbers,
         open_result=open_result,
         unknowns=tuple(read_unknown(scope, *entry, time) for entry in declared),
-        costs=read_costs(scope, file.cost),
+        measurements=read_measurements(scope, file.sensors, directory, end),
+        curves=tuple(filter(None, (curve.chosen() for curve in curves))),
+        costs=read_costs(scope, file.cost, measured=measured),
         constraints=read_constraints(scope, file.constraint, end),
     )
     if problem.exact and general and (problem.exact.manufacture or problem.exact.control):
@@ -120,6 +124,10 @@ def _interpret(
         _warn_of_idle_terms(problem, objective, log)
         problem = objective.added_to(problem)
     return lowered(translated(problem, slots, end, log) if general else problem, end, log)
+
+
+def _no_results(folder: Path, field: str) -> NoReturn:
+    raise input_error("result", "results cannot be opened here", "load the problem with tao_ocp.load")
 
 
 def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:

@@ -45,8 +45,14 @@ def absolute(path: str, directory: Path) -> Path:
 
 def with_absolute_paths(document: Mapping[str, Any], directory: Path) -> dict[str, Any]:
     result = copied(document)
-    for table in (result["mesh"], *result.get("data", {}).values(), *result.get("curves", {}).values()):
-        for key in ("file", "result"):
-            if isinstance(table, dict) and key in table:
-                table[key] = str(absolute(table[key], directory))
+    for table in tables_with_paths(result):
+        for key in table.keys() & {"file", "result"}:
+            table[key] = str(absolute(table[key], directory))
     return result
+
+
+def tables_with_paths(document: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Those that may name a file or a result."""
+    named = [table for name in ("data", "curves", "sensors") for table in document.get(name, {}).values()]
+    measured = [table.get("measured") for table in document.get("sensors", {}).values()]
+    return [table for table in (document["mesh"], *named, *measured) if isinstance(table, dict)]

@@ -137,6 +137,28 @@ class Sensor:
     mean: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Readings of the sensor with this number, or else of the state at `places`, which has a row for each."""
+
+    key: str
+    name: str
+    sensor: int | None
+    places: np.ndarray
+    times: np.ndarray
+    values: np.ndarray
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class ChosenCurve:
+    """A curve that unknown numbers set: Σ factor · values, at the abscissae."""
+
+    name: str
+    abscissae: np.ndarray
+    parts: tuple[tuple[Expr, np.ndarray], ...]
+
+
 @dataclass(frozen=True)
 class Actuator:
     key: str
@@ -240,6 +262,8 @@ class Cost:
     when: When
     weight: float = 1.0
     """It is a factor of `of` already."""
+    automatic: bool = False
+    """Whether the discrepancy principle is to find a further factor."""
 
 
 @dataclass(frozen=True)
@@ -305,10 +329,13 @@ class Problem:
     heaters: tuple[Heater, ...] = ()
     costs: tuple[Cost, ...] = ()
     constraints: tuple[Constraint, ...] = ()
+    measurements: tuple[Measurement, ...] = ()
+    """Their misfit is the first of the costs, whose own formula is zero."""
+    curves: tuple[ChosenCurve, ...] = ()
 
     @property
     def is_general(self) -> bool:
-        return bool(self.unknowns or self.costs or self.constraints)
+        return bool(self.unknowns or self.costs or self.constraints or self.measurements)
 
     @property
     def has_objective(self) -> bool:

@@ -32,6 +32,7 @@ FormulaOrMatrix = Annotated[Any, WithJsonSchema({"anyOf": [_FORMULA, _list_of(_l
 On = Annotated[Any, _one_or_list({"type": ["string", "integer"]})]
 Sides = Annotated[Any, WithJsonSchema(_list_of({"type": ["string", "integer", "array"]}))]
 Curve = Annotated[Any, WithJsonSchema({"anyOf": [_list_of(_list_of(_FORMULA)), {"type": "object"}]})]
+Readings = Annotated[Any, WithJsonSchema({"type": ["number", "string", "object"]})]
 Option = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 
 
@@ -48,12 +49,27 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, defer_build=True)
 
 
-class DataTable(Table):
-    file: str | None = _key("A CSV file, relative to the problem file")
+class FileTable(Table):
+    file: str | None = _key("A CSV or .xlsx file, relative to the problem file")
     column: str | None = _key("The column that holds the values; needed if there are several")
     decimal: Literal[".", ","] | None = _key("The file's decimal mark; needed only if it is ambiguous")
+    sheet: str | None = _key("A workbook's sheet; needed if several fit")
+    time: NumberOrNumbers = _key('The column of times, or those of date and time; of a result, a time or "end"')
+    time_scale: Number = _key("A factor on the file's times")
+    time_shift: Number = _key("Added to the times after that", 0)
+    day_first: bool | None = _key("Whether 03/04/2026 is the 3rd of April; needed only if it is ambiguous")
+    scale: Number = _key("A factor on the file's coordinates", 1)
+    missing: NumberOrNumbers = _key("Marks that stand for no reading, such as -9999; their rows are skipped")
+
+
+class ReadingsTable(FileTable):
+    crop: bool = _key("Leave out readings beyond the time span, instead of refusing them", False)
+
+
+class DataTable(FileTable):
     result: str | None = _key("The folder of an earlier run")
     field: str = _key("The field of that run", "state")
+    unknown: str | None = _key("Instead of a field: an unknown of that run")
 
 
 class BallTable(Table):
@@ -114,7 +130,9 @@ class PointSourceTable(Table):
     power: Number = _key("The heat that it gives in a unit of time, a formula of t")
 
 
-class SensorTable(Table):
+class SensorTable(ReadingsTable):
+    measured: Readings = _key("Its reading in a steady problem, or a table that names a file of readings")
+    noise: Number = _key("The standard deviation of one reading", 1)
     at: Numbers = _key("A point, whose coordinates may be formulas of t")
     of: Formula = _key("What is read at that point", "state")
     mean: Formula = _key("Instead of at: a formula to average")
@@ -138,7 +156,7 @@ class CostTable(Table):
     of: Formula = _key("A formula of x, y, z, t, state, unknowns and sensors")
     on: On = _key("The cells or the boundary to integrate over; without it, the formula is free of space")
     when: Literal["total", "end"] = _key("Integrated over time, or taken at the end", "total")
-    weight: Number = _key("A factor", 1)
+    weight: Number = _key('A factor, or "auto" for the one that leaves the misfit at the level of the noise', 1)
 
 
 class ConstraintTable(Table):

@@ -12,7 +12,7 @@ from tao_ocp.problem.formulas.traversal import substitute
 from tao_ocp.problem.model import Constraint, Control, Corridor, Cost, Formula, Heater, Problem, Target, Unknown
 from tao_ocp.problem.schema import ControlTable
 from tao_ocp.problem.scope import Scope, canonical
-from tao_ocp.problem.sections.goals import with_plain_bounds
+from tao_ocp.problem.sections.goals import MISFIT, with_plain_bounds
 
 _STATE, _STEP = variable("state"), slot("step")
 
@@ -29,7 +29,8 @@ def declare_control(scope: Scope, table: ControlTable, first: int, taken: Collec
 
 
 def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog) -> Problem:
-    costs = [_tracking(target, problem) for target in problem.targets]
+    costs = [Cost("sensors", MISFIT, Formula("sensors", ZERO), None, "end")] * bool(problem.measurements)
+    costs += [_tracking(target, problem) for target in problem.targets]
     unknowns, heaters, constraints = list(problem.unknowns), [], list(problem.constraints)
     if (control := problem.control) is not None:
         for unknown, heater in _controls(control, slots):

@@ -4,14 +4,14 @@ The state's answers to all unknowns are carried through the steps together. They
 makes them inexact; a steady problem needs none.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.errors import StateError
-from tao_ocp.objective.lagrangian import Lagrangian, Tangent
+from tao_ocp.objective.lagrangian import Tangent
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.reduced.orthonormal import Basis
@@ -60,8 +60,9 @@ class _Level(NamedTuple):
 
 
 class Condensed:
-    def __init__(self, lagrangian: Lagrangian, basis: Basis) -> None:
-        trial, functional = lagrangian.trial, lagrangian.trial.functional
+    def __init__(self, trial: Trial, basis: Basis, *curvatures: Callable[[int], sparse.csr_matrix]) -> None:
+        """Each of the `curvatures` gives half a second derivative by a step's variables, for one of `hessians`."""
+        functional = trial.functional
         self._trial, self._unknowns, self._goals = trial, functional.unknowns, functional.goals
         self._where = where = functional.where
         steps, size = where.grid.steps, self._unknowns.size
@@ -72,7 +73,7 @@ class Condensed:
         self._functions = where.nodes.expand(basis.rows).T.copy()
         self._levels = [self._prescribed(0)]
         self._outputs: list[tuple[sparse.csr_matrix, Array]] = []
-        half, before = np.zeros((size, size)), None
+        halves, before = np.zeros((len(curvatures), size, size)), None
         for step, count in enumerate(self._counts):
             self._levels.append(self._prescribed(step + 1))
             moves = self._moves(step, None, before)
@@ -80,14 +81,24 @@ class Condensed:
             slopes, before = trial.slopes(step), moves[self._unknowns.block("new")]
             moves[self._unknowns.variables :] = readings = summed(where.comm, slopes.sensors @ moves)
             self._outputs.append((slopes.outputs, readings))
-            curvature = lagrangian.curvature(step)
-            used = np.flatnonzero(np.diff(curvature.indptr))
-            half[:count, :count] += moves[used].T @ (curvature @ moves)[used]
+            for half, curvature in zip(halves, (make(step) for make in curvatures), strict=True):
+                used = np.flatnonzero(np.diff(curvature.indptr))
+                half[:count, :count] += moves[used].T @ (curvature[used] @ moves)
             functional.sweeps.on_step("model", step + 1, steps)
-        half = summed(where.comm, half)[np.ix_(self._places, self._places)]
-        self.hessian: Array = half + half.T
-        if anywhere(where.comm, not np.isfinite(self.hessian).all()):
+        halves = summed(where.comm, halves)[:, self._places][:, :, self._places]
+        self.hessians: Array = halves + halves.swapaxes(1, 2)
+        if anywhere(where.comm, not np.isfinite(self.hessians).all()):
             raise StateError("the second derivatives overflowed")
+
+    def gradients(self) -> Array:
+        """Of each cost, without its automatic weight."""
+        costs, before = len(self._goals.costs), None
+        gradients = np.zeros((costs, self._unknowns.size))
+        for step, (slopes, readings) in enumerate(self._outputs):
+            moves = self._moves(step, None, before)
+            moves[self._unknowns.variables :], before = readings, moves[self._unknowns.block("new")]
+            gradients[:, : moves.shape[1]] += slopes[:costs] @ moves
+        return summed(self._where.comm, gradients)[:, self._places]
 
     def changes(self, direction: Array) -> Array:
         """Of all this rank's rows."""

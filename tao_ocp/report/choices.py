@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.report.chart import Chart, Series, chart, stepped
+from tao_ocp.report.fit import BAND, band
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.plots import Plots
 from tao_ocp.report.verdict import Finding
@@ -22,7 +23,7 @@ def findings(result: StoredResult) -> list[Finding]:
     summary = result.summary
     if "unknowns" not in summary:
         return []
-    values = {name: answers.value(chosen) for name, chosen in summary["unknowns"].items()}
+    values = answers.chosen(summary)
     for kind in ("schedules", "unknown_fields"):
         for index, name in enumerate(summary[kind]):
             low, high = (number(extreme(result.curves[kind][:, index])) for extreme in (np.min, np.max))
@@ -30,6 +31,7 @@ def findings(result: StoredResult) -> list[Finding]:
     found = [
         Finding(shortened(n), f"{text} {answers.held(summary['bounds'].get(n, {}))}") for n, text in values.items()
     ]
+    found += [Finding(*pair) for pair in answers.fitted(summary)]
     for name, record in summary["constraints"].items():
         found.append(Finding(shortened(name), answers.limited(record), "bad" if answers.is_broken(record) else "plain"))
     rest = [Finding("…", f"{len(found) - _MOST_FINDINGS:,} more are in summary.json.")]
@@ -53,11 +55,18 @@ def _bounds(result: StoredResult, kind: str, index: int) -> list[Series]:
 
 
 def _schedule(result: StoredResult, index: int, name: str) -> Chart:
-    course = stepped("", result.times, result.curves["schedules"][:, index])
-    if name in result.summary["knots"]:
-        knots = np.array([result.times[0], *result.summary["knots"][name], result.times[-1]])
-        course = Series("", knots, np.pad(result.summary["unknowns"][name], 1, "edge"), dots=True)
-    return chart(f"Schedule “{shortened(name)}”", "time", [course, *_bounds(result, "schedules", index)])
+    knots, errors = result.summary["knots"].get(name), result.summary.get("fit", {}).get("bands", {}).get(name)
+    values = np.array(result.summary["unknowns"][name]) if knots else result.curves["schedules"][:, index]
+
+    def course(label: str, rows: np.ndarray, style: str) -> Series:
+        if not knots:
+            return stepped(label, result.times, rows, style)
+        times = np.array([result.times[0], *knots, result.times[-1]])
+        return Series(label, times, rows[[0, *range(len(rows)), -1]], style, dots=not label)
+
+    series = [course(BAND, band(values, errors), "second")] if errors else []
+    series += [course("", values, "first"), *_bounds(result, "schedules", index)]
+    return chart(f"Schedule “{shortened(name)}”", "time", series)
 
 
 def _field(result: StoredResult, index: int, name: str) -> Chart:

@@ -12,7 +12,7 @@ import jinja2
 from markupsafe import Markup
 
 from tao_ocp.errors import OutputError
-from tao_ocp.report import choices, details, line, plots, readings, verdict
+from tao_ocp.report import choices, details, fit, line, plots, readings, verdict
 from tao_ocp.report.frames import Viewer, viewer
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.statement import statement
@@ -77,6 +77,8 @@ def _page(result: StoredResult) -> str:
         terms=verdict.terms(summary),
         answers=choices.findings(result),
         choices=choices.charts(result),
+        fit_charts=fit.charts(result),
+        fit_tables=fit.tables(result),
         bounds=verdict.bounds(result, problem),
         statement=statement(problem, summary),
         schedule=plots.schedule(result),

@@ -55,6 +55,8 @@ def statement(problem: Table, summary: Table) -> list[tuple[str, Markup, str]]:
     terms = _objective(stated, problem, end, derived) + [
         _cost(cost, end) for cost in problem.get("cost", [])[:_MOST_LINES]
     ]
+    if "fit" in summary:
+        terms.insert(0, Markup("½ Σ (({} − {}) / {})²").format(*map(symbol, ("sensor", "reading", "noise"))))
     if terms:
         terms += [Markup("…")] * (len(problem.get("cost", [])) > _MOST_LINES)
         lead = "Minimise" if summary["command"] == "solve" else "Evaluate"

@@ -1,5 +1,6 @@
 """What a summary says of the unknowns and the limits, in words and in the user's own names."""
 
+import math
 from typing import Any
 
 Record = dict[str, Any]
@@ -8,16 +9,42 @@ _MOST_VALUES, _MOST_SPANS = 12, 3
 
 def answers(summary: Record) -> list[tuple[str, str]]:
     """A name and a sentence for each unknown that has one, and then for each constraint."""
-    values, bounds = summary.get("unknowns", {}), summary.get("bounds", {})
-    unknowns = [(n, " ".join(filter(None, [value(values.get(n)), held(bounds.get(n, {}))]))) for n in values | bounds]
-    return unknowns + [(name, limited(record)) for name, record in summary.get("constraints", {}).items()]
+    values, bounds = chosen(summary), summary.get("bounds", {})
+    unknowns = [(n, " ".join(filter(None, [values.get(n), held(bounds.get(n, {}))]))) for n in values | bounds]
+    return (
+        unknowns
+        + fitted(summary)
+        + [(name, limited(record)) for name, record in summary.get("constraints", {}).items()]
+    )
 
 
-def value(chosen: float | list[float] | None) -> str:
-    if not isinstance(chosen, list):
-        return "" if chosen is None else f"{chosen:.6g}."
-    shown = [f"{part:.5g}" for part in chosen[:_MOST_VALUES]] + ["…"] * (len(chosen) > _MOST_VALUES)
-    return f"{', '.join(shown)} at its knots."
+def chosen(summary: Record) -> dict[str, str]:
+    errors = summary.get("fit", {}).get("standard_errors", {})
+    return {
+        name: _value(value) + _error(errors.get(name, 0)) + "." for name, value in summary.get("unknowns", {}).items()
+    }
+
+
+def fitted(summary: Record) -> list[tuple[str, str]]:
+    if (fit := summary.get("fit")) is None:
+        return []
+    weights = "".join(f" The weight of {name} is {weight:.3g}." for name, weight in fit["weights"].items())
+    return [("fit", f"χ² = {fit['chi_square']:.5g} for {fit['readings']:,} readings.{weights}")]
+
+
+def _error(error: float | None) -> str:
+    return (
+        ", which the data do not determine"
+        if error in (None, math.inf)
+        else f" ± {error:.2g} (standard error)" * bool(error)
+    )
+
+
+def _value(values: float | list[float]) -> str:
+    if not isinstance(values, list):
+        return f"{values:.6g}"
+    shown = [f"{part:.5g}" for part in values[:_MOST_VALUES]] + ["…"] * (len(values) > _MOST_VALUES)
+    return f"{', '.join(shown)} at its knots"
 
 
 def held(record: Record) -> str:

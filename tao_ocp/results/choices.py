@@ -136,6 +136,13 @@ class Chosen:
                 curves[f"constraints_{name}"] = np.stack(list(ranges), axis=1)
         return curves
 
+    def readings(self, sensors: Array) -> dict[str, Array]:
+        """A row for each, sensor by sensor: its time, its value and the model's. `sensors` are those at the levels."""
+        if (misfit := self._goals.misfit) is None:
+            return {}
+        pairs = zip(misfit.measurements, misfit.modelled(self._trial.levels, sensors), strict=True)
+        return {"readings": np.vstack([np.column_stack([given.times, given.values, model]) for given, model in pairs])}
+
     def _by_step(self, unknown: Discrete, vector: Array) -> Array:
         """Ramps by their means."""
         values, grid, knots = unknown.of(vector)[:, 0], self._where.grid, np.array(unknown.stated.knots)

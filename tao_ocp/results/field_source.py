@@ -7,6 +7,8 @@ import numpy as np
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem.data.sites import bracket
+from tao_ocp.problem.data.source import Source
+from tao_ocp.problem.data.tabulated import Samples, Steps
 from tao_ocp.problem.hints import suggest
 from tao_ocp.results.cell_search import CellSearch
 from tao_ocp.results.pages import PAGE, Rows
@@ -29,11 +31,40 @@ class FieldSource:
         self._stored, self._name, self._on_cells = stored, name, stored.on_cells(name)
         self.times = stored.times if len(stored.times) > 1 else None
         self.stepwise = stored.stepwise(name)
+        self.converged: bool = stored.summary["converged"]
         self.symmetry: str | None = stored.summary["mesh"].get("symmetry")
         if stored not in _searches:
             _searches[stored] = CellSearch(stored.grid, stored.dim)
         self.search = _searches[stored]
         self._levels: dict[int, dict[int, np.ndarray]] = {}
+
+    def unknown(self, name: str) -> float | Source | None:
+        summary, stored = self._stored.summary, self._stored
+        kind = "schedules" if "schedules" in summary else "actuators"
+        fixed, schedules, fields = summary.get("unknowns", {}), summary.get(kind, []), summary.get("unknown_fields", [])
+        if name in summary.get("knots", ()):
+            knots = np.array(summary["knots"][name])
+            times = np.union1d(knots, stored.times[[0, -1]])
+            return Samples(times, None, np.interp(times, knots, fixed[name])[:, None])
+        if name in fixed:
+            return float(fixed[name])
+        if name in schedules:
+            values = stored.curves[kind][:, schedules.index(name)]
+            return Steps(stored.times, values) if summary["time"] else float(values[0])
+        if name not in fields:
+            raise input_error(
+                "unknown",
+                f"the result has no unknown {name!r}",
+                suggest(name, [*fixed, *schedules, *fields], "unknowns"),
+            )
+        return None
+
+    def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        if name not in (curves := self._stored.summary.get("curves", {})):
+            raise input_error(
+                "curve", f"the result has no curve {name!r} with unknown points", suggest(name, curves, "curves")
+            )
+        return np.array(curves[name]["abscissae"]), np.array(curves[name]["values"])
 
     def bind(self, points: Sequence[np.ndarray], *, exact: bool = False) -> Callable[[float], np.ndarray]:
         """With `exact`, NaN begins right at the stored mesh's boundary."""

@@ -183,6 +183,8 @@ class _Run:
         curves, times = pictures.curves(solution), solution.where.grid.times
         if "sensors" in summary:
             curves["sensors"] = readings
+        if solution.chosen is not None:
+            curves |= solution.chosen.readings(readings)
         write_fields(
             staging / layout.FIELDS,
             solution.where.mesh,

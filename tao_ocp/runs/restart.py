@@ -94,7 +94,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     for key, value in _flatten(problem.document, ""):
         if key.startswith(_FREE_KEYS) and not (problem.is_general and key.startswith("sensors.")):
             continue
-        if key.startswith(("mesh.", "data.", "curves.")) and key.endswith((".file", ".result")):
+        if key.startswith(("mesh.", "data.", "curves.", "sensors.")) and key.endswith((".file", ".result")):
             path = absolute(value, problem.directory)
             entries[key] = _digest(path / layout.FIELDS if key.endswith(".result") else path)
         elif callable(value):

@@ -8,6 +8,7 @@ import numpy as np
 from tao_ocp.checks.memory import require_indices
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.objective.state_bounds import Violation
+from tao_ocp.objective.trial import Trial
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.general.driver import GeneralDriver
 from tao_ocp.optimize.general.position import Position
@@ -15,9 +16,11 @@ from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Search, Verdict
 from tao_ocp.parallel import Array, summed, total
 from tao_ocp.pde.adjoint_levels import adjoint_levels
+from tao_ocp.reduced.linear_fit import LinearFit
 from tao_ocp.results import bindings
 from tao_ocp.results.checkpoint import Located
 from tao_ocp.results.choices import Chosen
+from tao_ocp.results.fit import Fit, curve_points
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.model import Model
 
@@ -51,7 +54,7 @@ def simulation(model: Model) -> Answer:
         except StateError as error:
             raise at_first_guess(model, error) from None
         solution, violation = _chosen(model, Position.at(trial), priced=False)
-        return Answer(solution, Verdict(True, "simulated", 0.0, violation), trial.terms, {})
+        return Answer(solution, Verdict(True, "simulated", 0.0, violation), trial.terms, _curves_and_fit(model, trial))
     space, terms, more = model.space, {}, {}
 
     def loads(step: int) -> Array:
@@ -132,9 +135,23 @@ class _Choosing:
         )
         adjoint /= solution.chosen.stretch
         verdict = Verdict(converged, reason, outcome.optimality, violation, outcome.gap)
-        return Answer(
-            replace(solution, adjoint=adjoint), verdict, trial.terms, {"coarse_level": self._driver.method.model}
-        )
+        linear = self._driver.linear_fit() if self._model.problem.measurements and converged else None
+        more = _curves_and_fit(self._model, trial, linear, judge=converged) | {
+            "coarse_level": self._driver.reduced_model
+        }
+        return Answer(replace(solution, adjoint=adjoint), verdict, trial.terms, more)
+
+
+def _curves_and_fit(
+    model: Model, trial: Trial, linear: LinearFit | None = None, *, judge: bool = False
+) -> dict[str, Any]:
+    more = {"curves": curve_points(model.problem, trial)} if model.problem.curves else {}
+    if model.problem.measurements:
+        fit = Fit(model.problem, trial, linear.uncertainty() if linear else None)
+        more["fit"] = fit.summary()
+        for warning in fit.warnings() if judge else ():
+            model.findings.warn(warning.key, warning.cause, warning.hint)
+    return more
 
 
 def _state_alone(model: Model, levels: Array) -> Solution:

@@ -27,7 +27,7 @@ def costs(problem: Problem, summary: Mapping[str, Any]) -> dict[str, float | Non
     weights = {cost.name: cost.weight for cost in problem.costs}
     if problem.control is not None:
         weights = {"control": problem.control.alpha or 0.0, "sparsity": problem.control.sparsity}
-    terms = summary.get("terms", {}).items()
+    terms, weights = summary.get("terms", {}).items(), weights | summary.get("fit", {}).get("weights", {})
     return {
         name: value / weight if (weight := weights.get(name, 1.0)) and value is not None else None
         for name, value in terms

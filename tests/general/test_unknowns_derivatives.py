@@ -139,9 +139,9 @@ def test_the_dense_model_has_the_derivatives_of_the_sweeps(seed):
     trial, size = functional.at(functional.unknowns.initial.vector), functional.unknowns.size
     multipliers, direction = np.cos(np.arange(functional.goals.rows)) / 50, np.sin(np.arange(size))
     lagrangian = Lagrangian(trial, multipliers)
-    model = Condensed(lagrangian, answer_basis(trial, [np.ones(size)]))
+    model = Condensed(trial, answer_basis(trial, [np.ones(size)]), lagrangian.curvature)
     image = lagrangian.hessian(direction)
-    assert model.hessian @ direction == pytest.approx(image, abs=1e-6 * np.abs(image).max())
+    assert model.hessians[0] @ direction == pytest.approx(image, abs=1e-6 * np.abs(image).max())
     above, below = (functional.at(trial.vector + sign * 1e-5 * direction).values for sign in (1, -1))
     changes = model.changes(direction)
     assert changes == pytest.approx((above - below) / 2e-5, rel=1e-4, abs=1e-4)

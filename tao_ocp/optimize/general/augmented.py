@@ -34,7 +34,7 @@ class _Direction:
 
 
 class Augmented:
-    model = "none"
+    basis = None
 
     def __init__(self, position: Position, scales: Scales, goal: Goal) -> None:
         self._at, self._scales, self._goal, self._functional = position, scales, goal, position.trial.functional

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
-from tao_ocp.fem.traces import Assembly
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
 from tao_ocp.problem.formulas.slots import number_of, unknowns_in
@@ -49,13 +48,9 @@ class Metric:
 def _direct_curvature(trial: Trial, stiffness: Array) -> sparse.csr_matrix:
     """Of the costs and the constraints' penalty, with the state and the sensors held."""
     functional, goals, unknowns = trial.functional, trial.functional.goals, trial.functional.unknowns
-    weights, width, parts = np.zeros(goals.outputs), unknowns.width - 1, []
-    weights[: len(goals.costs)] = 1
+    width, parts = unknowns.width - 1, []
     for step in range(functional.where.grid.steps):
-        assembly, window = Assembly(), unknowns.window(step)
-        for sample in trial.taken(step).outputs:
-            sample.add_curvatures(assembly, weights)
-        half = assembly.matrix(goals.variables, goals.variables)[:width, :width]
+        half, window = trial.direct_curvature(trial.weights, step)[:width, :width], unknowns.window(step)
         rows = trial.slopes(step).outputs[len(goals.costs) :, :width]
         block = (half + half.T + rows.T @ sparse.diags(stiffness[goals.rows_of(step)]) @ rows).tocoo()
         parts.append((block.data, window[block.row], window[block.col]))

@@ -13,6 +13,7 @@ from tao_ocp.parallel import Array, summed
 
 # An iteration is fruitful if it cuts the gap by this factor. While they are, they go on to the finer gap.
 _GOOD_GAIN, _FINE_GAP = 0.05, 1e-9
+_MISFIT_LEFT = 2e-3
 
 
 @dataclass
@@ -66,10 +67,12 @@ Report = Callable[[float, int, float], Stop | None]
 class Goal:
     tolerance: float | None
     """The user's, on the optimality."""
+    readings: int = 0
 
     @property
     def gap(self) -> float:
-        return GAP if self.tolerance is None else self.tolerance**2
+        """A misfit grows with the readings, and what is left of it must stay far below what one standard error adds."""
+        return min(GAP, _MISFIT_LEFT / max(self.readings, 1)) if self.tolerance is None else self.tolerance**2
 
     def is_reached(self, gap: float, before: float) -> bool:
         fruitful = self.tolerance is None and _FINE_GAP < gap < _GOOD_GAIN * before

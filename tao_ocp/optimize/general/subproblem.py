@@ -64,7 +64,9 @@ class Subproblem:
 
     def linearise(self, lagrangian: Lagrangian, *, restoring: bool) -> None:
         """While `restoring` feasibility, price and reaches stay as they are, so that the violation has one measure."""
-        self._trial, self._model, self._restoring = lagrangian.trial, Condensed(lagrangian, self.basis), restoring
+        self._trial, self._restoring = lagrangian.trial, restoring
+        self._model = Condensed(self._trial, self.basis, lagrangian.curvature)
+        (self._hessian,) = self._model.hessians
         self._watch(self._trial.values, np.full(len(self.reaches), -np.inf))
         self._fetch()
         own = lagrangian.multipliers[self._watched] @ self._jacobian[self._own]
@@ -75,7 +77,7 @@ class Subproblem:
         np.maximum.at(reaches, self._gathered(self._owners), np.abs(self._jacobian) @ scales)
         reaches = np.where(reaches > 0, reaches, np.where(self._trial.violations > 0, self._trial.violations, 1.0))
         self.reaches = self.reaches if restoring else reaches
-        gradient, hessian = self._gradient * scales, self._model.hessian * scales * scales[:, None]
+        gradient, hessian = self._gradient * scales, self._hessian * scales * scales[:, None]
         self.size = max(self._trial.size, 1e-6 * np.abs(gradient).sum()) or 1e-9 * np.abs(hessian).sum() or 1.0
         self._bowl = Bowl(gradient, hessian, self.size)
         self.reach = self._bowl.reach(1.0)
@@ -90,7 +92,7 @@ class Subproblem:
         for unknown in self._unknowns.each:
             own = unknown.span
             effects = np.abs(self._jacobian[:, own]).sum(axis=1)
-            slope, bend = np.abs(self._gradient[own]).sum(), np.abs(self._model.hessian[own, own]).sum()
+            slope, bend = np.abs(self._gradient[own]).sum(), np.abs(self._hessian[own, own]).sum()
             rows = [
                 (excess[owners == c].max(initial=-np.inf), effects[owners == c].max(initial=0)) for c in set(owners)
             ]
@@ -113,7 +115,7 @@ class Subproblem:
         by_side[sides] = found.multipliers
         forces = (by_side[1] - by_side[0]) / self.reaches[self._gathered(self._owners)]
         multipliers[self._watched] = forces[self._own]
-        slopes = self._gradient + self._model.hessian @ change + forces @ self._jacobian
+        slopes = self._gradient + self._hessian @ change + forces @ self._jacobian
         length = float(np.abs(found.step).max())
         relief = -region.room.min(initial=0) - found.excess - found.value / self._price * self._restoring
         return Step(change, length, multipliers, found.excess, relief, found.value, found.gap, slopes, changes)

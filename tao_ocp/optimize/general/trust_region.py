@@ -17,6 +17,7 @@ from tao_ocp.optimize.general.subproblem import Aim, Step, Subproblem
 from tao_ocp.optimize.method import GAP, Outcome, Stop
 from tao_ocp.parallel import Array, anywhere, total
 from tao_ocp.reduced.condensed import learn
+from tao_ocp.reduced.orthonormal import Basis
 
 # A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
 _ALLOWANCE = 1e-3
@@ -44,12 +45,11 @@ class TrustRegion:
         self._aim: Aim = "best"
 
     @property
-    def model(self) -> str:
-        size = self._subproblem.basis.size
-        return f"{size} functions" if size else "exact"
+    def basis(self) -> Basis:
+        return self._subproblem.basis
 
     def minimise(self, report: Report) -> Outcome:
-        at, length, first_size = self._at, 0.0, 0.0
+        at, length, first_size, self._gap = self._at, 0.0, 0.0, 1.0
         while True:
             before, step = self._gap, self._next_step()
             first_size = first_size or self._subproblem.reach

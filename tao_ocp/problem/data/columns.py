@@ -6,13 +6,21 @@ file that has no other, and whose coordinates, if any, are capitals too.
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem.hints import shown, suggest
 
 _ROLES = {"t": "t", "time": "t", "x": "x", "y": "y", "z": "z"}
 _STEP_ENDS = ["start", "end"]
+_DATE = re.compile(r"date|datum|fecha", re.IGNORECASE)
+# What loggers call the time, where no column has a name of the usual ones.
+_LOGGED_TIME = re.compile(
+    r"(date|datum)(.{0,5}(time|zeit|uhrzeit))?|(uhr)?zeit|temps|heure|fecha|hora|tiempo|clock|elapsed.*|(unix|epoch).*"
+    r"|time.?stamp.*|t(ime)?[ _,-]+(s|secs?|seconds|ms|min|h|utc|gmt|local)|seconds|minutes|hours"
+    r"|(local|utc|scan|sample|log|run|test|relative)[ _]?time",
+    re.IGNORECASE,
+)
 
 
 def _whole(label: str) -> str:
@@ -29,27 +37,44 @@ def is_argument(label: str) -> bool:
     return _bare(label).lower() in (*_ROLES, *_STEP_ENDS)
 
 
+def is_logged_time(label: str) -> bool:
+    return _LOGGED_TIME.fullmatch(_bare(label)) is not None
+
+
+def date_beside(header: list[str], column: int) -> list[int]:
+    """The column of dates that goes with one of clock times, if there is one."""
+    return [index for index, label in enumerate(header) if index != column and _DATE.fullmatch(_bare(label))][:1]
+
+
 def is_called(label: str, name: str) -> bool:
     return _whole(name).casefold() in (_whole(label).casefold(), _bare(label).casefold())
 
 
-def assign_columns(file: str, header: list[str], wanted: str | None) -> tuple[dict[str, int], int]:
-    """The columns of the arguments (t, x, y, z, or start and end) by name, and the column of the values."""
-    bare = [_bare(label) for label in header]
+def argument_columns(file: str, header: list[str], wanted: str | None, times: Sequence[int] = ()) -> dict[str, int]:
+    """Of t, x, y, z, or of start and end, by name. `times` are the user's choice for t; the last holds the clock."""
+    bare = ["" if index in times else _bare(label) for index, label in enumerate(header)]
     lower = [name.lower() for name in bare]
-    if set(_STEP_ENDS) <= set(lower):
-        arguments = {name: lower.index(name) for name in _STEP_ENDS}
-        return arguments, value_column(file, header, arguments, wanted)
+    if set(_STEP_ENDS) <= set(lower) and not times:
+        return {name: lower.index(name) for name in _STEP_ENDS}
 
-    arguments = {}
+    arguments = {"t": times[-1]} if times else {}
     for index, name in enumerate(bare):
-        role = _ROLES.get(name.lower()) if name != "T" else None
+        role = _ROLES.get(name.lower()) if name != "T" and not (times and _ROLES.get(name.lower()) == "t") else None
         if role is None or (name.isupper() and len(name) == 1 and role in bare):
             continue
         if arguments.setdefault(role, index) != index:
             both = f"{shown(header[arguments[role]])} and {shown(header[index])}"
             cause = f"{file} has two columns for {role}: {both}"
             raise input_error(file, cause, "rename the one that is not an argument")
+    logged = [
+        i for i, label in enumerate(header) if is_logged_time(label) and not (wanted and is_called(label, wanted))
+    ]
+    if not arguments and logged:
+        clocks = [index for index in logged if not _DATE.fullmatch(bare[index])] or logged
+        if len(clocks) > 1:
+            names = " and ".join(shown(header[index]) for index in clocks[:2])
+            raise input_error(file, f"{file} has several columns of times: {names}", 'choose one with time = "..."')
+        return {"t": clocks[0]}
     if "t" not in arguments and "T" in bare and all(bare[index].isupper() for index in arguments.values()):
         with_time = arguments | {"t": bare.index("T")}
         if bare.count("T") > 1:
@@ -58,8 +83,10 @@ def assign_columns(file: str, header: list[str], wanted: str | None) -> tuple[di
             arguments = with_time
     if not arguments:
         cause = f"{file} has no column t, x, y or z beside the values"
-        raise input_error(file, cause, f"its columns are {shown(', '.join(header))}; call the time t")
-    return arguments, value_column(file, header, arguments, wanted)
+        raise input_error(
+            file, cause, f'its columns are {shown(", ".join(header))}; name the times\' with time = "..."'
+        )
+    return arguments
 
 
 def _others(header: list[str], arguments: dict[str, int]) -> list[int]:

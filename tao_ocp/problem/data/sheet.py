@@ -1,9 +1,10 @@
-"""A CSV file as a header and rows of text: finds the separator, and the header below any title."""
+"""A CSV file or a workbook's sheet as a header and rows of text, with the separator and any title found."""
 
 import csv
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -12,7 +13,9 @@ from tao_ocp.errors import InputError, input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.columns import is_argument
 from tao_ocp.problem.data.numerals import decimal_marks, looks_numeric
-from tao_ocp.problem.hints import shown
+from tao_ocp.problem.data.stamps import stamp
+from tao_ocp.problem.data.workbook import is_workbook, workbook_lines
+from tao_ocp.problem.hints import shown, suggest
 from tao_ocp.problem.text_files import read_text
 
 # Commas and blanks come last, since they also occur inside the cells of files that use the others.
@@ -31,6 +34,12 @@ class Sheet:
     header: list[str]
     rows: list[list[str]]
     lines: list[int]
+    units: list[str]
+    """The row under the header, if that holds no values."""
+
+    def only(self, rows: Iterable[int]) -> "Sheet":
+        rows = list(rows)
+        return replace(self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows])
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
@@ -55,30 +64,45 @@ class Heading:
     fits: Callable[[str], bool] = is_argument
     column: str = "a column t, x, y or z"
     example: str = "t,value"
-    advice: str = "name the columns, as in t,value or x,y,value, and give times as numbers, not as dates"
+    advice: str = 'name the columns, as in t,value or x,y,value, or say which holds the times with time = "..."'
 
 
-def read_sheet(path: Path, heading: Heading = Heading()) -> Sheet:
-    # Digits are the same in every code page, so a wrong guess can at worst fail to match a column's name.
-    lines = read_text(path, limits.CSV_BYTES, code_page="cp1252").split("\n")
+def read_sheet(path: Path, heading: Heading = Heading(), tab: str | None = None) -> Sheet:
+    """`tab` names a workbook's sheet. Without it, just one may have such a header."""
+    if not is_workbook(path):
+        # Digits are the same in every code page, so a wrong guess can at worst fail to match a column's name.
+        return _parsed(path.name, read_text(path, limits.CSV_BYTES, code_page="cp1252").split("\n"), heading)
+    tabs, found = workbook_lines(path), {}
+    if tab is not None and tab not in tabs:
+        raise input_error(path.name, f"{path.name} has no sheet {shown(tab)}", suggest(tab, tabs, "sheets"))
+    for name in tabs if tab is None else ():
+        with suppress(InputError):
+            found[name] = _layout(path.name, tabs[name], heading)
+    if len(found) > 1:
+        raise input_error(path.name, f"{path.name} has several sheets: {shown(', '.join(found))}", 'add sheet = "..."')
+    return _parsed(path.name, tabs.get(tab or next(iter(found or tabs), ""), []), heading)
+
+
+def _parsed(name: str, lines: list[str], heading: Heading) -> Sheet:
     if len(lines) > limits.CSV_ROWS + limits.CSV_LINES_ABOVE_HEADER:
-        cause = f"{path.name} has more than the limit of {limits.CSV_ROWS:,} rows"
-        raise input_error(path.name, cause, "thin the data out")
-    separator, (_, header), first_line = _layout(path.name, lines, heading)
-    rows, numbers = [], []
-    for line, cells in _rows(path.name, lines, separator):
+        raise input_error(name, f"{name} has more than the limit of {limits.CSV_ROWS:,} rows", "thin the data out")
+    separator, (header_line, header), first_line = _layout(name, lines, heading)
+    rows, numbers, units = [], [], list[str]()
+    for line, cells in _rows(name, lines, separator):
+        if header_line < line < first_line and not _COMMENT.match(cells[0]):
+            units = units or cells
         if line < first_line or _COMMENT.match(cells[0]) or cells == header:
             continue
         if len(cells) > len(header):
             hint = "decimal commas need quotes, or semicolons between the columns"
             cause = f"there are {len(cells)} values under {len(header)} column names"
-            raise _error(path.name, line, cause, hint if separator == "," else "name every column")
+            raise _error(name, line, cause, hint if separator == "," else "name every column")
         if separator == " " and len(cells) < len(header):
             cause = f"there are {len(cells)} values under the {len(header)} words of the header"
-            raise _error(path.name, line, cause, "separate the columns by commas, semicolons or tabs")
+            raise _error(name, line, cause, "separate the columns by commas, semicolons or tabs")
         rows.append(cells)
         numbers.append(line)
-    return Sheet(path.name, separator, header, rows, numbers)
+    return Sheet(name, separator, header, rows, numbers, units)
 
 
 def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
@@ -113,15 +137,24 @@ def _layout(name: str, lines: list[str], heading: Heading) -> tuple[str, Row, in
                 header, arguments = (line, names), found
             elif header is None or _COMMENT.match(cells[0]):
                 continue
-            elif any(looks_numeric(cells[i]) for i in arguments if i < len(cells)):
-                return separator, header, _first_value_line(rows, header[0])
+            elif any(looks_numeric(cells[i]) or _is_dated(cells, i) for i in arguments if i < len(cells)):
+                return separator, header, _first_value_line(rows, header[0], arguments)
     raise input_error(name, *_no_header(name, top, heading))
 
 
-def _first_value_line(rows: list[Row], header_line: int) -> int:
-    """Rows of units or of dashes under the header are passed over; a row with a number in it is not."""
-    below = ((line, cells) for line, cells in rows if line > header_line)
-    return next(line for line, cells in below if any(map(looks_numeric, cells)))
+def _is_dated(cells: list[str], column: int) -> bool:
+    """Whether a row has a time there and a number beside it, which a title's lines of dates have not."""
+    return any(map(looks_numeric, cells)) and stamp(cells[column]) is not None
+
+
+def _first_value_line(rows: list[Row], header_line: int, arguments: list[int]) -> int:
+    """Rows of units or of dashes under the header are passed over; a row with a number or a time in it is not."""
+
+    def has_values(cells: list[str]) -> bool:
+        timed = any(stamp(cells[i]) for i in arguments if i < len(cells)) and not _COMMENT.match(cells[0])
+        return timed or any(map(looks_numeric, cells))
+
+    return next(line for line, cells in rows if line > header_line and has_values(cells))
 
 
 def _as_header(cells: list[str], separator: str) -> list[str]:

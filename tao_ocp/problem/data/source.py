@@ -23,9 +23,30 @@ class Source(Protocol):
 
 class StoredField(Source, Protocol):
     symmetry: str | None
+    converged: bool
+
+    def unknown(self, name: str) -> float | Source | None:
+        """A number or a schedule of the same result; None for a field."""
+
+    def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The points of a curve that unknowns have set."""
 
 
 OpenResult = Callable[[Path, str], StoredField]
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A source at one time."""
+
+    source: Source
+    time: float
+    times = None
+    stepwise = False
+
+    def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], Any]:
+        values = self.source.bind(points)(self.time)
+        return lambda t: values
 
 
 @dataclass(frozen=True, eq=False)

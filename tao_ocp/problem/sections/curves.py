@@ -10,34 +10,38 @@ import numpy as np
 from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.columns import is_called, value_column
-from tao_ocp.problem.data.measurements import numbers_in
+from tao_ocp.problem.data.numbers import numbers_in
 from tao_ocp.problem.data.numerals import looks_numeric
 from tao_ocp.problem.data.sheet import Heading, Sheet, read_sheet
+from tao_ocp.problem.data.source import OpenResult
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied
 from tao_ocp.problem.formulas.operations import ALIASES, FUNCTIONS
+from tao_ocp.problem.formulas.slots import kind_of
 from tao_ocp.problem.hints import shown, suggest
+from tao_ocp.problem.model import ChosenCurve
 from tao_ocp.problem.scope import CHOSEN, FAULTY, Scope, canonical
 from tao_ocp.problem.sections.names import is_free
 
 _FORMS = 'write [[0, 1.5], [200, 0.7]], or { file = "a.csv", columns = ["T", "k"] }'
-_FILE_KEYS = ("file", "columns", "decimal")
+_FILE_KEYS = ("file", "columns", "decimal", "sheet", "result", "curve")
 _RISING = "the first number of each point must not fall; repeat it for a jump"
 
 
 class StatedCurve:
     """It is read when first used, so that curves and parameters can build on each other."""
 
-    def __init__(self, scope: Scope, word: str, value: Any, directory: Path) -> None:
-        self._scope, self._word, self._value, self._directory = scope, word, value, directory
+    def __init__(self, scope: Scope, word: str, value: Any, directory: Path, open_result: OpenResult) -> None:
+        self._scope, self.name, self._value, self._directory = scope, word, value, directory
+        self._open_result = open_result
         self._key, self._reading = f"curves.{word}", False
 
     def __call__(self, argument: Expr) -> Expr:
         if self._reading:
             self._scope.log.fault(self._key, "uses itself", "a curve's points may use parameters and other curves")
         if self._reading or not self.parts:
-            self._scope.faulty.add(canonical(self._word))
+            self._scope.faulty.add(canonical(self.name))
             return FAULTY
         return sum((factor * applied("curve", curve, argument) for factor, curve in self.parts), ZERO)
 
@@ -49,6 +53,13 @@ class StatedCurve:
             parts = self._from_file() if isinstance(self._value, dict) else self._from_points()
         self._reading = False
         return parts if log.is_sound(self._key) else []
+
+    def chosen(self) -> ChosenCurve | None:
+        """If its points are formulas of unknown numbers alone."""
+        names = {name for factor, _ in self.parts for name in factor.variables}
+        if not names or any(kind_of(name) != "n" for name in names):
+            return None
+        return ChosenCurve(self.name, self.parts[0][1].knots, tuple((f, curve.values) for f, curve in self.parts))
 
     def _from_points(self) -> list[tuple[Expr, Curve]]:
         scope, key, points = self._scope, self._key, self._value
@@ -64,9 +75,9 @@ class StatedCurve:
             return []
         for index in np.flatnonzero(np.diff(knots) < 0) + 1:
             raise input_error(key, f"point {index + 1} is at {knots[index]:g}, after {knots[index - 1]:g}", _RISING)
-        parts = [(ONE, Curve(self._word, knots, np.array([value.constant or 0.0 for value in values])))]
+        parts = [(ONE, Curve(self.name, knots, np.array([value.constant or 0.0 for value in values])))]
         for varying in dict.fromkeys(value for value in values if value.constant is None):
-            parts.append((varying, Curve(self._word, knots, np.array([float(value is varying) for value in values]))))
+            parts.append((varying, Curve(self.name, knots, np.array([float(value is varying) for value in values]))))
         return parts
 
     def _from_file(self) -> list[tuple[Expr, Curve]]:
@@ -74,18 +85,23 @@ class StatedCurve:
         for word in table.keys() - _FILE_KEYS:
             raise input_error(key, f"has the unknown key {shown(word)}", suggest(word, _FILE_KEYS, "keys here"))
         names, decimal = table.get("columns"), table.get("decimal")
-        if not isinstance(table.get("file"), str):
-            raise input_error(key, "needs a file", _FORMS)
+        if isinstance(table.get("result"), str) and table.keys() <= {"result", "curve"}:
+            earlier = self._open_result(absolute(table["result"], self._directory), "state")
+            return [(ONE, Curve(self.name, *earlier.curve(str(table.get("curve", self.name)))))]
+        if not isinstance(table.get("file"), str) or table.keys() & {"result", "curve"}:
+            raise input_error(key, "needs a file, or else a result", _FORMS)
         if names is not None and not (isinstance(names, list) and [type(name) for name in names] == [str, str]):
             raise input_error(key, "columns must name two columns: the argument's, then the value's", _FORMS)
         if decimal not in (None, ".", ","):
             raise input_error(key, f'decimal must be "." or ",", not {shown(decimal)}')
-        sheet = read_sheet(absolute(table["file"], self._directory), _heading(names))
+        sheet = read_sheet(
+            absolute(table["file"], self._directory), _heading(names), table.get("sheet") and str(table["sheet"])
+        )
         _check_count(key, len(sheet.rows))
         knots, values = numbers_in(sheet, _columns(sheet, names), decimal)
         for row in np.flatnonzero(np.diff(knots) < 0) + 1:
             raise sheet.error(row, f"{knots[row]:g} comes after {knots[row - 1]:g}", _RISING)
-        return [(ONE, Curve(self._word, knots, values))]
+        return [(ONE, Curve(self.name, knots, values))]
 
 
 def _check_count(key: str, count: int) -> None:
@@ -113,7 +129,9 @@ def _columns(sheet: Sheet, names: list[str] | None) -> list[int]:
     return columns
 
 
-def declare_curves(scope: Scope, curves: Mapping[str, Any], directory: Path) -> list[StatedCurve]:
+def declare_curves(
+    scope: Scope, curves: Mapping[str, Any], directory: Path, open_result: OpenResult
+) -> list[StatedCurve]:
     """Make them known to formulas. Those that none uses have their faults found once `parts` is asked for."""
     if len(curves) > limits.CURVES:
         scope.log.fault("curves", f"there are {len(curves):,} curves, and the limit is {limits.CURVES:,}")
@@ -124,6 +142,6 @@ def declare_curves(scope: Scope, curves: Mapping[str, Any], directory: Path) -> 
         if name in FUNCTIONS or name in ALIASES:
             scope.log.fault(key, f"{name} is already a function in formulas", "choose another name")
         elif is_free(scope, key, name):
-            declared.append(StatedCurve(scope, word, value, directory))
+            declared.append(StatedCurve(scope, word, value, directory, open_result))
             scope.curves[name] = declared[-1]
     return declared

@@ -12,14 +12,22 @@ from tao_ocp.problem.schema import ConstraintTable, CostTable
 from tao_ocp.problem.scope import SPACE_TIME, WITH_STATE, Scope
 
 ANYTHING = WITH_STATE | UNKNOWN | SENSOR | DIFF
+MISFIT = "misfit"
 
 
-def read_costs(scope: Scope, tables: list[CostTable]) -> tuple[Cost, ...]:
+def read_costs(scope: Scope, tables: list[CostTable], *, measured: bool) -> tuple[Cost, ...]:
     costs = []
     for (key, name), table in zip(_names(scope, "cost", tables), tables, strict=False):
-        of, weight = _formula(scope, key, table), scope.number(f"{key}.weight", table.weight)
+        automatic = table.weight == "auto" and "auto" not in scope.names
+        of, weight = _formula(scope, key, table), 1.0 if automatic else scope.number(f"{key}.weight", table.weight)
+        if automatic and not measured:
+            scope.log.fault(f"{key}.weight", 'is "auto", but no sensor is measured', "give a number, or add readings")
+        if measured and name == MISFIT:
+            scope.log.fault(f"{key}.name", f"{MISFIT} is the name of the readings' own cost", "choose another")
         on = _region(scope, key, table, [of])
-        costs.append(Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when, weight))
+        costs.append(
+            Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when, weight, automatic)
+        )
     return tuple(costs)
 
 

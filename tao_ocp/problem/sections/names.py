@@ -1,62 +1,67 @@
 """[data] and [parameters]: the names that formulas may use."""
 
 import re
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.measurements import measurements
-from tao_ocp.problem.data.sheet import Sheet, read_sheet
-from tao_ocp.problem.data.source import Data, OpenResult, StoredField
+from tao_ocp.problem.data.records import Files
+from tao_ocp.problem.data.source import Data, OpenResult, Snapshot, Source
 from tao_ocp.problem.document import absolute
-from tao_ocp.problem.formulas.expr import SPACE, TIME, sampled
+from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled
 from tao_ocp.problem.formulas.parser import BUILT_IN
 from tao_ocp.problem.formulas.tokens import KEYWORDS, NAME
 from tao_ocp.problem.schema import DataTable
 from tao_ocp.problem.scope import FAULTY, Scope, canonical
 
+_RESULT_KEYS = {"result", "field", "unknown"}
+
 
 def define_data(
-    scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult | None, symmetry: str | None
+    scope: Scope, tables: Mapping[str, DataTable], directory: Path, open_result: OpenResult, symmetry: str | None
 ) -> None:
-    open_sheet = cache(read_sheet)  # a schedule is one file for all actuators
-
-    def open_field(key: str, folder: Path, field: str) -> StoredField:
-        if open_result is None:
-            raise input_error(key, "results cannot be opened here", "load the problem with tao_ocp.load")
-        opened = open_result(folder, field)
-        if opened.symmetry not in (None, symmetry):
-            cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
-            scope.log.warn(key, cause, "give this mesh the same symmetry")
-        return opened
-
+    files = Files(scope, directory)
     for word, table in tables.items():
-        key, name = f"data.{word}", canonical(word)
+        key, name, given = f"data.{word}", canonical(word), table.model_fields_set
         if scope.log.is_sound(key) and is_free(scope, key, name):
             with scope.log.catching(key):
-                scope.names[name] = sampled(_open(name, table, directory, open_sheet, partial(open_field, key)))
+                if table.file is not None and not given & _RESULT_KEYS:
+                    scope.names[name] = sampled(measurements(name, files.records(key, table, readings=False)))
+                elif table.result is not None and given <= _RESULT_KEYS | {"time"} and not given >= _RESULT_KEYS:
+                    folder = absolute(table.result, directory)
+                    scope.names[name] = _from_result(scope, word, table, folder, open_result, symmetry)
+                else:
+                    hint = 'write { file = "a.csv", column = "T" }, or { result = "folder" } with a field or an unknown'
+                    raise input_error(name, "must name either a file or a result", hint)
         if name not in scope.names:
             scope.faulty.add(name)
 
 
-def _open(
-    name: str,
-    table: DataTable,
-    directory: Path,
-    open_sheet: Callable[[Path], Sheet],
-    open_result: OpenResult,
-) -> Data:
-    given = table.model_fields_set
-    if table.file is not None and not given & {"result", "field"}:
-        return measurements(name, open_sheet(absolute(table.file, directory)), table.column, table.decimal)
-    if table.result is None or given - {"result", "field"}:
-        hint = 'write { file = "a.csv", column = "T" } or { result = "folder", field = "state" }'
-        raise input_error(name, "must name either a file or a result", hint)
-    source = open_result(absolute(table.result, directory), table.field)
-    return Data(name, SPACE if source.times is None else SPACE | TIME, source)
+def _from_result(
+    scope: Scope, word: str, table: DataTable, folder: Path, open_result: OpenResult, symmetry: str | None
+) -> Expr:
+    key, opened, variables = f"data.{word}", open_result(folder, table.field), frozenset[str]()
+    source: float | Source | None = None if table.unknown is None else opened.unknown(table.unknown)
+    if table.unknown is not None and not opened.converged:
+        scope.log.warn(key, f"is taken from {folder.name}, a run that did not converge", "solve that one again first")
+    if isinstance(source, float):
+        return constant(source)
+    if source is None:
+        source, variables = opened if table.unknown is None else open_result(folder, table.unknown), SPACE
+        if opened.symmetry not in (None, symmetry):
+            cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
+            scope.log.warn(key, cause, "give this mesh the same symmetry")
+    if table.time is not None and (times := source.times) is not None:
+        time = times[-1] if table.time == "end" else scope.number(f"{key}.time", table.time)
+        if time < times[0] or time > times[-1] * (1 + 1e-6):
+            raise input_error(
+                key, f"time is {time:g}, but the result covers t = 0 to {times[-1]:g}", 'the last is "end"'
+            )
+        source = Snapshot(source, time)
+    return sampled(Data(canonical(word), variables if source.times is None else variables | TIME, source))
 
 
 def define_parameters(scope: Scope, parameters: Mapping[str, Any]) -> None:

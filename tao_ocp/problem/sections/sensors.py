@@ -12,16 +12,21 @@ from tao_ocp.problem.sections.names import is_free
 _FORMS = 'write { at = [0.1, 0] }, { mean = "state", on = "domain" } or { integral = "state", on = "boundary" }'
 
 
+def _named(tables: Mapping[str, SensorTable]) -> dict[str, SensorTable]:
+    """A file of measured points is no function of time."""
+    return {name: table for name, table in tables.items() if table.file is None}
+
+
 def declare_sensors(scope: Scope, tables: Mapping[str, SensorTable]) -> None:
     """Make their names known before the parameters are read, as each may use the other."""
-    for index, name in enumerate(scope.limited("sensors", list(tables))):
+    for index, name in enumerate(scope.limited("sensors", list(_named(tables)))):
         if is_free(scope, f"sensors.{name}", canonical(name)):
             scope.names[canonical(name)] = slot(f"s{index}")
 
 
 def read_sensors(scope: Scope, tables: Mapping[str, SensorTable], dimension: int | None) -> tuple[Sensor, ...]:
     sensors = []
-    for name, table in scope.limited("sensors", list(tables.items())):
+    for name, table in scope.limited("sensors", list(_named(tables).items())):
         key, kinds = f"sensors.{name}", [k for k in ("at", "mean", "integral") if getattr(table, k) is not None]
         if name == "time":
             scope.log.fault(key, "time is the first column of sensors.csv", "choose another name")

@@ -1,0 +1,73 @@
+"""Dates and clock times as loggers write them."""
+
+import datetime
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+DAY = 86_400.0
+
+_CLOCK = re.compile(
+    r"(?<![\d:+])(\d{1,4}):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?(?!\d)\s*([ap])?(?(5)\.?m\.?)"
+    r"\s*(?:(?:utc|gmt)?([-+])(\d\d?):?(\d\d)?$|([a-z]{1,5})$)?",
+    re.IGNORECASE,
+)
+# As in 20260314T235930, 2026-03-14_23-59-30 and 14.03.2026 23.59.30.
+_WITHOUT_COLONS = re.compile(r"^(\S{8,10})[T_ ](\d\d)[-.]?(\d\d)[-.]?(\d\d)(?!\d)")
+_THREE_NUMBERS = re.compile(r"(\d\d?)([-./]) ?(\d\d?)\2 ?(\d\d|\d{4})\.?")
+_DATE = re.compile(
+    r"(?:\d{1,4}[-./] ?){2}\d{1,4}\.?|(?:19|20)\d\d[01]\d[0-3]\d|(?=.*\d.*\d\d)(?=.*[^\W\d_]{3})[\w ,./-]{6,40}"
+)
+
+
+class Stamp(NamedTuple):
+    date: str
+    """As it is written; empty if there is none."""
+    seconds: float
+    """Since midnight, in UTC if the stamp gives its offset."""
+    zone: str = ""
+    short: bool = False
+    """Whether its two fields may as well be minutes and seconds as hours and minutes."""
+
+
+def stamp(cell: str) -> Stamp | None:
+    cell = _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", cell)
+    if (clock := _CLOCK.search(cell)) is None:
+        return Stamp(cell, 0.0) if _is_date(cell) else None
+    date = f"{cell[: clock.start()].removesuffix('T')} {cell[clock.end() :]}".strip(" ,_-")
+    hours, minutes, seconds, fraction, half, sign, zone_hours, zone_minutes, zone = clock.groups(default="")
+    if int(minutes) > 59 or int(seconds or 0) > 60 or (date and not _is_date(date)):
+        return None
+    hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
+    since = 3600.0 * hour + 60 * int(minutes) + int(seconds or 0)
+    # A fraction belongs to seconds, so before it, two fields are minutes and seconds.
+    since = (since / 60 if fraction and not seconds else since) + float(f"0.{fraction}")
+    offset = int(f"{sign}1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) if sign else 0
+    return Stamp(date, since - offset, zone.upper(), not (seconds or fraction or half or date))
+
+
+def _is_date(text: str) -> bool:
+    return _DATE.fullmatch(text) is not None and any(days(text, order) is not None for order in ORDERS)
+
+
+ORDERS = ("day", "month", "year")
+"""Which comes first, where all three are numbers of two digits or the year is last."""
+
+
+@lru_cache(4096)
+def days(text: str, order: str) -> int | None:
+    """The date's number in the calendar; None if it is none in this order."""
+    from dateutil import parser
+
+    if numbers := _THREE_NUMBERS.fullmatch(text):
+        first, second, third = (int(numbers[group]) for group in (1, 3, 4))
+        year, month, day = {"day": (third, second, first), "month": (third, first, second)}.get(
+            order, (first, second, third)
+        )
+        text = f"{year + 2000 * (year < 100)}-{month:02}-{day:02}"
+    try:
+        return (
+            datetime.date.fromisoformat(text) if numbers else parser.parse(text, yearfirst=text[:4].isdigit())
+        ).toordinal()
+    except (ValueError, OverflowError):
+        return None
