@@ -17,7 +17,7 @@ def quench(sensors: int, cells: int, steps: int) -> Document:
     return {
         "mesh": {"box": [[0], [_LENGTH]], "cells": cells},
         "time": {"end": _END, "steps": steps, "scheme": "crank-nicolson"},
-        "curves": {"k": [[20, "k0"], [250, "k1"], [500, "k2"], [800, "k3"]]},
+        "curves": {"k": [[20, "k0"], [170, "k1"], [320, "k2"], [470, "k3"]]},
         "equation": {"capacity": 4e6, "diffusion": "k(state)", "initial": 20},
         "boundary": [
             {"on": "xmin", "flux": f"4.5e5 * sin(pi * t / {_END})^2"},

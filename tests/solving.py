@@ -8,15 +8,12 @@ import sys
 import numpy as np
 from mpi4py import MPI
 
-from tao_ocp.problem import build_problem
 from tao_ocp.runs.execution import RunOptions, run
 from tao_ocp.runs.loading import load_problem
 
 
 def problem_of(source, settings=None):
     """From an example's name, a file or a dict."""
-    if isinstance(source, dict):
-        return build_problem(source).with_settings(settings or {})
     return load_problem(source, settings or {})
 
 

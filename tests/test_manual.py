@@ -60,6 +60,16 @@ def test_the_page_on_unknowns(tmp_path):
     assert times[2] == pytest.approx(summary(tmp_path / "shaft-result")["unknowns"]["duration"], rel=1e-5)
 
 
+def test_the_page_on_fitting(tmp_path):
+    (tmp_path / "recipe.toml").write_text(*blocks("docs/fitting.md", "toml"))
+    for _, *arguments in commands("docs/fitting.md"):
+        done = tao_ocp(*arguments, cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
+    fit, truth = summary(tmp_path / "fit"), {"h": 60, "k_cold": 1.6, "k_warm": 1.3, "k_hot": 1.15}
+    assert all(abs(fit["unknowns"][name] - truth[name]) < 3 * fit["fit"]["standard_errors"][name] for name in truth)
+    assert summary(tmp_path / "recipe")["constraints"]["cracking"]["active"]
+
+
 def test_the_architecture_page_lists_the_layers_in_order():
     rows = re.findall(r"^\| (`\w+`(?:, `\w+`)*) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
     layers = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]["layers"]

@@ -24,12 +24,14 @@ class LinearFit:
         self._model = Condensed(trial, basis, *(partial(trial.direct_curvature, kind) for kind in self._kinds))
         self.misfit, self.automatic, self.others = comm.bcast(self._model.hessians)
 
-    def chi_square(self) -> Callable[[float], float]:
+    def chi_square(self, *, at_optimum: bool) -> Callable[[float], float]:
         """Collective. As a function of the automatic weight, with the unknowns that are on their bounds held there."""
         trial, unknowns = self._trial, self._trial.functional.unknowns
         gradients = unknowns.where.comm.bcast(self._kinds @ self._model.gradients())
         pushed = np.array([1, trial.functional.weight, 1]) @ gradients
         free = np.where(pushed > 0, trial.vector > unknowns.lower, trial.vector < unknowns.upper)
+        # At an optimum, what is left of the gradient is held by constraints, whose forces are taken to stay.
+        gradients[2] -= at_optimum * pushed
         misfit, automatic, others = (
             matrix[np.ix_(free, free)] for matrix in (self.misfit, self.automatic, self.others)
         )

@@ -44,7 +44,7 @@ def charts(result: StoredResult) -> Plots:
         timed, order = len(np.unique(rows[:, 0])) > len(rows) / 2 + 0.5, np.argsort(rows[:, 0], kind="stable")
         x, label = (rows[order, 0], "time") if timed else (1.0 + np.arange(len(rows)), "reading")
         courses = [
-            Series("readings", x, rows[order, 1], "second", dots=True),
+            Series("readings", x, rows[order, 1], "second wide", dots=True),
             Series("model", x, rows[order, 2], dots=not timed),
         ]
         noise = [Series("twice the noise", x[[0, -1]], np.full(2, side), "limit") for side in (-2.0, 2.0)]

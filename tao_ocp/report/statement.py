@@ -244,7 +244,7 @@ def _names(stated: Statement, problem: Table) -> None:
         if isinstance(points, list):
             stated.definitions.append(("", symbol(name) + escape(" is the curve through ") + typeset(points), ""))
         else:
-            origin = shortened(PurePath(points["file"]).name)
+            origin = shortened(PurePath(points.get("file") or points["result"]).name)
             stated.definitions.append(("", symbol(name) + escape(" is a curve"), f"from {origin}"))
     _omitted(stated.definitions, len(curves), "curves")
     for name, source in data[:_MOST_LINES]:

@@ -69,6 +69,7 @@ class Fit:
 
     def _errors(self, slopes: Array) -> Array:
         """Of functions of the unknowns with these derivatives; infinite where a loose one comes in."""
+        assert self._root is not None
         return np.where(slopes[:, self._loose].any(axis=1), np.inf, np.linalg.norm(slopes @ self._root, axis=1))
 
     def _correlation(self) -> Array:
@@ -105,8 +106,8 @@ class Fit:
         for first, second in zip(
             *np.nonzero(np.triu(np.abs(correlation := self._correlation()) > _ALIKE, 1)), strict=True
         ):
-            names = [self._numbers[index].stated.name for index in (first, second)]
-            cause = f"the data can hardly tell {_listed(names)} apart: their correlation is {correlation[first, second]:.6f}"
+            names, size = [self._numbers[index].stated.name for index in (first, second)], correlation[first, second]
+            cause = f"the data can hardly tell {_listed(names)} apart, at a correlation of {size:.6f}"
             yield Fault(self._numbers[first].stated.key, cause, "fix one, or measure where they act differently")
         yield from self._doubts_of_noise()
 
@@ -115,9 +116,8 @@ class Fit:
         loose = [unknown for unknown in self._unknowns if self._loose[unknown.span].any()]
         if not loose:
             return []
-        count, labels = connected_components(
-            [[projector[a.span, b.span].max() > _INVOLVED**2 for b in loose] for a in loose]
-        )
+        ties = [[projector[a.span, b.span].max() > _INVOLVED**2 for b in loose] for a in loose]
+        count, labels = connected_components(np.array(ties))
         return [
             [unknown for unknown, label in zip(loose, labels, strict=True) if label == group] for group in range(count)
         ]

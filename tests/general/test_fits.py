@@ -53,7 +53,7 @@ def test_a_flux_from_a_buried_thermocouple(shared_path):
     assert (fit["readings"], fit["chi_square"]) == (58, pytest.approx(58, rel=1e-3))
     assert fit["weights"] == {"smooth flux": pytest.approx(4.5e-9, rel=0.02)}
     truth = np.interp(middles, [0, 21.6, 43.2], [0, 6e5, 0])
-    assert np.linalg.norm(result.unknowns["q"] - truth) <= 0.042 * np.linalg.norm(truth)
+    assert np.linalg.norm(result.unknowns["q"] - truth) / np.linalg.norm(truth) == pytest.approx(0.042, abs=5e-4)
     assert np.mean(np.abs(result.unknowns["q"] - truth) <= 1.96 * np.array(fit["bands"]["q"])) > 0.85
     if MPI.COMM_WORLD.rank == 0:
         page = write_report(shared_path).read_text()
@@ -86,7 +86,7 @@ def test_a_misfit_has_exact_derivatives(shared_path):
 def test_unknowns_that_the_data_cannot_tell_apart_are_named(shared_path):
     unknowns = {"power": {"initial": 1}, "share": {"initial": 0.5}, "start": {}}
     document = line(shared_path, 2 + 3 * TIMES + noise(0.1), unknowns=unknowns)
-    summary = solve(document, {"equation.source": "power * share"})
+    summary = solve(document | {"equation": {"source": "power * share", "initial": "start"}})
     assert causes(summary) == "the data cannot tell power and share apart"
     errors = summary["fit"]["standard_errors"]
     assert np.isinf([errors["power"], errors["share"], errors["start"]]).tolist() == [True, True, False]
@@ -105,7 +105,7 @@ def smoothed(folder, values, **rate):
     return line(folder, values, unknowns=unknowns, cost=cost, time={"end": 1, "steps": 16})
 
 
-@pytest.mark.parametrize("rate", [{}, {"lower": -1.5}, {"knots": 9}])
+@pytest.mark.parametrize("rate", [{}, {"lower": -2}, {"knots": 9}])
 def test_the_automatic_weight_leaves_the_noise(rate, shared_path):
     document = smoothed(shared_path, np.sin(3 * TIMES) + noise(0.1), **rate)
     summary = solve(document)

@@ -58,7 +58,6 @@ def test_every_form_gives_the_same_series(load, form):
     [
         ("", "is empty"),
         ("0,1\n2,3", "no header"),
-        ("t,v\n2024-01-01,1\n2024-01-02,3", "not as dates"),
         ("t,v\n0,1\n1.5,3", "cover t = 0 to 1.5, but equation.source needs t = 0 to 2"),
         ("t,v\n0,1,5\n2,3,5", "line 2: there are 3 values"),
         ("t,v\n0,1\n1,\n2,3", "line 3: column 'v' has no value"),

@@ -36,6 +36,12 @@ def documented_keys():
 
 def test_keys_defaults_and_choices_match_the_schema():
     documented, expected = documented_keys(), schema_keys(SCHEMA)
+    # A sensor's file takes the keys of data, which are listed once.
+    documented = {
+        key.replace("data", "sensors"): row
+        for key, row in documented.items()
+        if key.replace("data", "sensors") in expected
+    } | documented
     assert documented.keys() == expected.keys()
     for key, entry in expected.items():
         default, meaning = documented[key]

@@ -28,10 +28,11 @@ class Discrepancy:
         self._key = functional.goals.costs[int(functional.automatic.argmax())].key + ".weight"
         self._readings = self._aim = float(functional.goals.misfit.count)
         self._fits: dict[float, float] = {}
+        self._tried_far = False
         fit = linearised()
         stiffness = [np.trace(fit.misfit), np.trace(fit.automatic)] if fit else _stiffness(trial)
         self._balance = stiffness[0] / stiffness[1] if min(stiffness) > 0 else 1.0
-        self.first = self._predicted(fit.chi_square()) if fit else self._balance / _STRIDE
+        self.first = self._predicted(fit.chi_square(at_optimum=False)) if fit else self._balance / _STRIDE
         self.first, self._aim = functional.where.comm.bcast((self.first, self._aim))
         self.doubt: Fault | None = None
         self.failed = False
@@ -40,9 +41,13 @@ class Discrepancy:
         """After a fit with the present weight. None ends the search."""
         weight, reached = trial.functional.weight, 2 * float(trial.costs[0])
         self._fits[weight] = reached
-        if not self._is_met(reached) and len(self._fits) < _MOST_FITS:
+        doubtful = self._aim > self._readings and not self._tried_far
+        if (doubtful or not self._is_met(reached)) and len(self._fits) < _MOST_FITS:
             fit = self._linearised()
-            proposed = self._predicted(fit.chi_square()) if fit else self._extrapolated(weight)
+            proposed = self._predicted(fit.chi_square(at_optimum=True)) if fit else self._extrapolated(weight)
+            if fit and self._aim > self._readings and not self._tried_far:
+                # Bounds may let go at a far smaller weight, which the prediction cannot know.
+                proposed, self._aim, self._tried_far = min(proposed, weight) / _STRIDE**2, self._readings, True
             proposed = self._bracketed(float(np.clip(proposed, _LEAST * self._balance, _MOST * self._balance)))
             proposed, self._aim = trial.functional.where.comm.bcast((proposed, self._aim))
             if not self._is_met(reached) and not math.isclose(proposed, weight, rel_tol=1e-6):
@@ -59,7 +64,7 @@ class Discrepancy:
 
     def _predicted(self, chi_square: Callable[[float], float]) -> float:
         low, high = _LEAST * self._balance, _MOST * self._balance
-        self._aim = self._above(chi_square(low))
+        self._aim = self._above(min([chi_square(low), *self._fits.values()]))
         if chi_square(high) <= self._aim:
             return high
         for _ in range(50):

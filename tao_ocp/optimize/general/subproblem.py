@@ -62,10 +62,14 @@ class Subproblem:
         self._all_watched = not anywhere(self._comm, not self._watched.all())
         self.iterations, self._price, self.reaches = 0, 0.0, np.zeros(len(self._goals.limits))
 
-    def linearise(self, lagrangian: Lagrangian, *, restoring: bool) -> None:
-        """While `restoring` feasibility, price and reaches stay as they are, so that the violation has one measure."""
+    def linearise(self, lagrangian: Lagrangian, *, restoring: bool, curved: bool) -> None:
+        """While `restoring` feasibility, price and reaches stay as they are, so that the violation has one measure.
+
+        Unless `curved`, only the costs' own curvature counts, as in Gauss and Newton's method.
+        """
         self._trial, self._restoring = lagrangian.trial, restoring
-        self._model = Condensed(self._trial, self.basis, lagrangian.curvature)
+        curvature = lagrangian.curvature if curved else partial(self._trial.direct_curvature, self._trial.weights)
+        self._model = Condensed(self._trial, self.basis, curvature)
         (self._hessian,) = self._model.hessians
         self._watch(self._trial.values, np.full(len(self.reaches), -np.inf))
         self._fetch()

@@ -22,6 +22,8 @@ from tao_ocp.reduced.orthonormal import Basis
 # A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
 _ALLOWANCE = 1e-3
 _FIRST_RADIUS, _LEAST_RADIUS = 0.5, 1e-11
+# While a fit's steps promise more than this gap, and keep their promise, the residuals' own curvature only misleads.
+_FAR = 1e-2
 # After a step has failed, a shorter one is not tried for a gap like this.
 _FUTILE = 1e-10
 # Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
@@ -41,7 +43,7 @@ class TrustRegion:
         self._comm, self._radius = self._functional.where.comm, _FIRST_RADIUS
         self._subproblem = Subproblem(position.trial, scales)
         self._weights, self._excused = np.zeros((2, len(position.reaches)))
-        self._gap, self._restoring = 1.0, False
+        self._gap, self._restoring, self._trusted = 1.0, False, True
         self._aim: Aim = "best"
 
     @property
@@ -105,7 +107,9 @@ class TrustRegion:
     def _linearised_step(self) -> Step:
         at = self._at
         lagrangian = at.linearised(at.multipliers)
-        self._subproblem.linearise(lagrangian, restoring=self._restoring)
+        goals = self._functional.goals
+        curved = self._gap < _FAR or goals.misfit is None or bool(goals.limits) or not self._trusted
+        self._subproblem.linearise(lagrangian, restoring=self._restoring, curved=curved)
         at.reaches, self._noise = self._subproblem.reaches, lagrangian.noise + 1e-22 * self._subproblem.reach
         self._allowances = np.maximum(_ALLOWANCE * at.tolerances(), self._excused)
         # A constraint that holds may hardly stir here, and yet move by its whole range further on.
@@ -175,6 +179,7 @@ class TrustRegion:
                 self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
             if trial is not None and ratio > _ACCEPTED:
                 # Only where the violation will not go away does its curvature matter more than the cost's.
+                self._trusted = ratio > _POOR
                 stays = step.excess > 0.9 * self._violation(at.trial)
                 self._restoring = stays and ratio < (2 if self._restoring else 0.9)
                 at.trial, at.multipliers = (

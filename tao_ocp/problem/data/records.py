@@ -110,12 +110,7 @@ def _sheet(path: Path, times: tuple[str, ...], tab: str | None) -> Sheet:
         return read_sheet(
             path, Heading(lambda label: is_called(label, times[-1]), f"a column {shown(times[-1])}", advice=advice), tab
         )
-    try:
-        return read_sheet(path, Heading(), tab)
-    except InputError as error:
-        if "has no header" not in str(error):
-            raise
-        return read_sheet(path, Heading(is_logged_time), tab)
+    return read_sheet(path, Heading(otherwise=is_logged_time), tab)
 
 
 def _question_unit(sheet: Sheet, column: int, warn: Callable[[str, str], None] | None) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 from tao_ocp.errors import InputError, input_error
@@ -65,6 +65,8 @@ class Heading:
     column: str = "a column t, x, y or z"
     example: str = "t,value"
     advice: str = 'name the columns, as in t,value or x,y,value, or say which holds the times with time = "..."'
+    otherwise: Callable[[str], bool] | None = None
+    """What fits if no header has such a column."""
 
 
 def read_sheet(path: Path, heading: Heading = Heading(), tab: str | None = None) -> Sheet:
@@ -124,7 +126,7 @@ def _rows(name: str, lines: list[str], separator: str) -> Iterator[Row]:
 def _layout(name: str, lines: list[str], heading: Heading) -> tuple[str, Row, int]:
     """The separator, the header, and the line on which the values begin."""
     top = lines[: limits.CSV_LINES_ABOVE_HEADER + 10]
-    for separator in _SEPARATORS:
+    for fits, separator in product(filter(None, (heading.fits, heading.otherwise)), _SEPARATORS):
         header: Row | None = None
         arguments: list[int] = []
         try:
@@ -133,8 +135,10 @@ def _layout(name: str, lines: list[str], heading: Heading) -> tuple[str, Row, in
             continue
         for line, cells in rows:
             names = _as_header(cells, separator)
-            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if heading.fits(cell)]):
-                header, arguments = (line, names), found
+            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if fits(cell)]):
+                # A title's line such as "Time,23:58:30" is no header.
+                if len(names) > 2 or ":" not in names[1] or not stamp(names[1]):
+                    header, arguments = (line, names), found
             elif header is None or _COMMENT.match(cells[0]):
                 continue
             elif any(looks_numeric(cells[i]) or _is_dated(cells, i) for i in arguments if i < len(cells)):

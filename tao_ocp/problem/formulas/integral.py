@@ -11,9 +11,10 @@ import numpy as np
 
 from tao_ocp.problem.formulas.derivative import derivative
 from tao_ocp.problem.formulas.evaluator import Evaluator
-from tao_ocp.problem.formulas.expr import Expr, applied, rebuild, slot
+from tao_ocp.problem.formulas.expr import ZERO, Expr, applied, rebuild, slot
 from tao_ocp.problem.formulas.pieces import breaks, degree
-from tao_ocp.problem.formulas.traversal import rewrite, walk
+from tao_ocp.problem.formulas.slots import with_variables
+from tao_ocp.problem.formulas.traversal import walk
 
 # The end points are moved inside, to the near side of a jump.
 _NODES = np.array([-1 + 1e-12, -((2 / 3) ** 0.5), -(5**-0.5), 0, 5**-0.5, (2 / 3) ** 0.5, 1 - 1e-12])
@@ -56,23 +57,27 @@ class Integrand:
 
     def partial(self, node: Expr, index: int) -> Expr:
         """The derivative of an integral by its argument with this number."""
+        given = dict(zip(self._names, node.args[2:], strict=True))
         if index >= 2:
-            return applied("integral", Integrand(derivative(self._expr, f"p{index - 2}"), len(self._names)), *node.args)
-        given = {"state": node.args[index], **dict(zip(self._names, node.args[2:], strict=True))}
-        value = rewrite(self._expr, lambda part: given[part.payload] if part.op == "variable" else part)
+            slope = derivative(self._expr, f"p{index - 2}")
+            return ZERO if slope is ZERO else integral(with_variables(slope, given.get), *node.args[:2])
+        value = with_variables(self._expr, (given | {"state": node.args[index]}).get)
         return value if index else -value
 
     def __call__(self, lower: Any, upper: Any, *parameters: Any) -> Any:
         shape = np.broadcast_shapes(*map(np.shape, (lower, upper, *parameters)))
-        lower, upper, *parameters = (np.broadcast_to(v, shape).ravel() for v in (lower, upper, *parameters))  # type: ignore[assignment]
-        given = dict(zip(self._names, parameters, strict=True))
+        lower, upper = (np.broadcast_to(end, shape).ravel() for end in (lower, upper))
+        given = {
+            n: np.broadcast_to(p, shape).ravel() if np.ndim(p) else p
+            for n, p in zip(self._names, parameters, strict=True)
+        }
         start, end, owners = self._cut(np.minimum(lower, upper), np.maximum(lower, upper), given)
         total = np.zeros(len(lower))
         for halvings in range(_MOST_HALVINGS + 1):
             middle, half = (start + end) / 2, (end - start) / 2
             nodes, weights = self._gauss or (_NODES, _KRONROD)
             states = middle + nodes[:, None] * half
-            values = self._evaluate(0.0, states, **{name: p[owners] for name, p in given.items()})
+            values = self._evaluate(0.0, states, **{name: p[owners] if np.ndim(p) else p for name, p in given.items()})
             values = np.broadcast_to(values, states.shape)
             sums, rough = half * (weights @ values), np.zeros(len(half), dtype=bool)
             if not self._gauss and halvings < _MOST_HALVINGS:
