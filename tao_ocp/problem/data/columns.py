@@ -30,7 +30,7 @@ def _whole(label: str) -> str:
 
 def _bare(label: str) -> str:
     """A column's name without its unit, as in `T [K]`, `T (K)`, `T / K` or `T in K`."""
-    return re.split(r"[\[(/]| in ", _whole(label), maxsplit=1)[0].strip()
+    return re.split(r"[\[(/\uff08]| in ", _whole(label), maxsplit=1)[0].strip()
 
 
 def is_argument(label: str) -> bool:
