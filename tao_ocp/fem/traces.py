@@ -66,14 +66,20 @@ class Assembly:
         self._blocks[key] = rows, columns, matrices
 
     def matrix(self, height: int, width: int) -> sparse.csr_matrix:
-        size = sum(matrices.size for *_, matrices in self._blocks.values())
-        values, places, first = np.empty(size), np.empty((2, size), np.int32), 0
-        for rows, columns, matrices in self._blocks.values():
-            part, first = slice(first, first + matrices.size), first + matrices.size
+        """Each row of an element matrix is a row of one long matrix. A product sums them, and needs no sorting."""
+        blocks = self._blocks.values()
+        size, count = sum(block.size for *_, block in blocks), sum(block[:, :, 0].size for *_, block in blocks)
+        values, places = np.empty(size), np.empty(size, np.int32)
+        targets, starts, first, row = np.empty(count, np.int32), np.full(count + 1, size, np.int32), 0, 0
+        for rows, columns, matrices in blocks:
+            part, lines = slice(first, first + matrices.size), slice(row, row + matrices[:, :, 0].size)
             values[part] = matrices.ravel()
-            places[0, part].reshape(matrices.shape)[:] = (rows.entries + rows.start)[:, :, None]
-            places[1, part].reshape(matrices.shape)[:] = (columns.entries + columns.start)[:, None, :]
-        return sparse.csr_matrix((values, places), shape=(height, width))
+            places[part].reshape(matrices.shape)[:] = (columns.entries + columns.start)[:, None, :]
+            targets[lines].reshape(matrices.shape[:2])[:] = rows.entries + rows.start
+            starts[lines] = np.arange(part.start, part.stop, matrices.shape[2])
+            first, row = part.stop, lines.stop
+        summing = sparse.csc_matrix((np.ones(count), targets, np.arange(count + 1, dtype=np.int32)), (height, count))
+        return summing.tocsr() @ sparse.csr_matrix((values, places, starts), (count, width))
 
 
 def _element_matrices(rows: Trace, columns: Trace, weighted: Array) -> Array:
