@@ -125,7 +125,7 @@ class PointwiseTerms:
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
             found = derivatives(term.integrand.expr, tuple(term.slots))
-            timed = {"t", *(name for name in unknowns_in(term.integrand.expr) if kind_of(name) in "ug")}
+            timed = {"t", "start", *(name for name in unknowns_in(term.integrand.expr) if kind_of(name) in "ug")}
             self.varies |= any(timed & expr.variables for by, expr in found.items() if by)
             formulas = {by: Formula(term.integrand.key, expr) for by, expr in found.items()}
             pairs = [tuple(field_of(slot)[0] for slot in by) for by in found if len(by) == 2]

@@ -75,9 +75,10 @@ def _check_outlet(
     given = np.append(levels[0], levels[-1][equation.dirichlet.nodes])
     size, usual = (largest(comm, np.abs(part).max(initial=1)) for part in (levels[-1], given))
     if rounding > supplied > 0 and size > 1e6 * usual:
+        keys = ", ".join(f"{unknown.stated.key}.initial" for unknown in equation.unknowns.each[:5])
         raise StateError(
             "the steady equation is singular: a part of the body has no way to lose its heat. "
-            "Look for a contact without conductance, or a part of the mesh that touches no other."
+            "Look for a film coefficient or a conductance of zero" + f", as from {keys}" * bool(keys) + "."
         )
 
 

@@ -26,7 +26,7 @@ class StepMatrix:
         self._vectors = self.petsc.createVecs()
         self.diagonal = np.zeros(mesh.nodes.owned)
         self.setups = 0
-        self._definite = equation.dissipative
+        self._definite, self._has_failed = equation.dissipative, False
         self._solvers: list[dict[str, str]] = []
 
     @property
@@ -61,6 +61,7 @@ class StepMatrix:
 
     def escalate(self) -> bool:
         """After a failed solve, move on to a sturdier solver if there is one."""
+        self._has_failed = True
         if len(self._solvers) < 2:
             return False
         self._solvers.pop(0)
@@ -106,3 +107,6 @@ class StepMatrix:
             if self.ksp.getPC().getType() == "python":
                 # It has no way to tell PETSc of a zero pivot, but a trial solve moves on to the next solver.
                 self.solve(self.diagonal, 0.0)
+        elif self._has_failed and len(self._solvers) == 1:
+            # Once MUMPS has met a singular matrix, PETSc never factorises with it again.
+            linear_solver.configure(self.ksp, self.petsc, self._solvers[0])

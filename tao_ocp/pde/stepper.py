@@ -89,7 +89,9 @@ class Stepper:
                 # Beyond a state without conductivity there is no solution, and the iterates gather before it.
                 for beyond in (start + 1.1 * (extreme - start) for extreme in self._reached):
                     self._equation.materials.check(step.index + 1, beyond, start, step.choice, on_the_way=True)
-            remedy = "Set equation.initial near the expected state" if grid.steady else "Shorter steps may help"
+            remedy = "Shorter steps may help"
+            if grid.steady:
+                remedy = "Check that the heat has a way out, and set equation.initial near the expected state"
             raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
 
     def _attempt(self, ts: PETSc.TS, restart: Array | None = None) -> int:

@@ -6,9 +6,11 @@ import numpy as np
 
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.formulas.curve import Curve
-from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied, slot, variable
+from tao_ocp.problem.formulas.expr import ONE, TIME, ZERO, Expr, applied, rebuild, slot, variable
+from tao_ocp.problem.formulas.integral import integral
+from tao_ocp.problem.formulas.pieces import degree
 from tao_ocp.problem.formulas.slots import TIMING, kind_of, number_of, sensors_in, unknowns_in, with_variables
-from tao_ocp.problem.formulas.traversal import walk
+from tao_ocp.problem.formulas.traversal import substitute, walk
 from tao_ocp.problem.model import Formula, Problem, Unknown
 from tao_ocp.problem.traversal import formulas_in, with_formulas
 
@@ -29,8 +31,10 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
             return slot(name.replace("new", ""))
         return _ramp(ramps[own], times, variable("t") if own == name else slot("start" if "old" in name else "end"))
 
+    summed = _summed_over_time(problem) if stretch is not ONE else []
+
     def lower(formula: Formula) -> Formula:
-        expr = with_variables(formula.expr, meaning)
+        expr = with_variables(_with_step_means(formula.expr) if formula in summed else formula.expr, meaning)
         for data in (node.payload for node in walk(expr) if node.op == "data" and unknowns_in(node)):
             cause = f"reads {data.name} at times that depend on time.end, which is unknown"
             log.fault(formula.key, cause, "give it as a curve or a formula of t")
@@ -44,6 +48,28 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
     result = with_formulas(replace(problem, unknowns=(), exact=None), lower)
     unknowns = tuple(_completed(unknown, result, stretch, log) for unknown in problem.unknowns)
     return replace(result, unknowns=unknowns, exact=problem.exact, equation=replace(result.equation, stretch=stretch))
+
+
+def _summed_over_time(problem: Problem) -> list[Formula | None]:
+    return [
+        *(problem.equation.source, problem.equation.reaction),
+        *(boundary.flux for boundary in problem.boundaries),
+        *(source.power for source in problem.point_sources),
+        *(heater.load for heater in problem.heaters),
+        *(goal.of for goal in (*problem.costs, *problem.constraints) if goal.when == "total"),  # type: ignore[attr-defined]
+    ]
+
+
+def _with_step_means(expr: Expr) -> Expr:
+    """The levels move past the pulses and jumps in t, so no fixed rule can sample them. They are integrated instead."""
+    done: dict[Expr, Expr] = {}
+    for node in walk(expr, lambda node: node.args if node.variables > TIME else ()):
+        done[node] = rebuild(node, tuple(done[arg] for arg in node.args)) if node.variables > TIME else node
+        if node.variables == TIME and all(part.op != "data" for part in walk(node)):
+            course = substitute(node, "t", variable("state"))
+            if degree(course) > 1:
+                done[node] = integral(course, slot("start"), slot("end")) / slot("step")
+    return done[expr]
 
 
 def _ramp(unknown: Unknown, times: np.ndarray, at: Expr) -> Expr:

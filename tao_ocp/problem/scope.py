@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.function import function_data
+from tao_ocp.problem.data.stamps import Start
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled, table
 from tao_ocp.problem.formulas.parser import BUILT_IN, UnknownName, parse
@@ -40,6 +41,8 @@ class Scope:
         # Names that are declared, but not usable: those further down, and those with faults of their own.
         self.later: set[str] = set()
         self.faulty: set[str] = set()
+        self.starts: list[Start] = []
+        """Of the files whose times count from their first row."""
 
     def expression(self, key: str, value: Any) -> Expr:
         """A number, a formula, a per-group table or a Python function; FAULTY if it is none of them."""

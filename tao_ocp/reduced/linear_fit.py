@@ -50,7 +50,11 @@ class LinearFit:
 
     def uncertainty(self) -> tuple[Array, Array]:
         """A root R of the covariance R Rᵀ, and as columns the combinations of unknowns that nothing determines."""
-        return _inverse_root(self.misfit + self.others + self._trial.functional.weight * self.automatic)
+        functional = self._trial.functional
+        free = functional.unknowns.lower < functional.unknowns.upper
+        matrix = self.misfit + self.others + functional.weight * self.automatic
+        root, flat = (np.eye(len(free))[:, free] @ part for part in _inverse_root(matrix[np.ix_(free, free)]))
+        return root, flat
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, Array]:

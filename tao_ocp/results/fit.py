@@ -76,7 +76,8 @@ class Fit:
         assert self._root is not None
         places = [unknown.span.start for unknown in self._numbers]
         rows = np.where(self._loose[places, None], np.nan, self._root[places])
-        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+        rows /= np.where(sizes > 0, sizes, np.nan)
         return (rows @ rows.T).clip(-1, 1)
 
     def _curve(self, curve: ChosenCurve) -> Record:
@@ -101,7 +102,10 @@ class Fit:
                 cause if names[1:] else f"the data do not determine {'all of ' * (group[0].shape != (1, 1))}{names[0]}"
             )
             yield Fault(
-                group[0].stated.key, cause, "other values fit as well. Fix one, measure more, or add a cost on them"
+                group[0].stated.key,
+                cause,
+                "other values fit as well. Fix one, measure more, or add a cost on them. If it is the first guess "
+                "that gives them no effect, change that",
             )
         for first, second in zip(
             *np.nonzero(np.triu(np.abs(correlation := self._correlation()) > _ALIKE, 1)), strict=True
@@ -133,7 +137,8 @@ class Fit:
         if self._chi_square > freedom + margin + _SUSPECT**2:
             factor = math.sqrt(self._chi_square / max(freedom, 1))
             hint = (
-                f"see the report's residuals. If the noise is {factor:.2g} times as large, so are the standard errors"
+                "see the report's residuals, and try another first guess. "
+                f"If the noise is {factor:.2g} times as large, so are the standard errors"
             )
             yield Fault("fit", f"{figures}: the model does not explain the data to their noise", hint)
         elif self._chi_square < (freedom - margin) / 2 and len(self._problem.costs) == 1:

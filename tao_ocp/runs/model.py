@@ -10,6 +10,7 @@ from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.exact_solution import check_exact
 from tao_ocp.checks.idle_control import warn_of_idle_control
 from tao_ocp.checks.readings import require_readings
+from tao_ocp.checks.switches import warn_of_jumps
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
 from tao_ocp.errors import Findings, InputError, input_error
@@ -55,6 +56,7 @@ class Model:
         self.bounds = StateBounds(self.equation, problem.corridor, initial.interpolant) if problem.corridor else None
         if optimise:
             require_readings(problem, self.unknowns)
+            warn_of_jumps(problem, findings)
         settle(comm, findings)
         warn_of_far_readings(where, problem, None)
         if self.space is not None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tao_ocp.checks.memory import require_indices
+from tao_ocp.checks.ramps import warn_of_passing_ramps
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.objective.trial import Trial
@@ -165,6 +166,7 @@ def _chosen(model: Model, at: Position, *, priced: bool) -> tuple[Solution, Viol
     where = replace(
         model.where, grid=replace(grid, times=chosen.stretch * grid.times, sizes=chosen.stretch * grid.sizes)
     )
+    warn_of_passing_ramps(trial, at.tolerances())
     violations = [limit.worst(trial.values) for limit in trial.functional.goals.limits]
     worst = max(violations, key=lambda violation: violation.amount, default=Violation(0.0))
     solution = replace(_state_alone(model, trial.levels), where=where, choice=trial.choice, chosen=chosen)

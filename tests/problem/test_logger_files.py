@@ -201,3 +201,37 @@ def test_data_in_other_units_of_time_are_taken_as_they_are_with_a_warning(tmp_pa
     problem = as_data(tmp_path, logged("t [min],T1", since()))
     assert Evaluator(problem.equation.source.expr, ())(90.0) == pytest.approx(25.25)
     assert "time_scale = 60" in str(problem.warnings[0])
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M:%S", "%H:%M:%S", "%s"])
+def test_files_that_begin_at_different_moments_are_told(tmp_path, form):
+    (tmp_path / "oven.csv").write_text(logged("Time,T", form))
+    (tmp_path / "log.csv").write_text(logged("Time,T", form, moments=MOMENTS[3:], values=VALUES[3:]))
+
+    def warnings(**keys):
+        sensors = {"a": {"at": [0], "measured": {"file": "log.csv", **keys}}}
+        tables = {"data": {"oven": {"file": "oven.csv"}}, "equation": {"source": "oven"}, "sensors": sensors}
+        return build_problem(BAR | tables, directory=tmp_path).warnings
+
+    (warning,) = warnings()
+    assert "120 s after oven.csv" in warning.cause and "time_shift = 120 " in warning.hint
+    assert not warnings(time_shift=120) and not warnings(time_shift=0)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("Elapsed,T\n00:01:00,1\n00:04:00,2", "time_shift = 60 "),
+        ("Time (Std.),T\n0,1\n180,2", "time_scale = 3600 "),
+        ("Time [ticks],T\n0,1\n180,2", "no unit known"),
+    ],
+)
+def test_times_that_may_mean_something_else_are_told(tmp_path, text, words):
+    (warning,) = as_data(tmp_path, text).warnings
+    assert words in str(warning)
+
+
+def test_a_zone_in_the_header_is_passed_over_and_a_unit_in_a_cell_is_named(tmp_path):
+    assert measured(tmp_path, logged('"Date Time, GMT+01:00",T', "%m/%d/%y %I:%M:%S %p")) == (SECONDS, VALUES)
+    with pytest.raises(InputError, match="has a unit"):
+        measured(tmp_path, "t,T\n0,20.0 °C\n1,21.0 °C")

@@ -41,7 +41,9 @@ def test_examples_load_and_survive_being_written_out(name):
     again = build_problem(tomllib.loads(problem.to_toml()))
     assert not problem.warnings
     for part in ("title", "mesh", "equation", "boundaries", "control", "targets", "exact", "corridor", "sensors"):
-        assert getattr(again, part) == getattr(problem, part)
+        # Data that are read twice are two objects.
+        form = repr if "data" in problem.document else lambda entry: entry
+        assert form(getattr(again, part)) == form(getattr(problem, part))
 
 
 def test_defaults():

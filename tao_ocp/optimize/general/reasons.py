@@ -24,7 +24,12 @@ def reason(outcome: Outcome, at: Position, scales: Scales, recorder: Recorder) -
         cause = f" as {_listed([unknown.stated.key for unknown in runaways])} runs away" if runaways else ""
         return f"unbounded below: {_named(cost)} falls without end{cause}; check its sign, or add bounds"
     if outcome.failure is Stop.INFEASIBLE:
-        return f"not feasible: {_conflict(at, scales)}; at the least violation found, {_worst(at)}"
+        return (
+            f"not feasible: {_conflict(at, scales)}; at the least violation found, {_worst(at)}. "
+            "If the problem is not linear, another first guess may do better"
+        )
+    if at.trial.functional.stretch(at.trial.choice) < 1 / _SUSPECT_GROWTH:
+        return "time.end shrinks to zero, as no constraint needs any time; check them, or give it a lower bound"
     if words := recorder.reason(outcome.failure):
         return words
     if not at.is_feasible():

@@ -6,6 +6,7 @@ brings them back to curved constraints. While it holds none, steps are judged by
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _STRAY = 0.1
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share will do.
 _LEAST, _NEARLY_LEAST = 1e-4, 1e-2
+# Shares of its promised change that an exponential makes: 1 - 1/e on the way down, and very many on the way up.
+_EXPONENTIAL, _OVERSHOT, _MOST_RESCALINGS = (0.55, 0.7), 100.0, 20
 # The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
 _ON_BOUND = 1e-6
 
@@ -52,8 +55,17 @@ class TrustRegion:
 
     def minimise(self, report: Report) -> Outcome:
         at, length, first_size, self._gap = self._at, 0.0, 0.0, 1.0
+        left: tuple[Trial, Array] | None = None
         while True:
-            before, step = self._gap, self._next_step()
+            try:
+                before, step = self._gap, self._next_step()
+            except StateError:
+                # A choice whose equation has a solution but no derivative is a step too far.
+                if left is None:
+                    raise
+                (at.trial, at.multipliers), self._radius, length, left = left, 0.3 * length, 0.0, None
+                continue
+            left = at.trial, at.multipliers
             first_size = first_size or self._subproblem.reach
             at.multipliers, at.slopes, gap = step.multipliers, step.slopes, self._gap
             stop, self._subproblem.iterations = report(gap, self._subproblem.iterations, length), 0
@@ -182,6 +194,7 @@ class TrustRegion:
                 self._trusted = ratio > _POOR
                 stays = step.excess > 0.9 * self._violation(at.trial)
                 self._restoring = stays and ratio < (2 if self._restoring else 0.9)
+                trial = self._rescaled(step, trial)
                 at.trial, at.multipliers = (
                     trial,
                     step.multipliers * self._restoring if step.excess else self._faded(step, trial),
@@ -193,6 +206,21 @@ class TrustRegion:
             if self._is_least(step) or (self._gap_of(step) < _FUTILE and at.is_feasible()):
                 break
         return 0.0
+
+    def _rescaled(self, step: Step, trial: Trial) -> Trial:
+        """A linear model takes an exponential, such as a dose, down by a factor e at most, and up without measure."""
+        at = self._at.trial
+        moved, meant = (total(self._comm, step.multipliers @ part) for part in (trial.values - at.values, step.changes))
+        size = total(self._comm, np.abs(step.multipliers) @ np.abs(at.values))
+        share = moved / meant if abs(meant) > size / 2 else 1.0
+        factor = 2.0 if _EXPONENTIAL[0] < share < _EXPONENTIAL[1] else 0.5 if share > _OVERSHOT else 1.0
+        with suppress(StateError):
+            for power in range(1, _MOST_RESCALINGS) if factor != 1 else ():
+                other, over = self._tried(replace(step, change=factor**power * step.change)), self._over(trial)
+                if (self._over(other) > over).any() or not (over.any() or other.objective < trial.objective):
+                    break
+                trial = other
+        return trial
 
     def _faded(self, step: Step, trial: Trial) -> Array:
         """Its multipliers. One whose constraint it has left far behind would bend the next model out of shape."""

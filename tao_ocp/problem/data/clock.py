@@ -14,9 +14,11 @@ _UNITS = {
     r"ms|msecs?|millis|milliseconds?": 1e-3,
     r"us|µs|μs|microseconds?": 1e-6,
     r"mins?|minutes?|minuten": 60.0,
-    r"h|hrs?|hours?|stunden": 3600.0,
-    r"d|days?": DAY,
+    r"h|hrs?|hours?|std|stunden?|heures?|horas?": 3600.0,
+    r"d|days?|tage?|jours?|días?": DAY,
 }
+_SECONDS = re.compile(r"s|se[ckg]\w*|utc|gmt|unix|epoch|posix|local|rel\w*|elapsed")
+_STOPWATCH = re.compile(r"elapsed|relative|run.?time|duration", re.IGNORECASE)
 # The seconds from 1970 to 2001, and to 2103.
 _UNIX = 1e9, 4.2e9
 _LONGEST_LOG = 300
@@ -34,6 +36,30 @@ def unit_of(sheet: Sheet, column: int) -> tuple[str, float] | None:
     return next(found, None)
 
 
+def strange_unit(sheet: Sheet, column: int) -> str | None:
+    """What stands in brackets in a column's name, unless that means seconds."""
+    found = re.search(r"[\[(]([^\W\d_]+)\.?[\])]", sheet.header[column])
+    return found[1] if found and not _SECONDS.fullmatch(found[1].lower()) else None
+
+
+def is_stopwatch(sheet: Sheet, column: int) -> bool:
+    return _STOPWATCH.search(sheet.header[column]) is not None
+
+
+def stamp_of_row(sheet: Sheet, columns: Sequence[int], row: int) -> Stamp:
+    found = stamp(_joined(sheet.only([row]), columns)[0])
+    assert found is not None
+    return found
+
+
+def _joined(sheet: Sheet, columns: Sequence[int]) -> list[str]:
+    parts = [sheet.cells(column) for column in columns]
+    if len(parts) == 2:
+        # A workbook's dates come with the time of midnight.
+        parts[0] = [cell.removesuffix(" 00:00:00") for cell in parts[0]]
+    return [" ".join(row).strip() for row in zip(*parts, strict=True)]
+
+
 def unix_unit(times: np.ndarray) -> float | None:
     """The seconds in a unit, if these are the close-set times of a computer's clock."""
     for unit in (1.0, 1e-3, 1e-6, 1e-9):
@@ -45,11 +71,7 @@ def unix_unit(times: np.ndarray) -> float | None:
 
 def stamp_seconds(sheet: Sheet, columns: Sequence[int], *, day_first: bool | None, scaled: bool) -> np.ndarray:
     """From the first row. With a `scaled` time, the user has said what two fields mean."""
-    parts = [sheet.cells(column) for column in columns]
-    if len(parts) == 2:
-        # A workbook's dates come with the time of midnight.
-        parts[0] = [cell.removesuffix(" 00:00:00") for cell in parts[0]]
-    cells, stamps = [" ".join(row).strip() for row in zip(*parts, strict=True)], list[Stamp]()
+    cells, stamps = _joined(sheet, columns), list[Stamp]()
     for row, cell in enumerate(cells):
         if (found := stamp(cell)) is None or (stamps and bool(found.date) != bool(stamps[0].date)):
             cause = (

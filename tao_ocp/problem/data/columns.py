@@ -16,9 +16,10 @@ _STEP_ENDS = ["start", "end"]
 _DATE = re.compile(r"date|datum|fecha", re.IGNORECASE)
 # What loggers call the time, where no column has a name of the usual ones.
 _LOGGED_TIME = re.compile(
-    r"(date|datum)(.{0,5}(time|zeit|uhrzeit))?|(uhr)?zeit|temps|heure|fecha|hora|tiempo|clock|elapsed.*|(unix|epoch).*"
-    r"|time.?stamp.*|t(ime)?[ _,-]+(s|secs?|seconds|ms|min|h|utc|gmt|local)|seconds|minutes|hours"
-    r"|(local|utc|scan|sample|log|run|test|relative)[ _]?time",
+    r"(date|datum)(.{0,5}(time|zeit|uhrzeit)(\W+(gmt|utc).*)?)?"
+    r"|(uhr)?zeit|temps|heure|fecha|hora|tiempo|clock"
+    r"|elapsed.*|(unix|epoch).*|time.?stamp.*|t(ime)?[ _,-]+(s|secs?|seconds|ms|min|h|utc|gmt|local)"
+    r"|seconds|minutes|hours|(local|utc|scan|sample|log|run|test|relative)[ _]?time",
     re.IGNORECASE,
 )
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from tao_ocp.problem.data import clock, numerals
 from tao_ocp.problem.data.columns import argument_columns, date_beside, is_called, is_logged_time, value_column
 from tao_ocp.problem.data.numbers import decimal_mark, numbers_in
 from tao_ocp.problem.data.sheet import Heading, Sheet, read_sheet
+from tao_ocp.problem.data.stamps import Stamp, Start
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.schema import FileTable
 from tao_ocp.problem.scope import Scope
 
 _GAP = re.compile(r"|[-–—]+|#?n/?a|nan|null|none|\?|missing", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?[^\d\s.,:]\D{0,9}")
 # What instruments write for an open or overloaded input: SCPI's infinity and NaN, and the ends of common ranges.
 _OVERLOADS = (9.9e37, 9.91e37)
 _RANGE_ENDS = (999, 999.9, 999.99, 3276.7, 3276.8, 7999, 9999, 9999.9, 9999.99, 32767, 32768, 99999, 99999.9, 999999)
@@ -86,22 +88,41 @@ class Files:
             if name in ("x", "y", "z"):
                 arguments[name] = scale * numbers_in(sheet, [column], mark)[0]
                 continue
-            if logged := name == "t" and clock.has_stamps(sheet, times):
+            start = None
+            if name == "t" and clock.has_stamps(sheet, times):
                 numbers = clock.stamp_seconds(sheet, times, day_first=table.day_first, scaled=scaled)
+                start = clock.stamp_of_row(sheet, times, int(numbers.argmin()))
             else:
                 (numbers,) = numbers_in(sheet, [column], mark)
                 if unit := name == "t" and clock.unix_unit(numbers):
-                    numbers, logged = (numbers - numbers[0]) * (1.0 if scaled else unit), True
+                    start = Stamp("1970-01-01", numbers.min() * unit)
+                    numbers = (numbers - numbers[0]) * (1.0 if scaled else unit)
                 elif not scaled:
-                    _question_unit(
-                        sheet, column, None if strict or table.time else lambda *words: scope.log.warn(key, *words)
-                    )
-            if name == "t" and len(columns) == 1 and (logged or strict):
+                    _question_unit(sheet, column, partial(scope.log.warn, key), refuse=bool(strict or table.time))
+            if name == "t" and len(columns) == 1 and (start or strict):
                 clock.require_order(sheet, numbers, lambda row: " ".join(sheet.rows[row][index] for index in times))
-            arguments[name] = (numbers - numbers.min() * logged) * factor + shift
+            if start and "time_shift" not in table.model_fields_set:
+                self._question_start(key, Start(sheet.name, start), factor, clock.is_stopwatch(sheet, column))
+            arguments[name] = (numbers - numbers.min() * bool(start)) * factor + shift
         if not scope.log.is_sound(key):
             raise InputError([])
         return arguments
+
+    def _question_start(self, key: str, start: Start, factor: float, stopwatch: bool) -> None:
+        """Stamps count from a file's own first row, which need not be when the others begin."""
+        starts = self._scope.starts
+        if stopwatch and not start.stamp.date:
+            lead, since = start.stamp.seconds, "its clock's zero"
+        else:
+            starts.append(start)
+            lead, since = start.after(starts[0]), starts[0].file
+        if abs(lead) > 1e-6:
+            when = f"{abs(lead):.10g} s {'after' if lead > 0 else 'before'} {since}"
+            self._scope.log.warn(
+                key,
+                f"{start.file} begins {when}, but its first row counts as t = 0",
+                f"add time_shift = {lead * factor:.10g} to keep that distance, or time_shift = 0 if this is meant",
+            )
 
 
 def _sheet(path: Path, times: tuple[str, ...], tab: str | None) -> Sheet:
@@ -113,13 +134,16 @@ def _sheet(path: Path, times: tuple[str, ...], tab: str | None) -> Sheet:
     return read_sheet(path, Heading(otherwise=is_logged_time), tab)
 
 
-def _question_unit(sheet: Sheet, column: int, warn: Callable[[str, str], None] | None) -> None:
+def _question_unit(sheet: Sheet, column: int, warn: Callable[[str, str], None], *, refuse: bool) -> None:
     if unit := clock.unit_of(sheet, column):
         cause = f"the times in {sheet.name} are in {shown(unit[0])}, and nothing is converted unasked"
         hint = f"add time_scale = {unit[1]:g} if the problem is in seconds, or time_scale = 1 if it is in that unit"
-        if warn is None:
+        if refuse:
             raise input_error(sheet.name, cause, hint)
         warn(cause, hint)
+    elif word := clock.strange_unit(sheet, column):
+        cause = f"the times in {sheet.name} are in {shown(word)}, which is no unit known here"
+        warn(cause, "add time_scale: the factor to the problem's unit of time, or 1")
 
 
 def _present(sheet: Sheet, column: int, mark: str, missing: Any, *, skip_gaps: bool) -> np.ndarray:
@@ -130,9 +154,12 @@ def _present(sheet: Sheet, column: int, mark: str, missing: Any, *, skip_gaps: b
     if numbers := [word for word in marks if isinstance(word, int | float)]:
         absent |= np.isin(numerals.values(cells, mark), numbers)
     if absent.all() or (skip_gaps and not any(map(numerals.looks_numeric, cells))):
-        raise sheet.error(
-            0, f"column {shown(sheet.header[column])} has no numbers, from here on", "name another with column"
-        )
+        cause, hint = f"column {shown(sheet.header[column])} has no numbers, from here on", "name another with column"
+        if suffixed := next((cell for cell in cells if _WITH_UNIT.fullmatch(cell)), None):
+            cause, hint = f"{cause}: {shown(suffixed)} has a unit", "put the unit into the header alone"
+        elif sheet.name.lower().endswith("xlsx") and not any(cells):
+            hint += ". If it holds formulas, open and save the workbook, so that their values are stored"
+        raise sheet.error(0, cause, hint)
     return np.flatnonzero(~absent)
 
 

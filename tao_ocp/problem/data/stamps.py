@@ -30,6 +30,20 @@ class Stamp(NamedTuple):
     """Whether its two fields may as well be minutes and seconds as hours and minutes."""
 
 
+class Start(NamedTuple):
+    """The moment at which a file begins."""
+
+    file: str
+    stamp: Stamp
+
+    def after(self, other: "Start") -> float:
+        """In seconds. Where that is ambiguous, the two are as close as they can be."""
+        seconds, dates = self.stamp.seconds - other.stamp.seconds, (self.stamp.date, other.stamp.date)
+        numbers = ([days(date, order) for date in dates] for order in ORDERS if all(dates))
+        gaps = [own - theirs for own, theirs in numbers if own is not None and theirs is not None]
+        return seconds + DAY * min(gaps, key=abs) if gaps else (seconds + DAY / 2) % DAY - DAY / 2
+
+
 def stamp(cell: str) -> Stamp | None:
     cell = _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", cell)
     if (clock := _CLOCK.search(cell)) is None:
