@@ -285,6 +285,14 @@ def fit_cost() -> Iterator[Row]:
     yield 'weight = "auto" over a fixed weight', automatic["seconds"]["solve"] / fixed["seconds"]["solve"], "<=", 5
 
 
+@group
+def checks() -> Iterator[Row]:
+    from check_overhead import check_overhead
+
+    cells, spent, rest = check_overhead(0.005)
+    yield f"the checks of {cells:,} cells ({spent:.1f} s), in % of the other set-up", 100 * spent / rest, "<=", 10
+
+
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(GROUPS):
         sys.exit(f"unknown: {', '.join(sorted(unknown))}. Choose from: {', '.join(GROUPS)}")

@@ -12,6 +12,7 @@ from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, time_means
 from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.fem.subcells import refined_for_load
 from tao_ocp.parallel import Array, summed
 from tao_ocp.problem import Control, Expr
 
@@ -39,8 +40,13 @@ class ActuatorSpace(ControlSpace):
         self._regions = {on: Region(where, on, keys[on]) for on in dict.fromkeys(a.on for a in actuators)}
         self._moves = any("t" in weight.variables for weight in upwind)
         self._latest: tuple[int, Any, Any] | None = None
+        self._missed = [
+            sparse.csr_matrix(refined_for_load(self._regions[actuator.on], actuator.shape).load()[None])
+            for actuator in actuators
+        ]
         plain = self._assemble(None)
-        self._totals = np.asarray(plain.sum(axis=1)).ravel()
+        self.totals = np.asarray(plain.sum(axis=1)).ravel()
+        """This rank's share of each shape's integral."""
         shares = [self._regions[actuator.on].shares for actuator in actuators]
         self._shapes = sparse.vstack(
             [row.multiply(1 / np.where(s > 0, s, 1)) for row, s in zip(plain, shares, strict=True)], "csr"
@@ -59,7 +65,7 @@ class ActuatorSpace(ControlSpace):
                     self.tested(actuator.shape, region)[: 1 if step is None else None], patches
                 ):
                     patch.add_load(Sampler(where, shape, patch.points).mean(step or 0), local, axis)
-                rows[index] = sparse.csr_matrix(where.nodes.reduce(local)[None])
+                rows[index] = sparse.csr_matrix(where.nodes.reduce(local)[None]) + self._missed[index]
         return sparse.vstack([rows[index] for index in range(len(actuators))], format="csr")
 
     def _keep(self, step: int, loads: sparse.csr_matrix) -> None:
@@ -74,7 +80,7 @@ class ActuatorSpace(ControlSpace):
         return self._latest[1:]
 
     def powers(self, step: int, values: Array, load: Array) -> dict[str, float]:
-        powers = self.profile[step] * self._totals * self.everywhere(values)
+        powers = self.profile[step] * self.totals * self.everywhere(values)
         return dict(zip(self.names, powers.tolist(), strict=True))
 
     def everywhere(self, values: Array) -> Array:

@@ -6,6 +6,7 @@ from tao_ocp.fem.patch import Axis
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, time_means
+from tao_ocp.fem.subcells import refined_for_load
 from tao_ocp.parallel import Array, summed
 from tao_ocp.problem import Formula, constant, separate
 
@@ -18,17 +19,25 @@ class Load:
     Data of the form Σ g(t) f(x) take one vector a term, other data one vector a step.
     """
 
-    def __init__(self, region: Region, formula: Formula, weight: Formula = _ONE, test: Axis = None) -> None:
-        """`test` names a derivative of φ to take in its place."""
+    def __init__(
+        self, region: Region, formula: Formula, weight: Formula = _ONE, test: Axis = None, *, refine: bool = False
+    ) -> None:
+        """`test` names a derivative of φ to take in its place. A load without weight or test may `refine` its rule."""
         where = region.where
         products = None if "t" in weight.expr.variables else separate(formula.expr)
         self._factors: Array | None = None
         if products is None:
             self._vectors, self.squares = _by_step(region, formula, weight, test)
+            if refine and (refined := refined_for_load(region, formula)).matters:
+                for step, vector in enumerate(self._vectors):
+                    vector += refined.load(where.grid.rule(step, formula.expr))
             return
         factors = [time_means(where, Formula(formula.key, in_time)) for in_time, _ in products]
         self._factors = np.array(factors).reshape(len(products), where.grid.steps).T
         self._vectors, gram = _by_term(region, [Formula(formula.key, f) for _, f in products], weight, test)
+        for (_, in_space), vector in zip(products, self._vectors, strict=True) if refine else ():
+            if (refined := refined_for_load(region, Formula(formula.key, in_space))).matters:
+                vector += refined.load()
         self.squares = ((self._factors @ gram) * self._factors).sum(axis=1)
 
     def at(self, step: int) -> Array:

@@ -38,11 +38,11 @@ class Patch:
         return values if self.corners.shape[1] == self._shape.corners else np.hstack([values, -values])
 
     @cached_property
-    def _corner_axes(self) -> list[Array]:
+    def corner_axes(self) -> list[Array]:
         return [self._mesh.points[:, axis][self.corners[:, : self._shape.corners]] for axis in range(self._mesh.dim)]
 
     def _axes(self) -> list[Array]:
-        return [axis @ self.rule.values.T for axis in self._corner_axes]
+        return [axis @ self.rule.values.T for axis in self.corner_axes]
 
     @cached_property
     def points(self) -> Points:
@@ -59,7 +59,7 @@ class Patch:
 
     def _tangents(self) -> list[Array]:
         """∂x/∂ξ for each reference axis ξ, as (space axes, cells, points)."""
-        relative = np.stack([axis - axis[:, :1] for axis in self._corner_axes])
+        relative = np.stack([axis - axis[:, :1] for axis in self.corner_axes])
         return [relative @ slopes.T for slopes in self.rule.slopes]
 
     @cached_property
@@ -76,7 +76,7 @@ class Patch:
             normal = tangents[0] if len(tangents) == 1 else _cross(*tangents)
             density = np.sqrt((normal**2).sum(axis=0))
         if self._space.radial_power:
-            density = density * self._space.radial_weight(self._corner_axes[0] @ self.rule.values.T)
+            density = density * self._space.radial_weight(self.corner_axes[0] @ self.rule.values.T)
         return density * self.rule.weights
 
     @cached_property

@@ -42,7 +42,7 @@ class Region:
         self.where, mesh = where, where.mesh
         self.kind, self.blocks, self.everything = "cells", mesh.cells, True
         self.rows: Any = [np.arange(len(block.nodes)) for block in mesh.cells]
-        self.vanishes, self._patch = False, Patch
+        self.vanishes, self.patch_type = False, Patch
         if on is None:
             return
         try:
@@ -65,10 +65,19 @@ class Region:
         region.blocks, region.rows, region.everything = where.space.contacts[index], None, False
         return region
 
+    @classmethod
+    def of_all(cls, where: SpaceTime, kind: str) -> "Region":
+        """All "cells", or all "facets": the outer ones and those in a group."""
+        region = cls(where)
+        if kind == "facets":
+            region.kind, region.blocks, region.everything = kind, where.mesh.facets, False
+            region.rows = [np.arange(len(block.nodes)) for block in region.blocks]
+        return region
+
     def lumped(self) -> "Region":
         """The same, with integrals lumped at the nodes."""
         region = copy.copy(self)
-        region._patch = LumpedPatch
+        region.patch_type = LumpedPatch
         return region
 
     def by_material(self, formulas: Sequence[Formula]) -> list[tuple["Region", list[Formula]]]:
@@ -105,7 +114,7 @@ class Region:
             for first in range(0, len(block.nodes), size):
                 part = slice(first, first + size)
                 cells = Block(block.shape, block.nodes[part], block.tags[part])
-                yield self._patch(space, self.kind, cells, element, numbers[part], compiled=compiled)
+                yield self.patch_type(space, self.kind, cells, element, numbers[part], compiled=compiled)
 
     @property
     def numbers(self) -> list[Any]:
@@ -136,14 +145,26 @@ class Region:
 
     def node_points(self) -> Points:
         """The points of `nodes`. Sampling a per-group table on them is collective."""
-        mesh, chosen, kind, blocks = self.where.mesh, self.nodes, self.kind, self.blocks
+        mesh = self.where.mesh
 
         def in_group(name: str) -> Any:
-            if not mesh.has_group(name, kind):
+            if (classes := mesh.table.classes(name, self.kind)) is None:
                 raise KeyError(name)
-            touched = np.zeros(mesh.nodes.local)
-            for block in blocks:
-                touched[block.nodes[mesh.in_group(name, kind, block.tags)]] = 1
-            return mesh.nodes.reduce(touched)[chosen] > 0
+            return self._beside(classes)
 
-        return Points([mesh.points[chosen, axis] for axis in range(mesh.dim)], in_group)
+        return Points([mesh.points[self.nodes, axis] for axis in range(mesh.dim)], in_group, sides=self.sides)
+
+    def sides(self, names: Sequence[str]) -> list[tuple[set[str], Any]]:
+        """Collective. Each combination of these groups that occurs, and which of `nodes` lie beside it."""
+        mesh, kinds = self.where.mesh, dict[frozenset[str], list[int]]()
+        sizes = mesh.class_sizes[self.kind]
+        for tag in np.flatnonzero(sizes).tolist():
+            inside = (name for name in names if mesh.has_group(name, self.kind) and mesh.in_group(name, self.kind, tag))
+            kinds.setdefault(frozenset(inside), []).append(tag)
+        return [(set(groups), self._beside(np.isin(np.arange(len(sizes)), tags))) for groups, tags in kinds.items()]
+
+    def _beside(self, classes: Any) -> Any:
+        touched = np.zeros(self.where.nodes.local)
+        for block in self.blocks:
+            touched[block.nodes[classes[block.tags]]] = 1
+        return self.where.nodes.reduce(touched)[self.nodes] > 0

@@ -9,7 +9,9 @@ import numpy as np
 from tao_ocp.errors import InputError
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Evaluator, Expr, Formula, tables
+from tao_ocp.problem import Evaluator, Expr, Formula, call, constant, tables
+from tao_ocp.problem.formulas.expr import table
+from tao_ocp.problem.formulas.properties import in_groups
 
 Values: TypeAlias = Any
 """An array over a set of points, or one number that holds for all of them."""
@@ -22,6 +24,8 @@ class Points:
     axes: Sequence[Array]
     in_group: Callable[[str], Any]
     metric: Callable[[int, int], Array] | None = None
+    sides: Callable[[Sequence[str]], list[tuple[set[str], Any]]] | None = None
+    """For nodes: each combination of some groups that occurs, and the nodes beside such a cell. Collective."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -48,10 +52,12 @@ class Sampler:
 
     def __init__(self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False) -> None:
         self._where, self.formula, self._points, self._bound = where, formula, points, bound
-        masks = self._group_masks()
+        masks, expr = self._group_masks(), formula.expr
+        if bound and masks and points.sides and (side := formula.key.rpartition(".")[2]) in ("lower", "upper"):
+            expr, masks = _tightest(expr, points.sides(list(masks)), upper=side == "upper")
         self._evaluate: Callable[..., Values] = lambda *_, **__: 1.0
         try:
-            self._evaluate = Evaluator(formula.expr, points.axes, masks.__getitem__, points.metric)
+            self._evaluate = Evaluator(expr, points.axes, masks.__getitem__, points.metric)
         except InputError as error:
             where.findings.record(error)
         self._timeless = "t" not in formula.expr.variables
@@ -120,9 +126,19 @@ class Sampler:
         return masks
 
 
+def _tightest(bound: Expr, sides: list[tuple[set[str], Any]], *, upper: bool) -> tuple[Expr, dict[str, Any]]:
+    """A node on an interface lies in the cells of both sides, and so must keep the bounds of both."""
+    tightest = absent = constant(np.inf if upper else -np.inf)
+    for index, (groups, _) in enumerate(sides):
+        tightest = call("min" if upper else "max", tightest, table({str(index): in_groups(bound, groups), "": absent}))
+    return tightest, {"": np.True_} | {str(index): beside for index, (_, beside) in enumerate(sides)}
+
+
 def time_means(where: SpaceTime, formula: Formula, *, bound: bool = False) -> Array:
     """The mean on each step of a formula of time alone."""
     sampler = Sampler(where, formula, NOWHERE, bound=bound)
     if "t" not in formula.expr.variables:
         return np.full(where.grid.steps, float(sampler.at(0.0)))
+    if (means := where.grid.cut_means(formula.expr)) is not None and np.isfinite(means).all():
+        return means
     return np.array([float(sampler.mean(step)) for step in range(where.grid.steps)])

@@ -45,7 +45,11 @@ class NodeSites(Sites):
         """The region's owned nodes, or some of them. A per-group table on them is collective when it is first met."""
         points, self._trace = region.node_points(), each(region.nodes[chosen])
         in_group = cache(lambda name: points.in_group(name)[chosen, None])
-        self.points = Points([axis[chosen, None] for axis in points.axes], in_group)
+        self.points = Points(
+            [axis[chosen, None] for axis in points.axes],
+            in_group,
+            sides=lambda names: [(groups, beside[chosen, None]) for groups, beside in region.sides(names)],
+        )
         self.weights = np.broadcast_to(weights, len(region.nodes))[chosen, None]
 
     def state(self, axes: str) -> Trace:

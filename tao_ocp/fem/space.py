@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from tao_ocp.errors import Findings, input_error
 from tao_ocp.mesh import Block, Mesh
 from tao_ocp.mesh.arrays import centres
+from tao_ocp.mesh.conformity import linked
 from tao_ocp.mesh.cutting import cut
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Problem
@@ -44,6 +45,21 @@ class Space:
             incidence = sparse.csr_matrix(layout, shape=(count, self.nodes.local))
             total = total + incidence.T.tocsr() @ incidence
         return total
+
+    @cached_property
+    def parts(self) -> tuple[int, Any]:
+        """The number of connected parts, and that of each local node's. A contact connects. Collective."""
+        nodes, comm = self.nodes, self.comm
+        if self.mesh.table.parts == 1:
+            return 1, np.zeros(nodes.local, np.intp)
+        blocks = (*self.mesh.cells, *(block for blocks in self.contacts for block in blocks))
+        count, own = linked(nodes.local, (block.nodes for block in blocks))
+        counts = comm.allgather(count)
+        own = own + sum(counts[: comm.rank])
+        theirs = nodes.expand(own[: nodes.owned].astype(float)).astype(own.dtype)
+        same = np.unique(np.column_stack([own, theirs])[nodes.owned :], axis=0)
+        count, merged = linked(sum(counts), comm.allgather(same))
+        return count, merged[own]
 
     @cached_property
     def on_contact(self) -> Any:

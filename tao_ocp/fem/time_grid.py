@@ -2,24 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Expr, TimeSpec, step_values
-from tao_ocp.problem.formulas.pieces import knots_in_time
+from tao_ocp.problem import Evaluator, Expr, TimeSpec, step_values
+from tao_ocp.problem.formulas.courses import along_state, courses, cuts_of, gauss_integrals, with_courses
+from tao_ocp.problem.formulas.curve import Curve
+from tao_ocp.problem.formulas.expr import applied, slot, variable
+from tao_ocp.problem.formulas.regularity import is_affine
+from tao_ocp.problem.formulas.traversal import walk
 
 TimeRule = tuple[tuple[float, float], ...]
 """Pairs of a time and its weight; the weights sum to one."""
-
-
-@lru_cache(256)
-def _in_time(expr: Expr) -> tuple[Array, bool]:
-    """Its curves' points, and whether it is known to jump."""
-    knots, jumps = knots_in_time(expr)
-    return knots, jumps or bool(step_values(expr))
 
 
 @dataclass(frozen=True)
@@ -55,16 +52,15 @@ class TimeGrid:
     def rule(self, step: int, expr: Expr, parts: int = 1) -> TimeRule:
         """Where the mean of `expr` over a step is taken: two Gauss points, or the step's two ends.
 
-        The step is first cut into even `parts`, and at the points of curves, so that no pulse is missed.
+        The step is first cut into even `parts`, and at the points of curves and data, at jumps and around pulses.
         """
         start, end = float(self.times[step]), float(self.times[step + 1])
         if self.steady or "t" not in expr.variables:
             return (((start + end) / 2, 1.0),)
-        knots, jumps = _in_time(expr)
+        knots, jumps = self._cuts(expr)
         cuts = [start + (end - start) * part / parts for part in range(1, parts)]
         if len(knots):
-            slack = 1e-9 * (end - start)
-            cuts = sorted({*cuts, *knots[slice(*knots.searchsorted([start + slack, end - slack]))].tolist()})
+            cuts = sorted({*cuts, *knots[slice(*knots.searchsorted([start, end]))].tolist()})
         if self.theta < 1 and not (jumps or cuts):
             return ((start, 0.5), (end, 0.5))
         return tuple(
@@ -72,6 +68,53 @@ class TimeGrid:
             for low, high in pairwise([start, *cuts, end])
             for side in (-1, 1)
         )
+
+    @cached_property
+    def _known_cuts(self) -> dict[Expr, tuple[Array, bool]]:
+        return {}
+
+    def _cuts(self, expr: Expr) -> tuple[Array, bool]:
+        """Those inside the steps, and whether it is known to jump."""
+        if expr not in self._known_cuts:
+            parts = courses(expr)
+            found = [cuts_of(expr, self.times)] if parts == [expr] else list(map(self._cuts, parts))
+            tables = (node.payload.source.times for node in walk(expr) if node.op == "data" and "t" in node.variables)
+            cuts = np.unique(np.concatenate([[], *(c for c, _ in found), *(t for t in tables if t is not None)]))
+            steps = (self.times.searchsorted(cuts) - 1).clip(0, self.steps - 1)
+            inside = np.minimum(cuts - self.times[steps], self.times[steps + 1] - cuts) > 1e-9 * self.sizes[steps]
+            self._known_cuts[expr] = cuts[inside], step_values(expr) or any(jumps for _, jumps in found)
+        return self._known_cuts[expr]
+
+    def cut_means(self, course: Expr) -> Array | None:
+        """The rule's means of a formula of time alone, all at once, if it cuts any step. They may not be finite."""
+        if self.steady or not len(cuts := self._cuts(course)[0]) or (expr := along_state(course)) is None:
+            return None
+        edges, evaluate = np.union1d(self.times, cuts), Evaluator(expr, ())
+        firsts = edges.searchsorted(self.times)
+        means = np.add.reduceat(gauss_integrals(evaluate, edges), firsts[:-1]) / np.diff(self.times)
+        if self.theta < 1 and not self._cuts(course)[1]:
+            ends = np.broadcast_to(evaluate(0.0, self.times), self.times.shape)
+            means = np.where(np.diff(firsts) > 1, means, (ends[:-1] + ends[1:]) / 2)
+        return means  # type: ignore[no-any-return]
+
+    def averaged(self, expr: Expr) -> Expr:
+        """With the same mean on each step, but no cuts. That is possible if its parts in t alone enter linearly."""
+        if self.steady or "t" not in expr.variables or not len(self._cuts(expr)[0]):
+            return expr
+        slots = {course: slot(f"p{index}") for index, course in enumerate(courses(expr))}
+        bare = with_courses(expr, slots)
+        if any(node.op == "data" and "t" in node.payload.variables for node in walk(bare)):
+            return expr
+        means = {course: self.cut_means(course) for course in slots}
+        if not is_affine(bare, frozenset(name.payload for name in slots.values())):
+            return expr
+        knots = np.repeat(self.times, 2)[1:-1]
+        steps = {
+            course: applied("curve", Curve("", knots, np.repeat(values, 2), stated=False), variable("t"))
+            for course, values in means.items()
+            if values is not None and np.isfinite(values).all()
+        }
+        return with_courses(expr, steps)
 
     def stage(self, levels: Array, step: int) -> Array:
         """θ yₙ + (1 - θ) yₙ₋₁, the value at which the step's equation holds."""

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 # A coarser mesh cannot be cut evenly, so rank 0 makes the first of its refinements itself.
 FEWEST_CELLS_PER_RANK = 200
+# Gmsh's longest edges are a little over twice the size that it aims at.
+LONGEST_OVER_SIZE = 4
 
 
 def build_mesh(spec: MeshSpec, comm: Comm, findings: Findings, *, allow_commands: bool = False) -> Mesh:
@@ -70,8 +72,13 @@ def _coarse_part(
 
     def prepare() -> tuple[Part, list[Indices], GroupTable, int]:
         file = load_elements(spec, notes, capacity.root_memory, allow_commands)
-        whole, table = connect(file, f"mesh.{spec.kind}", notes)
+        whole, table = connect(file, f"mesh.{spec.kind}", notes, joined=spec.join)
         _check_shapes(spec, whole)
+        if spec.size and (longest := whole.longest_edge()) > LONGEST_OVER_SIZE * spec.size:
+            hint = (
+                "Transfinite, Layers and Mesh.MeshSizeFactor in a script override it; change them, or use mesh.refine"
+            )
+            notes.warn("mesh.size", f"is {spec.size:g}, but the mesh has edges of {longest:.3g}", hint)
         dim = whole.points.shape[1]
         # Fine meshes have about 6 tetrahedra, 2 triangles or prisms, or 1 other cell for each node.
         nodes = sum(len(c.nodes) / {"tetrahedron": 6, "triangle": 2, "prism": 2}.get(c.shape, 1) for c in whole.cells)

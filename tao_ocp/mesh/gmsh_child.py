@@ -1,15 +1,17 @@
 """The program that runs Gmsh: `gmsh_child.py REQUEST_JSON`. It imports nothing of the package, nor MPI.
 
-It writes MSH 4.1 to the request's `output`, or else what went wrong to its `failure`.
+It writes MSH 4.1 to the request's `output`, and to its `report` what it has noticed or what went wrong.
 """
 
 import ctypes
 import json
 import math
+import re
 import resource
 import signal
 import sys
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +20,17 @@ NO_SIZE = 1e21
 CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.5}
 TENSOR_CELLS = ("Line", "Quadrilateral", "Hexahedron")
 PR_SET_PDEATHSIG = 1
+UNITS = {"m": "M", "cm": "CM", "mm": "MM", "um": "UM", "in": "INCH", "ft": "FT"}
+# The names that exporters give to a solid that has none.
+NAMELESS = re.compile(r"|domain|boundary|solid|compound|\d+|open cascade .*", re.IGNORECASE)
+MOST_CURVED_CELLS = 50_000
 
 
 class TooLargeError(Exception):
     """The argument is the estimated number of cells."""
 
 
-def main(request: dict[str, Any]) -> dict[str, Any] | None:
+def main(request: dict[str, Any]) -> dict[str, Any]:
     _limit_process(request["memory"])
     try:
         import gmsh
@@ -35,18 +41,114 @@ def main(request: dict[str, Any]) -> dict[str, Any] | None:
         _set(gmsh, {"General.NoPopup": 1, "General.NumThreads": 1, "General.Verbosity": 2})
         if request["size"]:
             _set(gmsh, {"Mesh.MeshSizeMax": request["size"]})
-        gmsh.open(request["input"])
-        if gmsh.model.getNumberOfPartitions():
-            gmsh.model.mesh.unpartition()
-        if request["generate"] and gmsh.model.getDimension() >= 1:
+        if request["unit"]:
+            gmsh.option.setString("Geometry.OCCTargetUnit", UNITS[request["unit"]])
+        _open(gmsh, request)
+        dim, notes = gmsh.model.getDimension(), dict[str, Any](kind="meshed")
+        if generate := request["generate"] and dim >= 1:
+            notes |= {"dim": dim, "ungrouped": _ungrouped(gmsh, dim)}
+            notes |= _join(gmsh, dim, request) if request["join"] else {}
             _generate(gmsh, request["size"], request["element"], request["most_cells"])
         _set(gmsh, {"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 1, "Mesh.SaveAll": 1})
         gmsh.write(request["output"])
+        return notes | ({"measures": _measures(gmsh, dim)} if generate else {})
     except TooLargeError as error:
         return {"kind": "large", "detail": error.args[0]}
     except Exception as error:  # Gmsh raises nothing more specific.
         return {"kind": "error", "detail": str(error) or type(error).__name__}
-    return None
+
+
+def _open(gmsh: Any, request: dict[str, Any]) -> None:
+    model = gmsh.model
+    gmsh.open(request["input"])
+    if model.getNumberOfPartitions():
+        model.mesh.unpartition()
+    if not request["name_bodies"] or (dim := model.getDimension()) < 2:
+        return
+    # Gmsh holds a name only once, so the copies of an assembly's part share a group.
+    bodies: dict[str, list[int]] = {}
+    for _, tag in model.getEntities(dim):
+        label = model.getEntityName(dim, tag).rpartition("/")[2].replace('"', "").strip()
+        name = f"{('surface', 'solid')[dim - 2]}{tag}" if NAMELESS.fullmatch(label) else label
+        bodies.setdefault(name, []).append(tag)
+    for name, tags in bodies.items():
+        model.addPhysicalGroup(dim, tags, tags[0], name)
+
+
+def _ungrouped(gmsh: Any, dim: int) -> list[int]:
+    model = gmsh.model
+    entities = model.getEntities(dim) if model.getPhysicalGroups(dim) else []
+    return [tag for _, tag in entities if not len(model.getPhysicalGroupsForEntity(dim, tag))]
+
+
+def _join(gmsh: Any, dim: int, request: dict[str, Any]) -> dict[str, Any]:
+    """Fragment the bodies of the OpenCASCADE kernel, and hand each entity's groups on to its pieces."""
+    model, occ = gmsh.model, gmsh.model.occ
+    if not _are_near(occ, bodies := occ.getEntities(dim)):
+        return {}
+    groups = {
+        group: (model.getPhysicalName(*group), model.getEntitiesForPhysicalGroup(*group))
+        for group in model.getPhysicalGroups()
+    }
+    sides = [(dim - 1, int(tag)) for body in bodies for tag in model.getAdjacencies(*body)[1]]
+    embedded = [part for entity in (*bodies, *sides) for part in model.mesh.getEmbedded(*entity)]
+    entities = list(dict.fromkeys([*bodies, *sides, *embedded]))
+    marks = {side: _mark(occ, side) for side in sides}
+    pieces = dict(zip(entities, occ.fragment(entities, [])[1], strict=True))
+    # Gmsh loses track of a side that stays as it is but gets another number.
+    unclaimed = set(occ.getEntities(dim - 1)).difference(*pieces.values())
+    now = {side: _mark(occ, side) for side in sorted(unclaimed)}
+    for side, mark in marks.items() if now else ():
+        pieces[side] = pieces[side] or [min(now, key=lambda other: math.dist(now[other], mark))]
+    if all(len(some) == 1 for some in pieces.values()) and len({some[0] for some in pieces.values()}) == len(pieces):
+        # They were joined already, and the script's own settings for its entities must stay.
+        gmsh.clear()
+        _open(gmsh, request)
+        return {}
+    model.mesh.clear()
+    model.removePhysicalGroups()
+    occ.synchronize()
+    present = set(model.getEntities())
+    for (own_dim, number), (name, tags) in groups.items():
+        members = {piece for tag in tags for piece in pieces.get((own_dim, tag), [(own_dim, tag)])} & present
+        model.addPhysicalGroup(own_dim, sorted(tag for _, tag in members), number, name)
+    shared = [piece for body in bodies for piece in pieces[body]]
+    return {"joined": len(bodies), "overlap": len(shared) > len(set(shared))}
+
+
+def _mark(occ: Any, side: tuple[int, int]) -> tuple[float, ...]:
+    """Its place and size, as lengths."""
+    box = occ.getBoundingBox(*side)
+    return (*box, *occ.getCenterOfMass(*side), occ.getMass(*side) ** (1 / side[0])) if side[0] else box
+
+
+def _are_near(occ: Any, bodies: list[tuple[int, int]]) -> bool:
+    boxes = [occ.getBoundingBox(*body) for body in bodies]
+    return any(all(a[i] <= b[i + 3] and b[i] <= a[i + 3] for i in range(3)) for a, b in combinations(boxes, 2))
+
+
+def _measures(gmsh: Any, dim: int) -> list[tuple[str, float, float]]:
+    """For each group and for the whole: its name, and its measure in the mesh and in the geometry."""
+    model, mesh, exact = gmsh.model, gmsh.model.mesh, set(gmsh.model.occ.getEntities())
+    groups = {
+        (model.getPhysicalName(own, number) or str(number), own): model.getEntitiesForPhysicalGroup(own, number)
+        for own, number in model.getPhysicalGroups()
+        if own >= max(dim - 1, 1)
+    } | {("domain", dim): [tag for _, tag in model.getEntities(dim)]}
+    entities = {(own, int(tag)) for (_, own), tags in groups.items() for tag in tags}
+    cells = {entity: [tag for some in mesh.getElements(*entity)[1] for tag in some.tolist()] for entity in entities}
+    flat = {entity: float(abs(mesh.getElementQualities(tags, "volume")).sum()) for entity, tags in cells.items()}
+    true = flat | {entity: model.occ.getMass(*entity) for entity in entities & exact}
+    if entities - exact and sum(map(len, cells.values())) <= MOST_CURVED_CELLS:
+        # The built-in kernel knows no measures, but cells of second order follow its curves closely.
+        mesh.setOrder(2)
+        for entity in entities - exact:
+            parts = (abs(mesh.getElementQualities(tags, "volume")).sum() for tags in mesh.getElements(*entity)[1])
+            true[entity] = float(sum(parts))
+    return [
+        (name, sum(flat[own, tag] for tag in tags), sum(true[own, tag] for tag in tags))
+        for (name, own), tags in groups.items()
+    ]
 
 
 def _limit_process(memory: int) -> None:
@@ -123,5 +225,4 @@ def _check_size(gmsh: Any, dim: int, most_cells: float) -> None:
 
 if __name__ == "__main__":
     asked = json.loads(sys.argv[1])
-    if failure := main(asked):
-        Path(asked["failure"]).write_text(json.dumps(failure))
+    Path(asked["report"]).write_text(json.dumps(main(asked)))

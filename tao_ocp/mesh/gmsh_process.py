@@ -32,18 +32,25 @@ def run_gmsh(
     element: str | None,
     memory: int,
     generate: bool = True,
-) -> bytes:
-    """Mesh a file or the text of a script, or just convert a mesh, and return it as MSH 4.1."""
+    unit: str | None = None,
+    join: bool = False,
+) -> tuple[bytes, dict[str, Any]]:
+    """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed."""
     with tempfile.TemporaryDirectory(prefix="tao_ocp_gmsh_") as name:
         folder = Path(name)
         if isinstance(source, str):
             (folder / "shape.geo").write_text(source)
             source = folder / "shape.geo"
-        output, failure, log = folder / "mesh.msh", folder / "failure.json", folder / "log"
+        elif source.suffix.lower() == ".geo":
+            source = _with_last_line(source, folder / "script")
+        output, report, log = folder / "mesh.msh", folder / "report.json", folder / "log"
         request = {
             "input": str(source),
             "output": str(output),
-            "failure": str(failure),
+            "report": str(report),
+            "unit": unit,
+            "join": join,
+            "name_bodies": generate and source.suffix.lower() not in (".geo", ".msh"),
             "generate": generate,
             "size": size,
             "element": element,
@@ -51,14 +58,28 @@ def run_gmsh(
             "most_cells": memory / GMSH_BYTES_PER_CELL,
         }
         status = _run(request, source.parent, log, key)
-        if failure.exists():
-            raise _explained(json.loads(failure.read_text()), key, memory)
-        if status != 0 or not output.exists():
+        notes = json.loads(report.read_text()) if report.exists() else {}
+        if "detail" in notes:
+            raise _explained(notes, key, memory)
+        if status != 0 or not notes:
             how = f"crashed ({signal.strsignal(-status)})" if status < 0 else "stopped without making a mesh"
             last_words = log.read_text(errors="replace").strip().splitlines()[-1:]
             hint = "open the geometry in Gmsh to see why; a script must not call Exit"
             raise input_error(key, ": ".join([f"Gmsh {how}", *last_words]), hint)
-        return output.read_bytes()
+        return output.read_bytes(), notes
+
+
+def _with_last_line(script: Path, folder: Path) -> Path:
+    """Gmsh runs only the first statement of a last line without a line break. A copy gets one, beside links."""
+    text = script.read_bytes()
+    if b";" not in text.rpartition(b"\n")[2].rstrip().removesuffix(b";"):
+        return script
+    folder.mkdir()
+    for neighbour in script.absolute().parent.iterdir():
+        if neighbour.name != script.name:
+            (folder / neighbour.name).symlink_to(neighbour)
+    (folder / script.name).write_bytes(text + b"\n")
+    return folder / script.name
 
 
 def _run(request: dict[str, Any], folder: Path, log: Path, key: str) -> int:

@@ -32,6 +32,12 @@ class GroupTable:
     cell_classes: int
     adjacent_class: Indices
     unusable: dict[str, str] = field(default_factory=dict)
+    advice: dict[str, str] = field(default_factory=dict)
+    """The likely remedy if a group is empty or of the wrong kind, by its name."""
+    parts: int = 1
+    """The mesh's connected parts."""
+    true_shares: dict[str, float] = field(default_factory=dict)
+    """Where there is a geometry, how much of each group's measure in it the flat cells have."""
 
     def find(self, name: str, kind: str) -> Group | None:
         """The group with this name, or else with this number."""
@@ -62,7 +68,9 @@ class GroupTable:
                 return found
         misfit = next(name for name in names if not self.find(name, prefer))
         need = f"this key needs {prefer}" if only else "cells and facets cannot be mixed"
-        raise input_error(key, f"'{misfit}' is a group of {other}, but {need}", self._listing())
+        raise input_error(
+            key, f"'{misfit}' is a group of {other}, but {need}", self.advice.get(misfit) or self._listing()
+        )
 
     def _unknown(self, name: str, key: str) -> InputError:
         if name in self.unusable:

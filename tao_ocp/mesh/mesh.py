@@ -78,7 +78,9 @@ class Mesh:
         for group in groups:
             if self._count(kind, group.classes) == 0:
                 hint = "check that the geometry's Physical group lists entities that exist and are meshed"
-                raise input_error(key, f"the group '{group.name}' is empty: it has no {kind}", hint)
+                raise input_error(
+                    key, f"the group '{group.name}' is empty: it has no {kind}", self.table.advice.get(group.name, hint)
+                )
         classes = np.any([group.classes for group in groups], axis=0)
         blocks = self.cells if kind == "cells" else self.facets
         rows = [np.flatnonzero(classes[block.tags]) for block in blocks]

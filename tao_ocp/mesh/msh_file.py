@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _NODE_COUNTS = {
     "pyramid": {7: 5, 14: 14, 19: 13, 118: 30, 119: 55},
 }
 _TYPES = {code: (shape, count) for shape, counts in _NODE_COUNTS.items() for code, count in counts.items()}
-_BASIX_ORDER = {
+BASIX_ORDER = {
     "quadrilateral": [0, 1, 3, 2],
     "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
     "pyramid": [0, 1, 3, 2, 4],
@@ -52,6 +52,9 @@ class MshFile:
     names: dict[tuple[int, int], str]
     high_order: bool
     periodic: bool
+    has_volumes: bool = False
+    """Whether its geometry is known to have any, with or without their cells."""
+    true_shares: dict[str, float] = field(default_factory=dict)
 
 
 # An element type, the elements' node numbers, and their physical groups.
@@ -73,6 +76,7 @@ def read_msh(data: bytes) -> MshFile:
     if int(binary):
         order = "<" if bytes(marker[:1]) == b"\1" else ">"
         types = {"int": f"{order}i4", "size": f"{order}u{int(size_bytes)}", "float": f"{order}f8"}
+    groups = {}
     if old:
         numbers, points = _nodes_2(parts["Nodes"], types)
         runs = list(_elements_2(parts["Elements"], types))
@@ -86,7 +90,9 @@ def read_msh(data: bytes) -> MshFile:
     names = {(SHAPES[some.shape].dim, number): str(number) for some in elements for number in some.groups}
     names |= _physical_names(bytes(parts.get("PhysicalNames", b"")))
     high_order = any(nodes.shape[1] > SHAPES[_type(code)[0]].corners for code, nodes, _ in runs)
-    return MshFile(points[by_number], elements, names, high_order, "Periodic" in parts)
+    return MshFile(
+        points[by_number], elements, names, high_order, "Periodic" in parts, any(dim == 3 for dim, _ in groups)
+    )
 
 
 def _type(code: int) -> tuple[str, int]:
@@ -98,7 +104,7 @@ def _type(code: int) -> tuple[str, int]:
 def _corners(run: _Run, numbers: Indices) -> Elements:
     code, nodes, groups = run
     shape = _type(code)[0]
-    corners = nodes[:, _BASIX_ORDER.get(shape, list(range(SHAPES[shape].corners)))]
+    corners = nodes[:, BASIX_ORDER.get(shape, list(range(SHAPES[shape].corners)))]
     rows = np.searchsorted(numbers, corners)
     unknown = corners[numbers.take(rows, mode="clip") != corners]
     if len(unknown):
@@ -109,6 +115,7 @@ def _corners(run: _Run, numbers: Indices) -> Elements:
 def _physical_names(section: bytes) -> dict[tuple[int, int], str]:
     names = {}
     for dim, number, name in re.findall(rb'^[ \t]*([0-3])\s+-?(\d+)\s+"(.+)"', section, re.MULTILINE):
+        name = name.strip(b" \0") or number  # Some formats pad their names.
         try:
             names[int(dim), int(number)] = name.decode()
         except UnicodeDecodeError:

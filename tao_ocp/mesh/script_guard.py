@@ -18,7 +18,7 @@ COMMANDS = {
 _HARMLESS_BEFORE = {"System": ("=",), "Save": ("=",), "Print": ("=", ".")}
 _READERS = ("Include", "Merge", "MergeWithBoundingBox")
 _SCRIPT_SUFFIXES = (".geo", ".geo_unrolled", ".opt", ".pos", ".msh")
-_DATA_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs", ".stl")
+_DATA_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs", ".stl", ".med", ".unv")
 _MSH_STARTS = (b"$MeshFormat", b"$Comments", b"$NOD")
 
 _CODE = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\S"

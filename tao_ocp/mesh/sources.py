@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tao_ocp.errors import Findings, input_error
-from tao_ocp.mesh import solids
+from tao_ocp.mesh import geometry_notes, solids
+from tao_ocp.mesh.formats import READERS, read_other
+from tao_ocp.mesh.geometry_notes import KEY
 from tao_ocp.mesh.gmsh_process import run_gmsh
 from tao_ocp.mesh.msh_file import MshFile, OtherFormatError, read_msh
 from tao_ocp.mesh.script_guard import is_msh, refuse_commands
+from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES
 
 if TYPE_CHECKING:
     from tao_ocp.problem import MeshSpec
 
-SUFFIXES = (".geo", ".step", ".stp", ".brep", ".msh")
-KEY = "mesh.file"
 BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
@@ -45,32 +46,36 @@ def _mesh_solid(spec: MeshSpec, findings: Findings, memory: int) -> MshFile:
     else:
         solid = solids.convex_hull(np.array(spec.vertices, dtype=float), findings)
     size = float(f"{spec.size / solid.length:.12g}") if spec.size else None
-    file = read_msh(run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory))
+    file = read_msh(run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory)[0])
     return replace(file, points=solid.origin + solid.length * file.points)
 
 
 def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allow_commands: bool) -> MshFile:
+    suffix, known = path.suffix.lower(), GEOMETRY_SUFFIXES + MESH_SUFFIXES
     if not path.is_file():
         raise input_error(KEY, f"there is no file {path}", "the path is relative to the problem file")
-    if path.suffix.lower() not in SUFFIXES:
-        raise input_error(KEY, f"{path.name} is not of a known type", f"use one of {', '.join(SUFFIXES)}")
-    generate = True
-    if path.suffix.lower() == ".msh":
-        data = path.read_bytes().removeprefix(BYTE_ORDER_MARK).lstrip()
-        if data.startswith(b"$"):
-            generate = False
-            if spec.size:
-                findings.warn("mesh.size", f"{path.name} is a mesh already, so this has no effect", "use mesh.refine")
-            if file := _parsed(data, path.name):
-                return file
+    if suffix not in known:
+        raise input_error(KEY, f"{path.name} is not of a known type", f"use one of {', '.join(known)}")
+    data = path.read_bytes().removeprefix(BYTE_ORDER_MARK).lstrip() if suffix == ".msh" else b"$"
+    generate = suffix in GEOMETRY_SUFFIXES or not data.startswith(b"$")
+    if spec.size and not generate:
+        findings.warn("mesh.size", f"{path.name} is a mesh already, so this has no effect", "use mesh.refine")
+    if suffix in READERS:
+        return read_other(path, KEY)
+    if suffix == ".msh" and not generate and (file := _parsed(data, path.name)):
+        return file
     if not allow_commands:
         refuse_commands(path, KEY)
-        if path.suffix.lower() == ".msh" and not is_msh(path):
+        if suffix == ".msh" and not is_msh(path):
             raise input_error(KEY, f"{path.name} is not an MSH file: it does not begin with $MeshFormat")
-    data = run_gmsh(path, KEY, size=spec.size, element=spec.element, memory=memory, generate=generate)
+    how = {"size": spec.size, "element": spec.element, "unit": spec.unit, "join": spec.join, "generate": generate}
+    data, notes = run_gmsh(path, KEY, memory=memory, **how)  # type: ignore[arg-type]
     if b"$Elements" not in data or not (file := _parsed(data, f"the mesh of {path.name}")):
         raise input_error(KEY, f"Gmsh found nothing to mesh in {path.name}", "define a surface or a volume")
-    return file
+    geometry_notes.tell(notes, findings)
+    if suffix in STEP_SUFFIXES and spec.unit is None:
+        geometry_notes.tell_of_unit(path, spec.scale, findings)
+    return replace(file, true_shares=geometry_notes.true_shares(notes))
 
 
 def _parsed(data: bytes, name: str) -> MshFile | None:

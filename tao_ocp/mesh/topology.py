@@ -1,9 +1,11 @@
 """From a file's elements to cells, facets and groups. Runs on rank 0."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tao_ocp.errors import Findings, input_error
-from tao_ocp.mesh import validity
+from tao_ocp.mesh import conformity, validity
 from tao_ocp.mesh.arrays import Indices, centres, distinct_sets, morton_order, place
 from tao_ocp.mesh.groups import Group, GroupTable, Kind, default_groups
 from tao_ocp.mesh.msh_file import Elements, MshFile
@@ -11,6 +13,10 @@ from tao_ocp.mesh.part import NO_FACET, Cells, Part
 from tao_ocp.mesh.rendezvous import PRIVATE
 from tao_ocp.mesh.shapes import FACET_SHAPES, SHAPES
 from tao_ocp.parallel import Array
+
+_EMBED = "a curve or surface inside the body is no side of any cell until you Embed it, as in Curve{30} In Surface{1};"
+_SAVE_ALL = "Mesh.SaveAll drops the groups of an MSH 2.2 file: switch it off, or save as MSH 4.1"
+_NO_VOLUME = "if the body is a solid, add a Physical Volume: once there are groups, Gmsh saves only what is in one"
 
 
 class _Memberships:
@@ -34,8 +40,11 @@ class _Memberships:
         return np.array([not members.isdisjoint(groups) for members in self.numbers])
 
 
-def connect(file: MshFile, key: str, findings: Findings) -> tuple[Part, GroupTable]:
-    """The cells are the elements of the highest dimension; nodes that they do not use are dropped."""
+def connect(file: MshFile, key: str, findings: Findings, *, joined: bool = True) -> tuple[Part, GroupTable]:
+    """The cells are the elements of the highest dimension; nodes that they do not use are dropped.
+
+    If it should be `joined`, parts that are not are warned of.
+    """
     dim = max((SHAPES[piece.shape].dim for piece in file.elements), default=0)
     if dim < 2 and not (dim == 1 and validity.is_along_x(file.points)):
         hint = "define a surface or a volume; once there are Physical groups, Gmsh saves only what is in one"
@@ -48,7 +57,8 @@ def connect(file: MshFile, key: str, findings: Findings) -> tuple[Part, GroupTab
         raise input_error(key, "a node has a coordinate that is not a finite number")
     points = np.zeros((len(is_used), dim))
     points[is_used] = file.points[is_used, :dim] if dim != 2 else validity.planar(file.points[is_used], key)
-    validity.note_coincident_nodes(points[is_used], key, findings)
+    if dim == 2 and file.has_volumes:
+        findings.warn(f"{key} (volumes)", "its geometry has volumes, but it holds only a plane of cells", _NO_VOLUME)
 
     cell_sets, facet_sets = _Memberships(), _Memberships()
     shapes = [name for name, shape in SHAPES.items() if shape.dim == dim]
@@ -63,7 +73,22 @@ def connect(file: MshFile, key: str, findings: Findings) -> tuple[Part, GroupTab
     new_index = (np.cumsum(is_used) - 1).astype(np.int32)
     cells = [Cells(block.shape, new_index[block.nodes], block.tags, block.face_tags) for block in cells]
     whole = Part(points[is_used], np.full(np.count_nonzero(is_used), PRIVATE), cells)
-    return whole, _group_table(file.names, dim, cell_sets, facet_sets, np.array(list(facet_classes)))
+    traits, parts = np.array(list(facet_classes)), conformity.count_parts(whole)
+    if joined:
+        conformity.note_gaps(whole, traits[:, 1] > 0, parts, key, findings)
+    table = _group_table(file.names, dim, cell_sets, facet_sets, traits)
+    return whole, replace(table, advice=_advice(file, dim, table), parts=parts, true_shares=file.true_shares)
+
+
+def _advice(file: MshFile, dim: int, table: GroupTable) -> dict[str, str]:
+    listed = {(SHAPES[piece.shape].dim, number) for piece in file.elements for number in piece.groups}
+    if not listed:
+        return dict.fromkeys(file.names.values(), _SAVE_ALL)
+    advice = {name: _EMBED for key, name in file.names.items() if key in listed and key[0] == dim - 1}
+    advice = {name: hint for name, hint in advice.items() if not table.find(name, "facets").classes.any()}  # type: ignore[union-attr]
+    if dim == 2 and all(own == 2 for own, _ in listed):
+        advice |= dict.fromkeys(file.names.values(), f"the mesh is plane, and has no groups of curves; {_NO_VOLUME}")
+    return advice
 
 
 def _cells(points: Array, shape: str, pieces: list[Elements], sets: _Memberships, key: str) -> Cells:
@@ -107,7 +132,7 @@ def _tag_faces(
         raise input_error(key, f"the mesh is tangled: more than two cells share the facet at {where}")
     if strays := np.count_nonzero(neighbours == 0):
         cause = f"{strays} elements of facet groups are not on any cell, and are left out"
-        findings.warn(f"{key} (facets)", cause, "embed the curve or surface in the domain that it crosses")
+        findings.warn(f"{key} (facets)", cause, _EMBED)
 
     cell_tags = np.concatenate([block.tags for block in cells])
     is_first = first[face_of] == np.arange(len(face_of), dtype=first.dtype)

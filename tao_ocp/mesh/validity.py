@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tao_ocp.errors import Findings, input_error
+from tao_ocp.errors import input_error
 from tao_ocp.mesh.arrays import Indices, chunks, place
 from tao_ocp.mesh.shapes import SHAPES
 from tao_ocp.parallel import Array
@@ -63,17 +63,6 @@ def check_opposite_sides(points: Array, faces: Indices, centres: Array, pairs: I
         if (one == other).any():
             where = place(middle[np.argmax(one == other)])
             raise input_error(key, f"the mesh is tangled: two cells overlap at {where}", REMESH)
-
-
-def note_coincident_nodes(points: Array, key: str, findings: Findings) -> None:
-    ordered = points[np.lexsort(points.T)]
-    repeated = ordered[1:][(ordered[1:] == ordered[:-1]).all(axis=1)]
-    if len(repeated):
-        findings.warn(
-            key,
-            f"{len(repeated)} nodes lie on others, as at {place(repeated[0])}: the mesh is not joined there",
-            "if the parts should be joined, use Coherence or BooleanFragments in Gmsh",
-        )
 
 
 def _frames(shape: str) -> list[tuple[int, list[int], float]]:

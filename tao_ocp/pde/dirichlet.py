@@ -18,7 +18,7 @@ class Dirichlet:
     """Where two conditions meet at a node, the later one holds. One with unknowns holds from the first step's end."""
 
     def __init__(self, unknowns: Unknowns, boundaries: Sequence[Boundary]) -> None:
-        self._where = where = unknowns.where
+        self.where = where = unknowns.where
         parts = [
             (Region(where, boundary.on, f"{boundary.key}.on", facets=True, may_vanish=True), boundary, boundary.value)
             for boundary in boundaries
@@ -43,6 +43,9 @@ class Dirichlet:
                 where.findings.fault(f"{boundary.key}.on", f"{ON_AXIS} to hold a value", hint)
             columns = self.nodes.searchsorted(region.nodes)
             holds = self.conditions[columns] == index
+            if anywhere(where.comm, len(holds)) and not anywhere(where.comm, holds.any()):
+                hint = "where two meet the later one holds, so put the general condition first"
+                where.findings.warn(boundary.key, "has no effect, as later values cover all of it", hint)
             if unknowns_in(value.expr):
                 sites, self.chosen[columns[holds]] = NodeSites(region, chosen=holds), True
                 self.pieces.append(Piece.on(unknowns, value, sites, sites.state("")))
@@ -56,8 +59,8 @@ class Dirichlet:
         values = self._values[level if self.varies else 0]
         if choice is None or not self.pieces:
             return values
-        return values + values_of(self.samples(choice, level), self._where.owned)[self.nodes]
+        return values + values_of(self.samples(choice, level), self.where.owned)[self.nodes]
 
     def samples(self, choice: Choice, level: int) -> list[Sample]:
-        moment = Moment(level - 1, float(self._where.grid.times[level]))
+        moment = Moment(level - 1, float(self.where.grid.times[level]))
         return [Sample(piece, moment, choice.window(level - 1)) for piece in self.pieces]

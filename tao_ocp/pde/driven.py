@@ -1,16 +1,18 @@
 """The parts of the equation that depend on unknowns, or on the state in no linear way, as integrands of a step."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from tao_ocp.fem.integrands import Fixed, Integrand, Moment, Piece, Sample, samples
+from tao_ocp.fem.integrands import Calculus, Fixed, Integrand, Moment, Piece, Sample, samples
 from tao_ocp.fem.pointwise import Term
 from tao_ocp.fem.reference import DATA_DEGREE
-from tao_ocp.fem.sites import PatchSites
+from tao_ocp.fem.sites import PatchSites, Sites
+from tao_ocp.fem.subcells import Refined, refined_for_load
 from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
-from tao_ocp.problem import Expr
+from tao_ocp.problem import Expr, Formula
+from tao_ocp.problem.formulas.enclosure import outline
 from tao_ocp.problem.formulas.expr import AXES
 
 
@@ -23,15 +25,31 @@ class DrivenTerm:
     moments: Callable[[int], list[Moment]]
 
     @classmethod
-    def of_load(cls, unknowns: Unknowns, term: Term) -> "DrivenTerm":
-        """Of a term that is free of the state."""
-        where, axes = unknowns.where, "" if term.test is None else AXES[term.test]
+    def of_load(cls, unknowns: Unknowns, term: Term, *, refine: bool) -> "DrivenTerm":
+        """Of a term that is free of the state. To `refine` its rule, its unknowns must be factors, and no fields."""
+        where, axes, formula = unknowns.where, "" if term.test is None else AXES[term.test], term.integrand
         sites = [PatchSites(where.mesh, patch) for patch in term.region.patches(DATA_DEGREE)]
-        pieces = [Piece.on(unknowns, term.integrand, some, some.state(axes)) for some in sites]
-        return cls(term.name, Fixed(pieces), means_of(where.grid, term.integrand.expr))
+        pieces = [Piece.on(unknowns, formula, some, some.state(axes)) for some in sites]
+        integrand: Integrand = Fixed(pieces)
+        if refine and (refined := refined_for_load(term.region, Formula(formula.key, outline(formula.expr)))).matters:
+            integrand = _Corrected(unknowns, formula, pieces, refined)
+        return cls(term.name, integrand, means_of(where.grid, formula.expr))
 
     def samples(self, choice: Choice, step: int, variables: Array) -> Iterator[Sample]:
         return samples(self.integrand, choice, self.moments(step), variables)
+
+
+class _Corrected:
+    def __init__(self, unknowns: Unknowns, formula: Formula, plain: list[Piece], refined: Refined) -> None:
+        self._unknowns, self._formula, self._plain, self._refined = unknowns, formula, plain, refined
+        self._known: dict[float, list[Piece]] = {}
+
+    def pieces(self, choice: Choice, moment: Moment) -> Sequence[Piece]:
+        time = moment.time * ("t" in self._refined.formula.expr.variables)
+        if time not in self._known:
+            parts = [(Calculus(self._unknowns, self._formula, part.points), part) for part in self._refined.at(time)]
+            self._known[time] = [Piece(own, own.traces(Sites()), part.weights, part.test) for own, part in parts]
+        return self._plain + self._known[time]
 
 
 def means_of(grid: TimeGrid, expr: Expr) -> Callable[[int], list[Moment]]:

@@ -21,15 +21,29 @@ from tao_ocp.pde.dirichlet import Dirichlet
 from tao_ocp.pde.driven import DrivenTerm
 from tao_ocp.pde.linearisation import Linearisation, step_fields
 from tao_ocp.pde.materials import Materials
+from tao_ocp.pde.outlets import require_outlets
 from tao_ocp.pde.point_sources import PointLoad, driven_source
 from tao_ocp.pde.upwinding import upwind_direction
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, STORED, WeakForm
 from tao_ocp.problem import Formula, Problem, derivative, substitute, variable
+from tao_ocp.problem.formulas.enclosure import sharp_parts
 from tao_ocp.problem.formulas.expr import ZERO
 from tao_ocp.problem.formulas.regularity import is_affine
-from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.slots import is_field, unknowns_in
+from tao_ocp.problem.formulas.traversal import summands
 
 _MATERIAL_TERMS = (STORED, CONDUCTION, FLOW)
+
+
+def _with_fine_loads_apart(term: Term) -> list[Term]:
+    """Such as a laser's spot, in one flux with the cooling."""
+    key, expr = term.integrand.key, term.integrand.expr
+    if term.name in _MATERIAL_TERMS or "state" not in expr.variables or not sharp_parts(expr):
+        return [term]
+    parts = summands(expr, lambda node: "state" in node.variables)
+    fine = [part for part in parts if "state" not in part.variables and sharp_parts(part)]
+    sums = (sum(fine, ZERO), sum((part for part in parts if part not in fine), ZERO)) if fine else (expr,)
+    return [replace(term, integrand=Formula(key, part)) for part in sums]
 
 
 class DiscreteEquation:
@@ -56,6 +70,12 @@ class DiscreteEquation:
                 self.loads.append((source.key, PointLoad(unknowns, problem.mesh, source)))
         form = WeakForm(self.domain, stated, self.upwind)
         terms = [*form.terms(), *self._surface_terms(problem), *chain(*map(form.heated, problem.heaters))]
+        terms = [part for term in terms for part in _with_fine_loads_apart(term)]
+        terms = [replace(t, integrand=Formula(t.integrand.key, where.grid.averaged(t.integrand.expr))) for t in terms]
+        self.exchanges = [term for term in terms if term.name not in _MATERIAL_TERMS and term.slots]
+        """The reactions and fluxes that depend on the state."""
+        self.unrefined: list[Term] = []
+        """The loads that take the usual quadrature, however fine they are."""
         nonlinear = [term for term in terms if not self._take_if_linear(term)]
         stiffness = [form for name, forms in self.forms.items() if name != STORED for form in forms]
         self.mass, self.stiffness = (
@@ -70,16 +90,9 @@ class DiscreteEquation:
         exchanges = [
             f for name, forms in self.forms.items() if name not in _MATERIAL_TERMS for f in forms if f.test is None
         ]
-        lowest, highest = coefficients.extremes(where, exchanges)
-        self.dissipative = lowest >= 0
-        anchored = self.dirichlet.present or lowest < 0 or highest > 0
-        if where.grid.steady and not anchored and all(term.name in _MATERIAL_TERMS for term in nonlinear):
-            where.findings.fault(
-                "boundary",
-                "the steady equation is singular: with no fixed value, and no reaction or flux that "
-                "depends on state, any constant can be added to a solution",
-                'give a [[boundary]] with a value, or a flux such as "h * (ambient - state)", or add [time]',
-            )
+        self.dissipative = coefficients.extremes(where, exchanges)[0] >= 0
+        if where.grid.steady:
+            require_outlets(self.dirichlet, exchanges, [t.region for t in nonlinear if t.name not in _MATERIAL_TERMS])
 
     def _surface_terms(self, problem: Problem) -> Iterator[Term]:
         where = self.where
@@ -110,10 +123,23 @@ class DiscreteEquation:
                 form = Form(Formula(key, slope), term.region, term.test, field_of(name)[1])
                 self.forms.setdefault(term.name, []).append(form)
             expr = substitute(expr, name, ZERO)
+        load = replace(term, integrand=Formula(key, expr))
         if unknowns_in(expr):
-            self.driven.append(DrivenTerm.of_load(self.unknowns, replace(term, integrand=Formula(key, expr))))
+            self.driven.append(DrivenTerm.of_load(self.unknowns, load, refine=self._may_refine(load)))
         elif expr is not ZERO:
-            self.loads.append((term.name, Load(term.region, Formula(key, -expr), test=term.test)))
+            vectors = Load(term.region, Formula(key, -expr), test=term.test, refine=self._may_refine(load))
+            self.loads.append((term.name, vectors))
+        return True
+
+    def _may_refine(self, load: Term) -> bool:
+        """A factor that it shares with an exchange, as h in h (ambient - state), must keep the same rule in both."""
+        if load.test is not None or not (sharp := sharp_parts(load.integrand.expr)):
+            return False
+        shared = any(sharp & sharp_parts(term.integrand.expr) for term in self.exchanges)
+        fields = any(map(is_field, load.integrand.expr.variables))
+        if shared or fields or unknowns_in(*sharp):
+            self.unrefined.append(load)
+            return False
         return True
 
     @property

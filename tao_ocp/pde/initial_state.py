@@ -1,7 +1,8 @@
 """The state at t = 0: the L2 projection for dG(0), the Ritz projection for Crank-Nicolson.
 
-Projections overshoot at a jump. So with `lumped`, and where an overshoot could melt something, it is interpolated.
-So is one that depends on unknowns, which then keeps their bounds.
+Projections overshoot at a jump, so one that jumps is averaged around each node, which keeps its heat and its range.
+With `lumped`, and where an overshoot could melt something, any other is interpolated. So is one that depends on
+unknowns, which then keeps their bounds.
 """
 
 from functools import cached_property
@@ -12,6 +13,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import Moment, Piece, Sample, values_of
 from tao_ocp.fem.operator import Operator
+from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.sites import NodeSites, PatchSites
@@ -21,9 +23,10 @@ from tao_ocp.parallel import Array, anywhere, largest
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
-from tao_ocp.problem import Formula, constant, derivative, has_gradient, substitute
-from tao_ocp.problem.formulas.regularity import jumps
+from tao_ocp.problem import Expr, Formula, constant, derivative, has_gradient, substitute, tables
+from tao_ocp.problem.formulas.expr import ONE, SPACE
 from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.switches import jumping
 
 
 class InitialState:
@@ -44,12 +47,13 @@ class InitialState:
         self._start[fixed] = values
         highest = largest(where.comm, self._start.max(initial=-np.inf))
         spread = highest + largest(where.comm, -self._start.min(initial=np.inf))
-        fits = not anywhere(where.comm, mismatch > 1e-6 * spread + 1e-12 * abs(highest))
+        self._fits = fits = not anywhere(where.comm, mismatch > 1e-6 * spread + 1e-12 * abs(highest))
         smooth = has_gradient(self._formula.expr)
         diffusion = (entry.expr for *_, entry in equation.stated.diffusion_entries(where.mesh.dim))
         self._ritz = where.grid.theta < 1 and smooth and fits and not unknowns_in(*diffusion)
         self._needed = not where.grid.steady and not (fits and self._formula.expr.constant is not None)
-        if where.grid.theta < 1 and not (fits and not jumps(self._formula.expr)):
+        broken = bool(tables(self._formula.expr)) or any(jumping(self._formula.expr, SPACE))
+        if where.grid.theta < 1 and (broken or not fits):
             cause = "jumps inside the body" if fits else "does not match the boundary value at t = 0"
             where.findings.warn(
                 self._formula.key,
@@ -63,7 +67,10 @@ class InitialState:
             self.pieces, self._needed = self._driven(stated, free), False
             self._start = np.where(free, 0.0, self._start)
         if self._needed and (equation.stated.lumped or equation.stores_nonlinearly):
-            self._start, self._needed = self.interpolant if smooth else self._cell_means(), False
+            self._start, self._needed = self._means() if broken else self.interpolant, False
+        elif self._needed and broken:
+            self._start, self._needed = self._means(), False
+            self._start[fixed] = values
         if self._needed:
             self._mass_factor = self._ritz_mass_factor() if self._ritz else 1.0
             self._defect = self._defect_of_interpolant()
@@ -72,6 +79,10 @@ class InitialState:
         if not self.chosen:
             return self._projected
         return self._start + self._where.nodes.reduce(values_of(self.samples(choice), self._where.nodes.local))
+
+    def data(self, choice: Choice) -> Array:
+        """The same, unless it does not fit the boundary values: its projection then overshoots."""
+        return self.interpolant if self._needed and not self._fits else self.at(choice)
 
     def samples(self, choice: Choice) -> list[Sample]:
         return [Sample(piece, Moment(0, 0.0), choice.window(0)) for piece in self.pieces]
@@ -82,9 +93,10 @@ class InitialState:
         if has_gradient(stated.expr) and not unknowns.is_cellwise(stated.expr):
             nodes = NodeSites(domain, chosen=free > 0)
             return [Piece.on(unknowns, stated, nodes, nodes.state(""))]
-        factors, pieces = where.nodes.expand(free / domain.shares), []
+        factors, pieces = where.nodes.expand(free / self._heat(ONE)), []
         for patch in domain.patches(DATA_DEGREE):
-            test = Trace(patch.corners, patch.values * factors[patch.corners][:, None, :])
+            shapes = np.reshape(self._capacity(patch), (-1, len(patch.values), 1)) * patch.values
+            test = Trace(patch.corners, shapes * factors[patch.corners][:, None, :])
             pieces.append(Piece.on(unknowns, stated, PatchSites(where.mesh, patch), test))
         return pieces
 
@@ -112,12 +124,24 @@ class InitialState:
             for row, column, entry in entries
         ]
 
-    def _cell_means(self) -> Array:
-        """The lumped projection, which keeps the integral and the range of data that jump."""
-        domain, load = self._equation.domain, np.zeros(self._where.nodes.local)
-        for patch in domain.patches(DATA_DEGREE):
-            patch.add_load(Sampler(self._where, self._formula, patch.points).at(0.0), load)
-        return self._where.nodes.reduce(load) / domain.shares
+    def _means(self) -> Array:
+        return self._heat(self._formula.expr) / self._heat(ONE)
+
+    def _heat(self, state: Expr) -> Array:
+        """∫ capacity state φ."""
+        load = np.zeros(self._where.nodes.local)
+        for patch in self._equation.domain.patches(DATA_DEGREE):
+            values = Sampler(self._where, Formula(self._formula.key, state), patch.points).at(0.0)
+            patch.add_load(self._capacity(patch) * values, load)
+        return self._where.nodes.reduce(load)
+
+    def _capacity(self, patch: Patch) -> Array:
+        """At the start. Where it is not positive, which is another's to report, it hardly counts."""
+        expr = self._equation.unknowns.guessed(
+            substitute(self._equation.stated.capacity.expr, "state", self._formula.expr)
+        )
+        values = Sampler(self._where.quietly(), Formula("", expr), patch.points).at(0.0)
+        return np.broadcast_to(np.maximum(values, 1e-100), patch.weights.shape)
 
     def _ritz_mass_factor(self) -> float:
         """Without a Dirichlet boundary the Ritz projection needs a mass term to fix its mean."""

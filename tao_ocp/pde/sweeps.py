@@ -12,6 +12,7 @@ from tao_ocp.pde.initial_state import InitialState
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.stepper import Step, Stepper
+from tao_ocp.pde.uniform import balanced_state
 
 Loads = Callable[[int], Array]
 """A step's load vector, which the sweep may overwrite."""
@@ -27,6 +28,9 @@ class Sweeps:
         self.forward = Stepper(equation, "state_", sweeps=expected)
         self._backward = self.forward if equation.symmetric else None
         self._expected = expected
+        # Without a fixed value, radiation alone leaves the matrix singular at the default guess of zero.
+        unguided = equation.stated.initial.expr.constant == 0 and not equation.dirichlet.present
+        self._balances = self.where.grid.steady and unguided and equation.nonlinear is not None
         self.count = self.states = 0
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
         # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
@@ -45,17 +49,22 @@ class Sweeps:
             matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
         return matrix
 
-    def state(self, loads: Loads, accuracy: float, near: Array | None = None, choice: Choice | None = None) -> Array:
-        """The state at all levels. `near` is that for a similar control, and gives the first guesses."""
+    def state(
+        self, loads: Loads, accuracy: float, near: Array | None = None, choice: Choice | None = None, steps: int = 0
+    ) -> Array:
+        """The state at all levels, or after some `steps`. `near` is that for a similar control, and gives guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
-        levels, self.states = self.where.trajectory(grid.steps + 1), self.states + 1
+        levels, self.states = self.where.trajectory((steps or grid.steps) + 1), self.states + 1
         choice = choice or self.equation.unknowns.initial
         stepper.level[:] = levels[0] = self.initial.at(choice)
         predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
-        for index in range(grid.steps):
+        for index in range(len(levels) - 1):
             step, fixed = Step(index, loads(index), accuracy, choice), dirichlet.at(index + 1, choice)
             for _, source in self.equation.sources(index, choice):
                 step.load += source
+            if self._balances and near is None:
+                stepper.level[:] = balanced_state(self.equation, step.load, choice)
+                predictor = Predictor(self.where.comm, stepper.level.copy())
             earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
             step.guess = predictor.guess(earlier) if stepper.iterates else None
             if step.guess is not None or dirichlet.varies or not index:

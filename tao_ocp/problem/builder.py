@@ -12,6 +12,7 @@ from tao_ocp.problem.document import copied
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.formulas.expr import ONE
 from tao_ocp.problem.hints import shown
+from tao_ocp.problem.idle import warn_of_idle_keys
 from tao_ocp.problem.lowering import lowered
 from tao_ocp.problem.manufacture import manufactured
 from tao_ocp.problem.model import Problem
@@ -25,7 +26,7 @@ from tao_ocp.problem.sections.goals import read_constraints, read_costs
 from tao_ocp.problem.sections.measured import is_measured, read_measurements
 from tao_ocp.problem.sections.mesh import read_mesh
 from tao_ocp.problem.sections.names import define_data, define_parameters
-from tao_ocp.problem.sections.objective import Objective, read_objective, read_state_bounds
+from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
 from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.time import read_time
@@ -55,8 +56,6 @@ def build_problem(
     problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
     if log.faults:
         raise InputError(log.faults)
-    if problem.equation.stabilise and not problem.equation.flow():
-        log.warn("equation.stabilise", "has no effect without velocity or convection", "add one, or remove it")
     return replace(problem, warnings=tuple(log.warnings))
 
 
@@ -120,19 +119,11 @@ def _interpret(
         problem, objective = manufactured(problem, objective, log)
     if log.faults:
         return problem
+    warn_of_idle_keys(problem, objective, log)
     if objective is not None:
-        _warn_of_idle_terms(problem, objective, log)
         problem = objective.added_to(problem)
     return lowered(translated(problem, slots, end, log) if general else problem, end, log)
 
 
 def _no_results(folder: Path, field: str) -> NoReturn:
     raise input_error("result", "results cannot be opened here", "load the problem with tao_ocp.load")
-
-
-def _warn_of_idle_terms(problem: Problem, objective: Objective, log: FaultLog) -> None:
-    if not (objective.target or objective.final_target or problem.corridor or problem.is_general):
-        log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
-    for weight, target in (("weight", "target"), ("final_weight", "final_target")):
-        if weight in problem.document["objective"] and getattr(objective, target) is None:
-            log.warn(f"objective.{weight}", f"has no effect without {target}", f"add {target}, or remove it")

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tao_ocp.problem.faults import FaultLog
+from tao_ocp.problem.formulas.courses import courses, with_courses
 from tao_ocp.problem.formulas.curve import Curve
-from tao_ocp.problem.formulas.expr import ONE, TIME, ZERO, Expr, applied, rebuild, slot, variable
+from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, applied, slot, variable
 from tao_ocp.problem.formulas.integral import integral
 from tao_ocp.problem.formulas.pieces import degree
 from tao_ocp.problem.formulas.slots import TIMING, kind_of, number_of, sensors_in, unknowns_in, with_variables
@@ -62,14 +63,15 @@ def _summed_over_time(problem: Problem) -> list[Formula | None]:
 
 def _with_step_means(expr: Expr) -> Expr:
     """The levels move past the pulses and jumps in t, so no fixed rule can sample them. They are integrated instead."""
-    done: dict[Expr, Expr] = {}
-    for node in walk(expr, lambda node: node.args if node.variables > TIME else ()):
-        done[node] = rebuild(node, tuple(done[arg] for arg in node.args)) if node.variables > TIME else node
-        if node.variables == TIME and all(part.op != "data" for part in walk(node)):
-            course = substitute(node, "t", variable("state"))
-            if degree(course) > 1:
-                done[node] = integral(course, slot("start"), slot("end")) / slot("step")
-    return done[expr]
+    rough = {course: substitute(course, "t", variable("state")) for course in courses(expr) if not _has_data(course)}
+    means = {
+        course: integral(f, slot("start"), slot("end")) / slot("step") for course, f in rough.items() if degree(f) > 1
+    }
+    return with_courses(expr, means)
+
+
+def _has_data(expr: Expr) -> bool:
+    return any(node.op == "data" for node in walk(expr))
 
 
 def _ramp(unknown: Unknown, times: np.ndarray, at: Expr) -> Expr:

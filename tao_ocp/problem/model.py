@@ -21,12 +21,17 @@ Groups = tuple[str, ...]
 MeshKind = Literal["box", "vertices", "ball", "file"]
 Element = Literal["P1", "Q1"]
 Symmetry = Literal["cylindrical", "spherical"]
+LengthUnit = Literal["m", "cm", "mm", "um", "in", "ft"]
 Scheme = Literal["dg0", "crank-nicolson"]
 Space = Literal["P0", "P1", "variational"]
 Method = Literal["auto", "sqp", "newton", "blmvm", "bqnls", "bntr", "ssils", "asils"]
 Coarse = Literal["auto", "on", "off"]
 Varies = Literal["time", "space", "both"]
 When = Literal["always", "end", "total"]
+
+STEP_SUFFIXES = (".step", ".stp")
+GEOMETRY_SUFFIXES = (".geo", *STEP_SUFFIXES, ".brep")
+MESH_SUFFIXES = (".msh", ".med", ".unv", ".inp", ".bdf", ".nas", ".vtk", ".vtu", ".xdmf", ".xmf", ".e", ".exo", ".g")
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ class MeshSpec:
     scale: float = 1.0
     refine: int = 0
     symmetry: Symmetry | None = None
+    unit: LengthUnit | None = None
+    join: bool = True
 
     @property
     def radial_power(self) -> int:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
-from tao_ocp.problem.model import Coarse, Element, Method, Scheme, Space, Symmetry, Varies, When
+from tao_ocp.problem.model import Coarse, Element, LengthUnit, Method, Scheme, Space, Symmetry, Varies, When
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +83,9 @@ class MeshTable(Table):
     cells: NumberOrNumbers = _key("The box's cells per side: one number, or one per axis")
     vertices: Points = _key("Points that span a convex polygon or polyhedron")
     ball: BallTable | None = _key("A disk or a ball")
-    file: str | None = _key("A .geo, .step, .stp, .brep or .msh file, relative to the problem file")
+    file: str | None = _key("A geometry or a mesh, relative to the problem file")
+    unit: LengthUnit | None = _key("The unit to which a STEP file is converted; else millimetres")
+    join: bool = _key("Whether bodies that touch or overlap are to be joined", True)
     size: Number = _key("The cell size that Gmsh aims at, before scaling")
     element: Element | None = _key("Triangles and tetrahedra (P1), or quadrilaterals and hexahedra (Q1)")
     scale: Number = _key("A factor on the coordinates", 1)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.checks.curves import warn_of_far_readings
+from tao_ocp.checks.maximum_principle import Binding, MaximumPrinciple
 from tao_ocp.errors import Interrupted, OutputError, StateError
 from tao_ocp.optimize.choice import idle_options
 from tao_ocp.optimize.recorder import Recorder
@@ -110,6 +111,7 @@ class _Run:
             readings = model.sensors.read(state, solution.choice)
             summary["heat_balance"] = heat_balance(model.equation, state, _inputs(solution), solution.choice, stretch)
             warn_of_far_readings(model.where, self._problem, solution.state)
+            _check_states(model, solution, summary)
             settle(self._comm, model.findings)
             self._tell_warnings(model)
             summary["warnings"] = [asdict(warning) for warning in model.findings.warnings]
@@ -209,6 +211,17 @@ class _Run:
                 tables.write_csv(staging / layout.SENSORS, ["time", *summary["sensors"]], rows)
 
         on_root(self._comm, write_text)
+
+
+def _check_states(model: Model, solution: Solution, summary: dict[str, Any]) -> None:
+    inputs, bindings = _inputs(solution), {}
+    for name, key, bounds in model.state_limits():
+        record = summary["constraints"][name]
+        for side, value in bounds.items():
+            if record.get(side, {}).get("price"):
+                bindings[side] = Binding(key, value, record["tolerance"])
+    controls = None if inputs is None else lambda step: inputs(step)[0]
+    MaximumPrinciple(model.sweeps, solution.state, controls, solution.choice).warn(solution.where.grid.times, bindings)
 
 
 def _inputs(solution: Solution) -> Inputs | None:

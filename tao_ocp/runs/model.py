@@ -4,12 +4,18 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from tao_ocp.checks import memory
 from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.exact_solution import check_exact
 from tao_ocp.checks.idle_control import warn_of_idle_control
+from tao_ocp.checks.idle_entries import warn_of_idle_entries
+from tao_ocp.checks.meaning import warn_of_bare_velocity, warn_of_facets, warn_of_misplaced_data
 from tao_ocp.checks.readings import require_readings
+from tao_ocp.checks.resolution import check_resolution
 from tao_ocp.checks.switches import warn_of_jumps
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
@@ -25,12 +31,13 @@ from tao_ocp.objective.tracking import cost_term
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import chosen_method
 from tao_ocp.optimize.general.driver import general_method
-from tao_ocp.parallel import Comm, settle
+from tao_ocp.parallel import Array, Comm, ranges_of, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
 from tao_ocp.pde.linear_solver import default_options
 from tao_ocp.pde.sweeps import Sweeps
-from tao_ocp.problem import Problem
+from tao_ocp.problem import Problem, variable
+from tao_ocp.problem.formulas.slots import kind_of, number_of
 
 _SWEEPS_OF_A_SOLVE = 30
 
@@ -58,7 +65,13 @@ class Model:
             require_readings(problem, self.unknowns)
             warn_of_jumps(problem, findings)
         settle(comm, findings)
+        check_resolution(self.equation, problem)
+        settle(comm, findings)
         warn_of_far_readings(where, problem, None)
+        warn_of_idle_entries(problem, self.equation.dirichlet)
+        warn_of_misplaced_data(self.equation, problem)
+        warn_of_facets(self.equation, problem)
+        warn_of_bare_velocity(self.equation)
         if self.space is not None:
             warn_of_idle_control(self.space, self.equation.dirichlet)
         if problem.exact is not None and not problem.is_general:
@@ -71,6 +84,27 @@ class Model:
         if self.space is None:
             return general_method(self.problem, self.unknowns)
         return chosen_method(self.problem, self.space, lambda: self.cost(compact=False))
+
+    def state_limits(self) -> Iterator[tuple[str, str, dict[str, float]]]:
+        """Collective. The name and key of each constraint on the state itself, with its tightest two bounds."""
+        found: list[tuple[str, str, Any, Any]] = []
+        if self.bounds is not None:
+            found.append(("state_bounds", self.bounds.stated.key, *self.bounds.at(self.where.grid.steps)))
+        for limit in self._goals.limits if self._goals else ():
+            of = limit.stated.of.expr
+            if of.op == "variable" and kind_of(of.payload) == "s" and self.problem.sensors[number_of(of.payload)].at:
+                of = self.problem.sensors[number_of(of.payload)].of.expr
+            if of is variable("state"):
+                found.append((limit.stated.name, limit.stated.key, limit.lower, limit.upper))
+        for name, key, lower, upper in found:
+            (_, highest), (lowest, _) = ranges_of(self.comm, (lower, upper))
+            yield name, key, {"lower": highest, "upper": lowest}
+
+    def first_load(self, step: int) -> Array:
+        """Of the control's first guess."""
+        if (space := self.space) is None:
+            return np.zeros(self.where.owned)
+        return space.spread(step, space.measures * space.initial(space.row_of(step)))
 
     def functional(self, accuracy: float = 1e-11) -> Functional:
         assert self._goals is not None

@@ -58,12 +58,7 @@ def simulation(model: Model) -> Answer:
         return Answer(solution, Verdict(True, "simulated", 0.0, violation), trial.terms, _curves_and_fit(model, trial))
     space, terms, more = model.space, {}, {}
 
-    def loads(step: int) -> Array:
-        if space is None:
-            return np.zeros(model.where.owned)
-        return space.spread(step, space.measures * space.initial(space.row_of(step)))
-
-    levels = model.sweeps.state(loads, _SIMULATION_ACCURACY)
+    levels = model.sweeps.state(model.first_load, _SIMULATION_ACCURACY)
     if space is not None and space.stated.alpha is not None:
         terms = {term.name: float(term.value(levels)[0]) for term in model.terms}
         costs = sum((space.cost(row, space.initial(row)) for row in range(space.rows)), np.zeros(2))

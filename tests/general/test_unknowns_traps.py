@@ -29,7 +29,7 @@ def warned(summary):
 @pytest.mark.parametrize("pulse", ["kick(t)", "where(2 < t < 2.1, 100, 0)", "100 * (t > 2) * (t < 2.1) * 2 * x"])
 def test_a_pulse_keeps_its_heat_while_the_end_is_unknown(pulse, first, scheme):
     document = BAR | {
-        "curves": {"kick": [[0, 0], [2, 0], [2.05, 200], [2.1, 0], [100, 0]]},
+        "curves": {"kick": [[0, 0], [2, 0], [2.05, 200], [2.1, 0], [100, 0]]} if "kick" in pulse else {},
         "time": {"end": "duration", "steps": 5, "scheme": scheme},
         "equation": {"source": f"1 + {pulse}"},
         "unknowns": {"duration": {"initial": first, "lower": 0.1}},

@@ -44,11 +44,14 @@ def ends(left, right):
 
 def run(document, settings=None, folder=None, *, optimise=False, warns=()):
     """The result, whose heat must balance, and whose warnings must be for just these keys."""
+    if curves := isinstance(document, dict) and document.get("curves"):
+        formulas = str([document | {"curves": None}, settings])
+        document = document | {"curves": {name: curve for name, curve in curves.items() if f"{name}(" in formulas}}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tao_ocp.TaoOcpWarning)
         result = (tao_ocp.solve if optimise else tao_ocp.simulate)(tao_ocp.load(document, settings), folder)
     assert result.converged, result.summary["reason"]
-    assert [warning["key"] for warning in result.summary["warnings"]] == list(warns)
+    assert [warning["key"] for warning in result.summary["warnings"]] == list(warns), result.summary["warnings"]
     balance = result.summary["heat_balance"]
     assert balance["residual"] <= 1e-8
     return result

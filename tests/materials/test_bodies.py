@@ -87,7 +87,7 @@ def test_a_moving_source_leaves_its_heat_along_its_path():
         "point_source": [{"at": ["2 * t", 0.5, 1], "power": "6 * t"}],
         "sensors": {"heat": {"integral": "state"}, "moment": {"integral": "x * state"}},
     }
-    result = run(document)
+    result = run(document, warns=["equation (lower)"])
     assert result.sensors["heat"] == pytest.approx(3 * result.times**2, abs=1e-9)
     assert result.sensors["moment"] == pytest.approx(4 * result.times**3, abs=1e-9)
 
@@ -95,7 +95,7 @@ def test_a_moving_source_leaves_its_heat_along_its_path():
 @pytest.mark.parametrize("capacity", [1, "1 + state^2"])
 def test_lumping_ends_the_undershoot(capacity):
     document = bar(time={"end": 1e-4, "steps": 2}, equation={"capacity": capacity}, boundary=ends(1, 0))
-    assert run(document).field("state").min() < -0.1
+    assert run(document, warns=["equation (lower)"]).field("state").min() < -0.1
     assert run(document, {"equation.lumped": True}).field("state").min() >= 0
 
 

@@ -97,10 +97,11 @@ def test_upwinding_leaves_no_wiggles_at_a_layer(dim, element):
         "equation": {"capacity": 4, "velocity": [500, 0][:dim]},
         "boundary": ends(0, 1),
     }
-    plain = run(document, warns=["equation.velocity"])
+    beyond = ["equation (upper)"] * (dim == 2 and element == "P1")
+    plain = run(document, warns=["equation.velocity", "equation (lower)", *beyond])
     assert "Péclet number reaches 50," in plain.summary["warnings"][0]["cause"]
     assert plain.field("state").min() < -0.5
-    result = run(document, {"equation.stabilise": True})
+    result = run(document, {"equation.stabilise": True}, warns=["equation (lower)"] * bool(beyond))
     away = (result.points[:, 1:] > 0.2).all(axis=1) & (result.points[:, 1:] < 0.8).all(axis=1)
     upstream = result.field("state")[(result.points[:, 0] < 0.99) & (away | (element == "Q1"))]
     assert np.abs(upstream).max() < (1e-10 if element == "Q1" or dim == 1 else 1e-3)

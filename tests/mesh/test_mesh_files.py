@@ -128,4 +128,4 @@ def test_parts_that_only_touch_are_noted(tmp_path):
     findings = Findings()
     text = msh2(SQUARE | {5: (1, 1)}, [(2, 1, 1, 2, 3), (2, 1, 1, 5, 4)])
     build(file=write(tmp_path, "crack.msh", text), findings=findings)
-    assert ["(1, 1): the mesh is not joined" in warning.cause for warning in findings.warnings] == [True]
+    assert ["(0.5, 0.5): the mesh is not joined" in warning.cause for warning in findings.warnings] == [True]

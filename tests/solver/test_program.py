@@ -54,7 +54,7 @@ def test_check_lists_groups_and_tests_the_derivatives(tmp_path):
     done = tao_ocp("check", "semilinear-heat", "--set", "mesh.cells=4", "--set", "time.steps=4", cwd=tmp_path, ranks=2)
     assert done.returncode == 0, done.stderr
     assert all(words in done.stdout for words in ("xmin", "memory", "gradient order 2.0", "Hessian order"))
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == ["semilinear-heat-mesh.png"]
 
 
 @pytest.mark.three_ranks

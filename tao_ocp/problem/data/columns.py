@@ -13,6 +13,10 @@ from tao_ocp.problem.hints import shown, suggest
 
 _ROLES = {"t": "t", "time": "t", "x": "x", "y": "y", "z": "z"}
 _STEP_ENDS = ["start", "end"]
+# As ParaView, Fluent and Ansys call them.
+_COORDINATE = re.compile(
+    r"(?:points|coord\w*?)[:_ ]([012xyz])|([xyz])[-_ ](?:coord\w*|location|position)", re.IGNORECASE
+)
 _DATE = re.compile(r"date|datum|fecha", re.IGNORECASE)
 # What loggers call the time, where no column has a name of the usual ones.
 _LOGGED_TIME = re.compile(
@@ -31,7 +35,10 @@ def _whole(label: str) -> str:
 
 def _bare(label: str) -> str:
     """A column's name without its unit, as in `T [K]`, `T (K)`, `T / K` or `T in K`."""
-    return re.split(r"[\[(/\uff08]| in ", _whole(label), maxsplit=1)[0].strip()
+    name = re.split(r"[\[(/\uff08]| in ", _whole(label), maxsplit=1)[0].strip()
+    if axis := _COORDINATE.fullmatch(name):
+        return dict(zip("012", "xyz", strict=True)).get(word := (axis[1] or axis[2]).lower(), word)
+    return name
 
 
 def is_argument(label: str) -> bool:

@@ -135,14 +135,14 @@ def _layout(name: str, lines: list[str], heading: Heading) -> tuple[str, Row, in
             continue
         for line, cells in rows:
             names = _as_header(cells, separator)
-            if len(names) > 1 and (found := [i for i, cell in enumerate(names) if fits(cell)]):
-                # A title's line such as "Time,23:58:30" is no header.
-                if len(names) > 2 or ":" not in names[1] or not stamp(names[1]):
-                    header, arguments = (line, names), found
-            elif header is None or _COMMENT.match(cells[0]):
-                continue
-            elif any(looks_numeric(cells[i]) or _is_dated(cells, i) for i in arguments if i < len(cells)):
+            # A row of values may hold a note such as "start".
+            numeric = any(looks_numeric(cells[i]) or _is_dated(cells, i) for i in arguments if i < len(cells))
+            if numeric and header is not None and not _COMMENT.match(cells[0]):
                 return separator, header, _first_value_line(rows, header[0], arguments)
+            # A title's line such as "Time,23:58:30" is no header.
+            titles = len(names) < 2 or (len(names) == 2 and ":" in names[1] and stamp(names[1]))
+            if not titles and (found := [i for i, cell in enumerate(names) if fits(cell)]):
+                header, arguments = (line, names), found
     raise input_error(name, *_no_header(name, top, heading))
 
 

@@ -37,6 +37,19 @@ class Sites:
         self._knots = [np.unique(column) for column in points.T]
         self.is_grid = math.prod(map(len, self._knots)) == len(points)
 
+    @cached_property
+    def extent(self) -> dict[int, tuple[float, float]]:
+        """The ends along each axis on which they differ."""
+        return {axis: (k[0], k[-1]) for axis, k in zip(self._axes, self._knots, strict=True) if len(k) > 1}
+
+    @cached_property
+    def spacings(self) -> list[float]:
+        """The usual distance between them along x, y and z."""
+        counts = dict(zip(self._axes, map(len, self._knots), strict=True))
+        scattered = len(self._points) ** (1 / max(len(self.extent), 1))
+        lengths = {axis: high - low for axis, (low, high) in self.extent.items()}
+        return [lengths[a] / (counts[a] if self.is_grid else scattered) if a in lengths else math.inf for a in range(3)]
+
     def weights(self, points: Sequence[np.ndarray]) -> Weights:
         zeros = np.zeros(np.size(points[0]))
         places = np.column_stack([np.ravel(points[a]) if a < len(points) else zeros for a in self._axes])

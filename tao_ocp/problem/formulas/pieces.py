@@ -79,18 +79,6 @@ def breaks(expr: Expr, *, jumps_only: bool = False) -> Breaks:
     return Breaks(np.unique(np.concatenate(fixed)), list(varying))
 
 
-def knots_in_time(expr: Expr) -> tuple[np.ndarray, bool]:
-    """The times at which a curve of t passes one of its points, and whether one of these curves jumps."""
-    times, jumps = [np.zeros(0)], False
-    for node in walk(expr):
-        if node.op == "curve" and node.args[0].variables == {"t"}:
-            line = substitute(node.args[0], "t", _STATE)
-            if degree(line) == 1 and (slope := derivative(line, "state").constant):
-                times.append((node.payload.knots - substitute(line, "state", 0.0).constant) / slope)
-                jumps |= bool(len(node.payload.jumps))
-    return np.unique(np.concatenate(times)), jumps
-
-
 def first_jump(expr: Expr) -> float | None:
     """The lowest fixed state at which the value jumps."""
     for place in breaks(expr, jumps_only=True).fixed:

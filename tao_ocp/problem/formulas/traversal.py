@@ -39,6 +39,20 @@ def substitute(expr: Expr, name: str, replacement: Expr | float) -> Expr:
     return rewrite(expr, lambda node: new if node.op == "variable" and node.payload == name else node)
 
 
+def summands(expr: Expr, opens: Callable[[Expr], bool]) -> list[Expr]:
+    """The terms of a sum, also under a constant factor. `opens` says which sums to take apart."""
+    found, pending = list[Expr](), [(1.0, expr)]
+    while pending:
+        factor, node = pending.pop()
+        if node.op in ("+", "-") and opens(node) and len(found) + len(pending) < 64:
+            pending += [(factor if node.op == "+" else -factor, node.args[1]), (factor, node.args[0])]
+        elif node.op == "*" and node.args[0].constant is not None:
+            pending.append((factor * node.args[0].constant, node.args[1]))
+        else:
+            found.append(factor * node)
+    return found
+
+
 def factors(expr: Expr, opens: Callable[[Expr], bool]) -> list[Expr]:
     """The factors of a product. `opens` says which products and quotients to take apart."""
     found: list[Expr] = []

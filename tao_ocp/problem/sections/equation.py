@@ -5,6 +5,7 @@ from typing import Any
 from tao_ocp.problem.formulas.derivative import derivative
 from tao_ocp.problem.formulas.expr import AXES, TIME, ZERO
 from tao_ocp.problem.formulas.slots import UNKNOWN
+from tao_ocp.problem.formulas.traversal import walk
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.model import Boundary, Contact, Equation, Formula, PointSource
 from tao_ocp.problem.schema import BoundaryTable, ContactTable, EquationTable, PointSourceTable
@@ -20,6 +21,7 @@ def read_equation(scope: Scope, table: EquationTable, dimension: int | None) -> 
     capacity, enthalpy = _storage(scope, table)
     if velocity or not scope.steady:
         scope.check_sign(capacity)
+    _warn_of_earlier_start(scope, table.initial)
     return Equation(
         capacity=capacity,
         enthalpy=enthalpy,
@@ -32,6 +34,16 @@ def read_equation(scope: Scope, table: EquationTable, dimension: int | None) -> 
         stabilise=table.stabilise,
         lumped=table.lumped,
     )
+
+
+def _warn_of_earlier_start(scope: Scope, initial: Any) -> None:
+    for data in (node.payload for node in walk(scope.expression("equation.initial", initial)) if node.op == "data"):
+        if hasattr(data.source, "converged") and "t" in data.variables:
+            scope.log.warn(
+                f"data.{data.name}",
+                "is a result in time, so equation.initial takes that run's start and not its end",
+                'add time = "end" to go on from it, or time = 0 to start as it did',
+            )
 
 
 def _storage(scope: Scope, table: EquationTable) -> tuple[Formula, Formula | None]:

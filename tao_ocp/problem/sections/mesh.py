@@ -12,12 +12,12 @@ import numpy as np
 from tao_ocp.problem import limits
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.hints import shown, suggest
-from tao_ocp.problem.model import MeshSpec, Point
+from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES, MeshSpec, Point
 from tao_ocp.problem.schema import BallTable, MeshTable
 from tao_ocp.problem.scope import Scope
 
 _KINDS = ("box", "vertices", "ball", "file")
-_SUFFIXES = (".geo", ".step", ".stp", ".brep", ".msh")
+_SUFFIXES = GEOMETRY_SUFFIXES + MESH_SUFFIXES
 _FAULTY = MeshSpec("file")
 _SIMPLEST = "the simplest is box = [[0, 0], [1, 1]] with cells = 32"
 
@@ -47,6 +47,8 @@ def read_mesh(scope: Scope, table: MeshTable | None, directory: Path) -> MeshSpe
         scope.log.fault("mesh.size", "does not apply to a box", "set mesh.cells instead")
     if kinds and "box" not in kinds and table.cells is not None:
         scope.log.fault("mesh.cells", "applies only to a box", "set mesh.size or mesh.refine instead")
+    if table.unit and not (table.file or "").lower().endswith((".geo", *STEP_SUFFIXES)):
+        scope.log.fault("mesh.unit", "applies only to a STEP file, or a script that reads one", "use mesh.scale")
     has_size = table.size is not None or kinds in (["vertices"], ["ball"])
     return replace(
         shape,
@@ -55,6 +57,8 @@ def read_mesh(scope: Scope, table: MeshTable | None, directory: Path) -> MeshSpe
         scale=scope.positive("mesh.scale", table.scale),
         refine=scope.count("mesh.refine", table.refine, 0, limits.REFINEMENTS),
         symmetry=table.symmetry,
+        unit=table.unit,
+        join=table.join,
     )
 
 

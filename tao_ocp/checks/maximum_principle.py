@@ -1,0 +1,110 @@
+"""States that the equation rules out, and that only the mesh or the steps have made.
+
+A uniform state that lies below the initial and the fixed values, and that no source, flux or reaction cools anywhere,
+lies below the solution too. The same holds above.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from tao_ocp.fem.unknowns import Choice
+from tao_ocp.mesh.arrays import place
+from tao_ocp.parallel import Array, anywhere, largest
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.pde.uniform import net_loss
+
+# Of the state's whole range, and of its size.
+_NOTICEABLE, _ROUNDING = 0.01, 1e-7
+_SIDES = {"lower": -1.0, "upper": 1.0}
+
+
+class Binding(NamedTuple):
+    """A bound on the state that has a price."""
+
+    key: str
+    value: float
+    """The tightest that it is anywhere."""
+    tolerance: float
+
+
+class MaximumPrinciple:
+    """Collective throughout. Values are multiplied by their side's sign, so that beyond means greater."""
+
+    def __init__(self, sweeps: Sweeps, levels: Array, controls: Callable[[int], Array] | None, choice: Choice) -> None:
+        """`controls` gives the control's load on a step. The levels may end early."""
+        self._equation, self._where, self._controls, self._choice = sweeps.equation, sweeps.where, controls, choice
+        steady, fixed = sweeps.where.grid.steady, sweeps.equation.dirichlet.nodes
+        self._steps, self._levels = len(levels) - 1, levels[int(steady) :]
+        self._given = np.concatenate(
+            [*(row[fixed] for row in levels[1:]), *[sweeps.initial.data(choice)] * (not steady)]
+        )
+        self._peaks = {
+            sign: np.array([(sign * row).max(initial=-np.inf) for row in self._levels]) for sign in (-1.0, 1.0)
+        }
+        self._extremes = {sign: largest(self._where.comm, peaks.max()) for sign, peaks in self._peaks.items()}
+
+    def warn(self, times: Array, bindings: Mapping[str, Binding]) -> None:
+        """`bindings` go by "lower" and "upper"."""
+        where, extremes = self._where, self._extremes
+        noticeable, rounding = _NOTICEABLE * sum(extremes.values()), _ROUNDING * max(map(abs, extremes.values()))
+        for side, sign in _SIDES.items():
+            start = max(largest(where.comm, (sign * self._given).max(initial=-np.inf)), -extremes[-sign])
+            binding = bindings.get(side)
+            end = extremes[sign] - max(rounding, binding.tolerance / 10 if binding else noticeable)
+            if not start < end or (limit := self._limit(sign, start, end)) is None:
+                continue
+            key, cause = f"equation ({side})", self._described(sign, limit, times)
+            if binding and sign * binding.value >= limit - binding.tolerance:
+                key, cause = binding.key, f"its {side} bound holds the control back only because {cause}"
+            elif extremes[sign] - limit < noticeable:
+                continue
+            where.findings.warn(key, cause, _remedy(self._equation))
+
+    def _limit(self, sign: float, start: float, end: float) -> float | None:
+        """The least value between these that the true state cannot pass, if there is one."""
+        equation, where = self._equation, self._where
+        noise = np.random.default_rng(0).choice([-1.0, 1.0], where.owned)
+        conducted = largest(where.comm, np.abs(equation.stiffness.apply(0, noise)).max(initial=0))
+
+        def holds(step: int, load: Array, value: float) -> bool:
+            loss = sign * net_loss(equation, step, sign * value, load, self._choice)
+            loss[equation.dirichlet.nodes] = np.inf
+            return not anywhere(where.comm, not (loss >= -1e-11 * np.abs(load) - 1e-14 * conducted * abs(value)).all())
+
+        for step in range(self._steps):
+            load = self._controls(step) if self._controls else np.zeros(where.owned)
+            load = sum((source for _, source in equation.sources(step, self._choice)), load)
+            if not holds(step, load, end):
+                return None
+            if not holds(step, load, start):
+                beyond = end
+                for _ in range(24):
+                    middle = (start + beyond) / 2
+                    start, beyond = (start, middle) if holds(step, load, middle) else (middle, beyond)
+                start = beyond
+        return start
+
+    def _described(self, sign: float, limit: float, times: Array) -> str:
+        where, level = self._where, int(self._peaks[sign].argmax())
+        own = place(where.mesh.points[np.argmax(sign * self._levels[level])]) if where.owned else ""
+        extreme, at, level = max(where.comm.allgather((self._peaks[sign][level], own, level)))
+        when = "" if where.grid.steady else f" for t = {times[level]:g}"
+        moves, beyond = ("falls", "below") if sign < 0 else ("rises", "above")
+        return (
+            f"the state {moves} to {sign * extreme:.6g} at {at}{when}, though nothing can take it {beyond} "
+            f"{sign * limit + 0.0:.4g}: the difference of {extreme - limit:.3g} is an error of the method"
+        )
+
+
+def _remedy(equation: DiscreteEquation) -> str:
+    stated, grid = equation.stated, equation.where.grid
+    remedies = {
+        'time.scheme = "dg0"': grid.theta < 1,
+        "equation.lumped = true": not stated.lumped and (not grid.steady or equation.exchanges),
+        "equation.stabilise = true": stated.flow() and not stated.stabilise,
+    }
+    chosen = " and ".join(remedy for remedy, helps in remedies.items() if helps)
+    return f"set {chosen}, or " * bool(chosen) + "make the cells there smaller, and free of obtuse angles"

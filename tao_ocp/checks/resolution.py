@@ -1,0 +1,91 @@
+"""Coefficients and weights with features that the mesh does not resolve."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tao_ocp.fem.reference import DATA_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler
+from tao_ocp.fem.subcells import Refined
+from tao_ocp.parallel import summed
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.problem import Expr, Formula, Problem, substitute
+from tao_ocp.problem.formulas.enclosure import outline, sharp_parts
+from tao_ocp.problem.formulas.expr import slot
+from tao_ocp.problem.formulas.slots import kind_of, with_variables
+
+# Shares of a formula's integral: lost or gained, and put into the wrong cells.
+_MISSED, _MOVED = 0.05, 0.2
+_REMEDY = "make the cells smaller there, or give that part a group of its own in the geometry"
+_AT_A_POINT = "to read the state at a point, use [sensors] with at, and measured or a [[cost]]; else refine the mesh"
+
+
+def check_resolution(equation: DiscreteEquation, problem: Problem) -> None:
+    """Collective. Records warnings, and a fault for a weight that no quadrature point sees."""
+    findings = equation.where.findings
+    for *_, entry in equation.stated.diffusion_entries(equation.where.mesh.dim):
+        _check_resistance(equation.domain, Formula(entry.key, _outlined(equation, entry.expr)))
+    for formula, region, weighs in _integrands(equation, problem):
+        refined = Refined(region, Formula(formula.key, _outlined(equation, formula.expr)))
+        missed, moved = (sum(getattr(probe, name) for probe in refined.probes) for name in ("missed", "moved"))
+        if weighs and refined.size and missed > (1 - 1e-6) * refined.size:
+            findings.fault(formula.key, "is so much narrower than the cells that the mesh does not see it", _AT_A_POINT)
+        elif abs(missed) > _MISSED * refined.size or moved > _MOVED * refined.size:
+            cause = f"is finer than the mesh, which finds {1 - missed / refined.size:.0%} of its integral"
+            cause += f", and puts {min(moved / refined.size, 1):.0%} into the wrong cells" * (moved > 2 * abs(missed))
+            findings.warn(formula.key, cause, _AT_A_POINT if weighs else _REMEDY)
+
+
+def _outlined(equation: DiscreteEquation, expr: Expr) -> Expr:
+    """Unknowns that place a feature are at their first guess."""
+    placing = {name for part in sharp_parts(expr) for name in part.variables if kind_of(name) == "n"}
+    return outline(
+        with_variables(expr, lambda name: equation.unknowns.guessed(slot(name)) if name in placing else None)
+    )
+
+
+def _integrands(equation: DiscreteEquation, problem: Problem) -> Iterator[tuple[Formula, Region, bool]]:
+    """Each with its region, and whether it is what the optimiser goes by."""
+    where, stated = equation.where.quietly(), equation.stated
+    for formula in (stated.capacity, *stated.convection, *stated.velocity):
+        yield formula, equation.domain, False
+    for term in (*equation.exchanges, *equation.unrefined):
+        if term.test is None:
+            yield term.integrand, term.region, False
+    weighted: list[tuple[Formula, tuple[str, ...] | None, bool]] = [
+        *((target.weight, target.on, True) for target in problem.targets),
+        *((cost.of, cost.on, True) for cost in problem.costs),
+        *((sensor.of, sensor.on, False) for sensor in problem.sensors),
+    ]
+    if problem.control is not None and not problem.control.actuators:
+        weighted.append((problem.control.gain, problem.control.on, False))
+    for formula, on, weighs in weighted:
+        if on and sharp_parts(formula.expr):
+            yield formula, Region(where, on), weighs
+
+
+def _check_resistance(domain: Region, conductivity: Formula) -> None:
+    """A cell conducts by the mean of its conductivity, however well a thin layer in it insulates."""
+    where = domain.where
+    if not sharp_parts(conductivity.expr):
+        return
+    expr = substitute(conductivity.expr, "t", float(where.grid.times[-1]) / 2)
+    sums = np.zeros(3)
+    for patch in domain.patches(DATA_DEGREE):
+        values = np.broadcast_to(Sampler(where.quietly(), Formula("", expr), patch.points).at(0.0), patch.weights.shape)
+        measures = patch.weights.sum(axis=1)
+        with np.errstate(all="ignore"):
+            means = (patch.weights * values).sum(axis=1) / measures
+            sums += (measures / means).sum(), (patch.weights / values).sum(), (values <= 0).sum()
+    seen, sampled, unfit = summed(where.comm, sums)
+    if unfit:
+        return
+    (resistance,), (conductance,) = (Refined(domain, Formula("", part)).probes for part in (1 / expr, expr))
+    for name, share in (
+        ("resistance", seen / (sampled + resistance.missed)),
+        ("conductance", 1 - conductance.missed / conductance.size),
+    ):
+        if abs(share - 1) > 2 * _MISSED:
+            cause = f"has a layer or an edge inside the cells, so the mesh finds {share:.0%} of the body's {name}"
+            where.findings.warn(conductivity.key, cause, f"{_REMEDY}; a thin gap is a [[contact]]")

@@ -1,0 +1,40 @@
+"""A steady equation is singular unless each connected part of the body can lose its heat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tao_ocp.fem.forms import Form
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Sampler
+from tao_ocp.mesh.arrays import place
+from tao_ocp.parallel import summed
+from tao_ocp.pde.dirichlet import Dirichlet
+
+
+def require_outlets(dirichlet: Dirichlet, exchanges: Sequence[Form], nonlinear: Sequence[Region]) -> None:
+    """Collective. Records a fault."""
+    where = dirichlet.where
+    outlets = np.zeros(where.nodes.local)
+    outlets[dirichlet.nodes] = 1
+    for block in (block for region in nonlinear for block in region.blocks):
+        outlets[block.nodes] = 1
+    for form in exchanges:
+        for patch in form.region.patches(PRODUCT_DEGREE):
+            patch.add_load(np.abs(Sampler(where, form.coefficient, patch.points).at(0.0)), outlets)
+    count, parts = where.space.parts
+    closed = summed(where.comm, np.bincount(parts, outlets, count).astype(float)) == 0
+    # A condition on a group that is not there has its own fault.
+    if not closed.any() or any(fault.key.startswith("boundary[") for fault in where.findings.faults):
+        return
+    whole = "the steady equation is singular: with no fixed value, and no reaction or flux that depends on state"
+    cause = f"{whole}, any constant can be added to a solution"
+    if not closed.all() and len(points := where.mesh.points[parts == closed.argmax()]):
+        cause = (
+            f"{whole} on the part of the mesh at {place(points[0])}, which touches no other, its heat has no way out"
+        )
+    elif not closed.all():
+        return
+    hint = 'give a [[boundary]] with a value, or a flux such as "h * (ambient - state)", or add [time]'
+    where.findings.fault("boundary", cause, hint)

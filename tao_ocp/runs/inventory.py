@@ -1,0 +1,86 @@
+"""What an engineer would hold against the drawing before a run: the measures of groups and parts, and the powers."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from tao_ocp.checks.maximum_principle import MaximumPrinciple
+from tao_ocp.control.actuators import ActuatorSpace
+from tao_ocp.errors import StateError
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.mesh.arrays import place
+from tao_ocp.parallel import Array, ranges_of, summed
+from tao_ocp.pde.weak_form import REACTION
+from tao_ocp.runs.model import Model
+from tao_ocp.runs.tasks import at_first_guess
+
+_MOST_PARTS, _FIRST_STEPS = 10, 3
+
+
+def measure_name(model: Model, kind: str) -> str:
+    dim = 3 if model.problem.mesh.symmetry else model.where.mesh.dim
+    return ("count", "length", "area", "volume")[dim - (kind == "facets")]
+
+
+def groups(model: Model) -> Iterator[str]:
+    """Collective, like all of these."""
+    where, mesh = model.where, model.where.mesh
+    measures = {kind: np.zeros(len(sizes)) for kind, sizes in mesh.class_sizes.items()}
+    for kind, sums in measures.items():
+        for patch in Region.of_all(where, kind).patches(PRODUCT_DEGREE):
+            sums += np.bincount(patch.tags, patch.weights.sum(axis=1), len(sums))
+        summed(where.comm, sums)
+    for group, (name, kind, count) in zip(mesh.table.groups, mesh.groups(), strict=True):
+        yield f"{name:<24} {count:>12,} {kind:<7} {measure_name(model, kind)} {measures[kind][group.classes].sum():.6g}"
+
+
+def parts(model: Model) -> Iterator[str]:
+    where, (count, labels) = model.where, model.where.space.parts
+    labels, points = labels[: where.owned], where.mesh.points[: where.owned]
+    measures = summed(where.comm, np.bincount(labels, model.equation.domain.shares, count).astype(float))
+    for part in np.argsort(-measures, kind="stable")[:_MOST_PARTS]:
+        low, high = ranges_of(where.comm, points[labels == part].T).T
+        yield f"{measure_name(model, 'cells')} {measures[part]:.6g}, from {place(low)} to {place(high)}"
+    if count > _MOST_PARTS:
+        yield f"and {count - _MOST_PARTS:,} smaller ones"
+
+
+def powers(model: Model) -> Iterator[str]:
+    """Of all that is put in whatever the state is."""
+    equation, grid, space = model.equation, model.where.grid, model.space
+    by_name: dict[str, Array] = defaultdict(lambda: np.zeros(grid.steps))
+    for step in range(grid.steps):
+        for name, load in equation.sources(step, model.unknowns.initial):
+            by_name[name][step] += load.sum()
+    exchanging = {REACTION, *(term.name for term in equation.exchanges)}
+    chosen = {term.name for term in equation.driven}
+    for name, values in by_name.items():
+        if name not in exchanging:
+            course = _course(summed(model.comm, values), grid.sizes)
+            yield f"{name:<24} {course}{' at the first guess' * (name in chosen)}"
+    if isinstance(space, ActuatorSpace):
+        for name, whole in zip(space.names, summed(model.comm, space.totals.copy()), strict=True):
+            yield f"{name:<24} {_course(whole * space.profile, grid.sizes)} for each unit of its amplitude"
+    elif space is not None:
+        units = np.array([space.spread(step, space.measures).sum() for step in range(grid.steps)])
+        yield f"{'control':<24} {_course(summed(model.comm, units), grid.sizes)} where it is 1 throughout"
+
+
+def _course(values: Array, sizes: Array) -> str:
+    if np.ptp(values) <= 1e-6 * np.abs(values).max():
+        return f"{values[0]:.6g}"
+    return f"{values.min():.6g} to {values.max():.6g}, in the mean {np.average(values, weights=sizes):.6g}"
+
+
+def try_first_steps(model: Model) -> None:
+    """Undershoot and ringing are at their worst right after the start. Records warnings."""
+    grid, choice = model.where.grid, model.unknowns.initial
+    if grid.steady:
+        return
+    try:
+        levels = model.sweeps.state(model.first_load, 1e-8, steps=min(_FIRST_STEPS, grid.steps))
+    except StateError as error:
+        raise at_first_guess(model, error) from None
+    MaximumPrinciple(model.sweeps, levels, model.first_load, choice).warn(grid.times, {})
