@@ -84,7 +84,7 @@ def _check_resistance(domain: Region, conductivity: Formula) -> None:
     (resistance,), (conductance,) = (Refined(domain, Formula("", part)).probes for part in (1 / expr, expr))
     for name, share in (
         ("resistance", seen / (sampled + resistance.missed)),
-        ("conductance", 1 - conductance.missed / conductance.size),
+        ("conductance", 1 - conductance.missed / (conductance.size or 1.0)),
     ):
         if abs(share - 1) > 2 * _MISSED:
             cause = f"has a layer or an edge inside the cells, so the mesh finds {share:.0%} of the body's {name}"

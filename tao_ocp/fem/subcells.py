@@ -13,6 +13,7 @@ from tao_ocp.fem.sampler import Points, Sampler
 from tao_ocp.fem.time_grid import TimeRule
 from tao_ocp.fem.traces import Trace
 from tao_ocp.mesh import Block
+from tao_ocp.mesh.arrays import chunks
 from tao_ocp.mesh.refine import CHILDREN
 from tao_ocp.mesh.shapes import SHAPES
 from tao_ocp.parallel import Array, largest, total
@@ -41,7 +42,7 @@ class Subcells:
 class Correction:
     parts: list[Subcells] = field(default_factory=list)
     size: float = 0.0
-    """The integral of the formula's absolute value."""
+    """The integral of the formula's absolute value; zero if the bounds alone show that it needs no correction."""
     missed: float = 0.0
     """By how much that is more than the usual rule finds."""
     moved: float = 0.0
@@ -131,24 +132,35 @@ def _children(shape: str) -> Array:
 
 
 def _bounds(pieces: _Pieces, expr: Expr, time: float) -> Array:
-    """For each piece: its measure, the formula's width and greatest size on it, and whether it is steep or kinked."""
-    rows = []
-    for first in range(0, len(pieces.rows), 1 << 15):
-        patch = pieces.only(slice(first, first + (1 << 15))).patch(1)
-        ends = [(axis.T.min(axis=0), axis.T.max(axis=0)) for axis in patch.corner_axes]
+    """For each piece: its box's size, the formula's width and greatest size on it, and if it is steep or kinked."""
+    mesh, kind, rows = pieces.region.where.mesh, pieces.region.kind, [np.zeros((5, 0))]
+    axes = mesh.points.T.copy() if len(pieces.rows) > len(mesh.points) / 10 else mesh.points.T
+    for chunk in chunks(len(pieces.rows)):
+        some = pieces.only(chunk)
+        nodes, tags = some.block.nodes[some.rows].T.astype(np.intp, order="C"), some.block.tags[some.rows]
+        corners = [axis[nodes] for axis in axes]
+        if some.shares is not None:
+            corners = [np.einsum("pab,bp->ap", some.shares, axis) for axis in corners]
+        lows, highs = (np.array([extreme(axis, axis=0) for axis in corners]) for extreme in (np.min, np.max))
+        lengths = highs - lows
+
+        def in_group(name: str, tags: Any = tags) -> Any:
+            return mesh.in_group(name, kind, tags) if mesh.has_group(name, kind) else True
+
         # A jump on a face is none inside.
-        boxes = [(low + 1e-7 * (high - low), high - 1e-7 * (high - low)) for low, high in ends]
-        low, high, *flags = enclose(expr, boxes, time, lambda name: _in_group(patch, name))  # noqa: B023
+        boxes = list(zip(lows + 1e-7 * lengths, highs - 1e-7 * lengths, strict=True))
+        low, high, *flags = enclose(expr, boxes, time, in_group)
+        sizes = lengths.prod(axis=0) if kind == "cells" else lengths.max(axis=0) ** (mesh.dim - 1)
         with np.errstate(invalid="ignore"):
-            rows.append(np.broadcast_arrays(patch.weights.sum(axis=1), high - low, np.maximum(-low, high), *flags))
-    return np.nan_to_num(np.hstack([np.zeros((5, 0)), *rows]), nan=0.0, posinf=np.inf)
+            rows.append(np.array(np.broadcast_arrays(sizes, high - low, np.maximum(-low, high), *flags)))
+    bounds = np.hstack(rows)
+    bounds[np.isnan(bounds)] = 0
+    return bounds
 
 
-def _in_group(patch: Patch, name: str) -> Any:
-    try:
-        return patch.points.in_group(name)[:, 0]
-    except KeyError:
-        return True  # The fault is another's to report.
+def _measures(pieces: _Pieces) -> Array:
+    parts = (pieces.only(chunk).patch(1).weights.sum(axis=1) for chunk in chunks(len(pieces.rows)))
+    return np.concatenate([np.zeros(0), *parts])
 
 
 def _integrals(pieces: _Pieces, expr: Expr, time: float) -> Array:
@@ -167,13 +179,18 @@ def _corrected(region: Region, expr: Expr, time: float, tolerance: float, most: 
     bounds = [_bounds(pieces, expr, time) for pieces in active]
     finite = [np.where(np.isfinite(size), size, 0.0) for _, _, size, *_ in bounds]
     peak = largest(comm, max((size.max(initial=0) for size in finite), default=0))
-    ceiling = total(comm, sum(size @ some[0] for size, some in zip(finite, bounds, strict=True)))
 
     def doubts(bounds: Array, level: int = 0) -> Array:
         measure, width, _, steep, kinked = bounds
         wide = width > (_KINK_INSIDE if level else _KINK) * peak
         return np.where((steep > 0) | ((kinked > 0) & wide), width * measure, 0.0)
 
+    floor = total(comm, sum(np.fmax(size - some[1], 0) @ some[0] for size, some in zip(finite, bounds, strict=True)))
+    if total(comm, sum(doubts(some).sum() for some in bounds)) <= _MATTERS / 10 * floor:
+        return found
+    for pieces, some in zip(active, bounds, strict=True):
+        some[0] = _measures(pieces)
+    ceiling = total(comm, sum(size @ some[0] for size, some in zip(finite, bounds, strict=True)))
     # Most cells need no closer look, and their share of the integral is known well enough from the bounds.
     close = [doubts(some) > 1e-13 * ceiling for some in bounds]
     settled = total(comm, sum((size * some[0])[~c].sum() for size, some, c in zip(finite, bounds, close, strict=True)))
@@ -199,6 +216,6 @@ def _corrected(region: Region, expr: Expr, time: float, tolerance: float, most: 
             break
         settled += total(comm, sum(some[1][~split].sum() for some, split in zip(integrals, rough, strict=True)))
         active = [pieces.only(split).split() for pieces, split in zip(active, rough, strict=True)]
-        bounds = [_bounds(pieces, expr, time) for pieces in active]
+        bounds = [np.vstack([_measures(pieces), _bounds(pieces, expr, time)[1:]]) for pieces in active]
     found.moved = total(comm, sum(np.abs(change).sum() for change in changes))
     return found

@@ -23,16 +23,20 @@ def linked(nodes: int, blocks: Iterable[Indices]) -> tuple[int, Indices]:
     """The number of connected parts, and each node's."""
     from scipy.sparse.csgraph import connected_components
 
-    links = [(np.repeat(rows[:, 0], rows.shape[1] - 1), rows[:, 1:].ravel()) for rows in blocks]
-    first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
-    # Each link is a row of its own, which spares the sorting that a matrix of the nodes would take.
-    starts = np.concatenate([np.zeros(nodes, np.int32), 2 * np.arange(len(first) + 1, dtype=np.int32)])
-    layout = np.ones(2 * len(first)), np.column_stack([first, second]).ravel(), starts
-    count, labels = connected_components(sparse.csr_matrix(layout, (nodes + len(first),) * 2), directed=False)
+    # Each cell is a vertex of the graph too, which spares the sorting that a matrix of the nodes would take.
+    blocks = list(blocks)
+    starts = np.cumsum(np.concatenate([np.zeros(nodes + 1, int), *(np.full(len(b), b.shape[1]) for b in blocks)]))
+    layout = np.ones(starts[-1]), np.concatenate([rows.ravel() for rows in blocks]), starts
+    count, labels = connected_components(sparse.csr_matrix(layout, (len(starts) - 1,) * 2), directed=False)
     return count, labels[:nodes]
 
 
 def count_parts(whole: Part) -> int:
+    """Every part has facets, so if these hang together, the far more numerous cells need not be looked at."""
+    facets = [block.nodes for block in whole.facets()]
+    labels = linked(len(whole.points), facets)[1]
+    if len(np.unique(np.concatenate([labels[nodes[:, 0]] for nodes in facets]))) == 1:
+        return 1
     return linked(len(whole.points), (cells.nodes for cells in whole.cells))[0]
 
 

@@ -139,7 +139,12 @@ def _of_operation(node: Expr, args: list[Range]) -> Range:
 
 def _of_pair(node: Expr, a: Range, b: Range) -> Range:
     op, kernel = node.op, KERNELS[node.op]
-    corners = [kernel(first, second) for first in a[:2] for second in b[:2]]
+    if op == "^" and node.args[1].constant == 2:
+        return Range(*map(np.square, _size(a)[:2]))
+    firsts, seconds = (ends[: 1 if ends.low is ends.high else 2] for ends in (a, b))
+    corners = [kernel(first, second) for first in firsts for second in seconds]
+    if op == "/" and node.args[1].constant is not None:
+        return _hull(*corners)
     if op == "^":
         ends = _hull(*corners, np.where(a.low * a.high < 0, kernel(0.0, b.low), np.nan))
         size = _size(ends)
