@@ -11,13 +11,14 @@ from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array, largest
 from tao_ocp.problem import Boundary, Expr, Formula, Problem, call, constant
 from tao_ocp.problem.formulas.curve import Curve
-from tao_ocp.problem.formulas.expr import VARIABLES, rebuild
+from tao_ocp.problem.formulas.expr import SPACE, VARIABLES, rebuild
 from tao_ocp.problem.formulas.traversal import walk
 from tao_ocp.problem.traversal import formulas_in
 
 # "Far" is this share of the curve's span, or of its end's distance from zero if that is more. So a step such as
 # [[659.5, 210], [660.5, 95]] may be read at 740, but a table in °C is not read in kelvin unnoticed.
 _FAR = 0.25
+_SLIVER = 0.02
 _UNREAD = constant(-np.inf)
 
 
@@ -27,8 +28,19 @@ def warn_of_far_readings(where: SpaceTime, problem: Problem, levels: Array | Non
         nodes = [node for node in walk(formula.expr) if node.op == "curve" and node.payload.stated]
         for curve in dict.fromkeys(n.payload for n in nodes if ("state" in n.variables) == (levels is not None)):
             first, last = curve.knots[[0, -1]]
-            for sign, end, name in ((1.0, last, "last"), (-1.0, first, "first")):
-                reach = _farthest(where, _argument(formula.expr, curve, sign), owner, levels)
+            reaches = [_farthest(where, _argument(formula.expr, curve, sign), owner, levels) for sign in (1.0, -1.0)]
+            of_space = all(node.variables <= SPACE for node in nodes if node.payload == curve)
+            if (
+                of_space
+                and 0 < sum(reaches) < _SLIVER * (last - first)
+                and sum(reaches) > np.ptp(where.mesh.bounds, axis=0).min() / 2
+            ):
+                read = f"{-reaches[1]:.4g} to {reaches[0]:.4g}"
+                cause = f"runs from {first:g} to {last:g}, but {formula.key} reads it from {read}"
+                where.findings.warn(
+                    f"curves.{curve.name}", cause, "check the units: mesh.scale does not apply to a curve"
+                )
+            for sign, end, name, reach in zip((1.0, -1.0), (last, first), ("last", "first"), reaches, strict=True):
                 if reach - sign * end > _FAR * max(last - first, abs(end)):
                     where.findings.warn(
                         f"curves.{curve.name}",

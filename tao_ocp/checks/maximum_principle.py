@@ -1,7 +1,7 @@
 """States that the equation rules out, and that only the mesh or the steps have made.
 
 A uniform state that lies below the initial and the fixed values, and that no source, flux or reaction cools anywhere,
-lies below the solution too. The same holds above.
+lies below the solution too. If something does, it may sink as fast as the node that is cooled most. So too above.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ import numpy as np
 
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.mesh.arrays import place
-from tao_ocp.parallel import Array, anywhere, largest
+from tao_ocp.parallel import Array, largest
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.pde.uniform import net_loss
@@ -37,7 +37,7 @@ class MaximumPrinciple:
         """`controls` gives the control's load on a step. The levels may end early."""
         self._equation, self._where, self._controls, self._choice = sweeps.equation, sweeps.where, controls, choice
         steady, fixed = sweeps.where.grid.steady, sweeps.equation.dirichlet.nodes
-        self._steps, self._levels = len(levels) - 1, levels[int(steady) :]
+        self._initial, self._levels = sweeps.initial, levels[int(steady) :]
         self._given = np.concatenate(
             [*(row[fixed] for row in levels[1:]), *[sweeps.initial.data(choice)] * (not steady)]
         )
@@ -54,7 +54,7 @@ class MaximumPrinciple:
             start = max(largest(where.comm, (sign * self._given).max(initial=-np.inf)), -extremes[-sign])
             binding = bindings.get(side)
             end = extremes[sign] - max(rounding, binding.tolerance / 10 if binding else noticeable)
-            if not start < end or (limit := self._limit(sign, start, end)) is None:
+            if not start < end or (limit := self._limit(sign, start, end, np.diff(times))) is None:
                 continue
             key, cause = f"equation ({side})", self._described(sign, limit, times)
             if binding and sign * binding.value >= limit - binding.tolerance:
@@ -63,29 +63,35 @@ class MaximumPrinciple:
                 continue
             where.findings.warn(key, cause, _remedy(self._equation))
 
-    def _limit(self, sign: float, start: float, end: float) -> float | None:
-        """The least value between these that the true state cannot pass, if there is one."""
+    def _limit(self, sign: float, start: float, end: float, sizes: Array) -> float | None:
+        """The least value between these that the true state cannot pass before its extreme, if there is one."""
         equation, where = self._equation, self._where
         noise = np.random.default_rng(0).choice([-1.0, 1.0], where.owned)
         conducted = largest(where.comm, np.abs(equation.stiffness.apply(0, noise)).max(initial=0))
 
-        def holds(step: int, load: Array, value: float) -> bool:
-            loss = sign * net_loss(equation, step, sign * value, load, self._choice)
-            loss[equation.dirichlet.nodes] = np.inf
-            return not anywhere(where.comm, not (loss >= -1e-11 * np.abs(load) - 1e-14 * conducted * abs(value)).all())
+        def drift(step: int, load: Array, value: float) -> float:
+            """How far the step takes the node that is pushed hardest beyond this value."""
+            gain = -sign * net_loss(equation, step, sign * value, load, self._choice)
+            gain[equation.dirichlet.nodes] = 0
+            gain = np.nan_to_num(gain, nan=np.inf) - 1e-11 * np.abs(load) - 1e-14 * conducted * abs(value)
+            return largest(where.comm, np.divide(gain, capacities, out=gain).max(initial=0)) * sizes[step]
 
-        for step in range(self._steps):
+        # In a steady problem, any push is without end.
+        capacities, sizes = (1e-100, np.ones(1)) if where.grid.steady else (self._initial.capacities, sizes)
+        latest = max(where.comm.allgather((self._peaks[sign].max(), -int(self._peaks[sign].argmax()))))[1]
+        for step in range(1 if where.grid.steady else -latest):
             load = self._controls(step) if self._controls else np.zeros(where.owned)
             load = sum((source for _, source in equation.sources(step, self._choice)), load)
-            if not holds(step, load, end):
+            if start + (lasting := drift(step, load, end)) >= end:
                 return None
-            if not holds(step, load, start):
+            if drift(step, load, start) > 2 * lasting:
                 beyond = end
                 for _ in range(24):
                     middle = (start + beyond) / 2
-                    start, beyond = (start, middle) if holds(step, load, middle) else (middle, beyond)
+                    start, beyond = (middle, beyond) if drift(step, load, middle) > 2 * lasting else (start, middle)
                 start = beyond
-        return start
+            start += 2 * lasting
+        return start if start < end else None
 
     def _described(self, sign: float, limit: float, times: Array) -> str:
         where, level = self._where, int(self._peaks[sign].argmax())

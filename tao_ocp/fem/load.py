@@ -40,6 +40,13 @@ class Load:
                 vector += refined.load()
         self.squares = ((self._factors @ gram) * self._factors).sum(axis=1)
 
+    @property
+    def vanishes(self) -> bool:
+        """On this rank."""
+        if self._factors is None:
+            return not any(vector.any() for vector in self._vectors)
+        return not (self._factors.any(axis=0) & self._vectors.any(axis=1)).any()
+
     def at(self, step: int) -> Array:
         """Read-only."""
         if self._factors is None:

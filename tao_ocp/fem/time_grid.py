@@ -9,7 +9,7 @@ import numpy as np
 
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Evaluator, Expr, TimeSpec, step_values
-from tao_ocp.problem.formulas.courses import along_state, courses, cuts_of, gauss_integrals, with_courses
+from tao_ocp.problem.formulas.courses import MOST_CUTS, along_state, courses, cuts_of, gauss_integrals, with_courses
 from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.problem.formulas.expr import applied, slot, variable
 from tao_ocp.problem.formulas.regularity import is_affine
@@ -84,6 +84,11 @@ class TimeGrid:
             inside = np.minimum(cuts - self.times[steps], self.times[steps + 1] - cuts) > 1e-9 * self.sizes[steps]
             self._known_cuts[expr] = cuts[inside], step_values(expr) or any(jumps for _, jumps in found)
         return self._known_cuts[expr]
+
+    def is_too_fast(self, expr: Expr) -> bool:
+        """Whether it switches so often that the rule cannot follow."""
+        own = (course for course in courses(expr) if all(node.op != "data" for node in walk(course)))
+        return not self.steady and any(len(self._cuts(course)[0]) >= 0.9 * MOST_CUTS for course in own)
 
     def cut_means(self, course: Expr) -> Array | None:
         """The rule's means of a formula of time alone, all at once, if it cuts any step. They may not be finite."""

@@ -16,7 +16,10 @@ from tao_ocp.parallel import Array
 
 # A gap counts as none below this share of the distance from a facet to the centre of its cell.
 _NEAR = 0.02
-_JOIN = "join them with BooleanFragments or Coherence in Gmsh; mesh.join = false says that they are meant to be apart"
+_JOIN = (
+    "merge their nodes in the mesher, as by BooleanFragments in Gmsh; ties are not read. "
+    "mesh.join = false says that they are meant to be apart"
+)
 
 
 def linked(nodes: int, blocks: Iterable[Indices]) -> tuple[int, Indices]:

@@ -90,7 +90,8 @@ def _sides(mesh: Mesh, contact: Contact, findings: Findings) -> tuple[Mask, Mask
             for names in contact.between
         )
         if (first & second).any():
-            raise input_error(key, "the two sides have cells in common", "name two groups that meet along a surface")
+            hint = "name two groups that meet along a surface; cut one body out of the other with BooleanDifference"
+            raise input_error(key, "the two sides have cells in common", hint)
     except InputError as error:
         findings.record(error)
         first = second = np.zeros(mesh.table.cell_classes, dtype=bool)

@@ -18,7 +18,10 @@ def tell(notes: dict[str, Any], findings: Findings) -> None:
     if "joined" in notes:
         overlap = ". Where they overlap, the cells are in the groups of both" * notes["overlap"]
         cause = f"some of its {notes['joined']} bodies touch or overlap, and were joined so that heat crosses{overlap}"
-        findings.warn(f"{KEY} (joined)", cause, "[[contact]] adds a resistance; mesh.join = false keeps them apart")
+        hint = (
+            "[[contact]] adds a resistance, and mesh.join = false keeps them apart. Transfinite and Layers are dropped"
+        )
+        findings.warn(f"{KEY} (joined)", cause, f"{hint}, unless they follow a BooleanFragments in the script")
     if tags := notes.get("ungrouped"):
         listed = ", ".join(map(str, tags[:8])) + ", ..." * (len(tags) > 8)
         cause = f"{entity} {listed} is in no physical group, but is meshed as a part of the body"

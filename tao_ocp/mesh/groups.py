@@ -38,6 +38,8 @@ class GroupTable:
     """The mesh's connected parts."""
     true_shares: dict[str, float] = field(default_factory=dict)
     """Where there is a geometry, how much of each group's measure in it the flat cells have."""
+    buried: tuple[str, ...] = ()
+    """The groups of outer facets of which some came to lie inside when bodies were joined."""
 
     def find(self, name: str, kind: str) -> Group | None:
         """The group with this name, or else with this number."""

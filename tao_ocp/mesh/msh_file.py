@@ -55,6 +55,7 @@ class MshFile:
     has_volumes: bool = False
     """Whether its geometry is known to have any, with or without their cells."""
     true_shares: dict[str, float] = field(default_factory=dict)
+    buried: tuple[str, ...] = ()
 
 
 # An element type, the elements' node numbers, and their physical groups.

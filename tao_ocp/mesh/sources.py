@@ -75,7 +75,7 @@ def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allo
     geometry_notes.tell(notes, findings)
     if suffix in STEP_SUFFIXES and spec.unit is None:
         geometry_notes.tell_of_unit(path, spec.scale, findings)
-    return replace(file, true_shares=geometry_notes.true_shares(notes))
+    return replace(file, true_shares=geometry_notes.true_shares(notes), buried=tuple(notes.get("buried", ())))
 
 
 def _parsed(data: bytes, name: str) -> MshFile | None:

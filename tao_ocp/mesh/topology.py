@@ -77,7 +77,9 @@ def connect(file: MshFile, key: str, findings: Findings, *, joined: bool = True)
     if joined:
         conformity.note_gaps(whole, traits[:, 1] > 0, parts, key, findings)
     table = _group_table(file.names, dim, cell_sets, facet_sets, traits)
-    return whole, replace(table, advice=_advice(file, dim, table), parts=parts, true_shares=file.true_shares)
+    return whole, replace(
+        table, advice=_advice(file, dim, table), parts=parts, true_shares=file.true_shares, buried=file.buried
+    )
 
 
 def _advice(file: MshFile, dim: int, table: GroupTable) -> dict[str, str]:

@@ -131,7 +131,7 @@ class InteriorPoint:
         levels, bounds = self._model.levels(control), 2 * control.size
         slack = np.where(on, np.abs(self._limits + self._slack_of(control, levels, move.excess)), 1.0)
         np.maximum(slack, given.sizes.output * products / given.sizes.cost, out=slack)
-        multiplier = on * (products / self._count) / slack
+        multiplier = np.divide(on * (products / self._count), slack, out=np.zeros(len(slack)), where=slack > 0)
         known = np.isin(given.names, before.names)
         for new, old in ((slack, move.slack), (multiplier, move.multiplier)):
             new[:bounds], new[-1] = old[:bounds], old[-1]

@@ -64,6 +64,7 @@ class DiscreteEquation:
         self.driven: list[DrivenTerm] = []
         """The loads that depend on unknowns."""
         for source in problem.point_sources:
+            source = replace(source, power=Formula(source.power.key, where.grid.averaged(source.power.expr)))
             if unknowns_in(source.power.expr, *(axis.expr for axis in source.at)):
                 self.driven.append(driven_source(unknowns, problem.mesh, source))
             else:

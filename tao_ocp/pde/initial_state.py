@@ -1,8 +1,8 @@
 """The state at t = 0: the L2 projection for dG(0), the Ritz projection for Crank-Nicolson.
 
-Projections overshoot at a jump, so one that jumps is averaged around each node, which keeps its heat and its range.
-With `lumped`, and where an overshoot could melt something, any other is interpolated. So is one that depends on
-unknowns, which then keeps their bounds.
+Projections overshoot at a jump, so one that jumps or is finer than the mesh is averaged around each node. That keeps
+its heat and its range. With `lumped`, and where an overshoot could melt something, any other is interpolated.
+So is one that depends on unknowns, which then keeps their bounds.
 """
 
 from functools import cached_property
@@ -17,16 +17,20 @@ from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.sites import NodeSites, PatchSites
+from tao_ocp.fem.subcells import refined_for_load
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice
-from tao_ocp.parallel import Array, anywhere, largest
+from tao_ocp.parallel import Array, anywhere, largest, total
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.problem import Expr, Formula, constant, derivative, has_gradient, substitute, tables
+from tao_ocp.problem.formulas.enclosure import sharp_parts
 from tao_ocp.problem.formulas.expr import ONE, SPACE
 from tao_ocp.problem.formulas.slots import unknowns_in
 from tao_ocp.problem.formulas.switches import jumping
+
+_LOST_HEAT = 0.03
 
 
 class InitialState:
@@ -66,7 +70,11 @@ class InitialState:
             free[fixed] = 0
             self.pieces, self._needed = self._driven(stated, free), False
             self._start = np.where(free, 0.0, self._start)
-        if self._needed and (equation.stated.lumped or equation.stores_nonlinearly):
+        interpolates = equation.stated.lumped or equation.stores_nonlinearly
+        self._missed = np.zeros(where.owned)
+        if self._needed and sharp_parts(self._formula.expr):
+            broken |= self._is_too_fine(highest - spread, interpolates=interpolates)
+        if self._needed and interpolates:
             self._start, self._needed = self._means() if broken else self.interpolant, False
         elif self._needed and broken:
             self._start, self._needed = self._means(), False
@@ -93,7 +101,7 @@ class InitialState:
         if has_gradient(stated.expr) and not unknowns.is_cellwise(stated.expr):
             nodes = NodeSites(domain, chosen=free > 0)
             return [Piece.on(unknowns, stated, nodes, nodes.state(""))]
-        factors, pieces = where.nodes.expand(free / self._heat(ONE)), []
+        factors, pieces = where.nodes.expand(free / self.capacities), []
         for patch in domain.patches(DATA_DEGREE):
             shapes = np.reshape(self._capacity(patch), (-1, len(patch.values), 1)) * patch.values
             test = Trace(patch.corners, shapes * factors[patch.corners][:, None, :])
@@ -125,7 +133,27 @@ class InitialState:
         ]
 
     def _means(self) -> Array:
-        return self._heat(self._formula.expr) / self._heat(ONE)
+        return (self._heat(self._formula.expr) + self._missed) / self.capacities
+
+    @cached_property
+    def capacities(self) -> Array:
+        """Each node's share of the body's capacity at the start. Collective."""
+        return self._heat(ONE)
+
+    def _is_too_fine(self, least: float, *, interpolates: bool) -> bool:
+        """Whether the usual rule or the nodes miss some of its heat. It finds what the rule misses."""
+        above, comm = self._formula.expr - least, self._where.comm
+        refined = refined_for_load(self._equation.domain, Formula(self._formula.key, self._first_capacity * above))
+        self._missed = refined.load()
+        if refined.matters or not interpolates:
+            return refined.matters
+        true, nodal = total(comm, self._heat(above).sum()), total(comm, self.capacities @ (self.interpolant - least))
+        return abs(nodal - true) > _LOST_HEAT * abs(true)
+
+    @cached_property
+    def _first_capacity(self) -> Expr:
+        capacity = substitute(self._equation.stated.capacity.expr, "state", self._formula.expr)
+        return substitute(self._equation.unknowns.guessed(capacity), "t", 0.0)
 
     def _heat(self, state: Expr) -> Array:
         """∫ capacity state φ."""
@@ -137,10 +165,7 @@ class InitialState:
 
     def _capacity(self, patch: Patch) -> Array:
         """At the start. Where it is not positive, which is another's to report, it hardly counts."""
-        expr = self._equation.unknowns.guessed(
-            substitute(self._equation.stated.capacity.expr, "state", self._formula.expr)
-        )
-        values = Sampler(self._where.quietly(), Formula("", expr), patch.points).at(0.0)
+        values = Sampler(self._where.quietly(), Formula("", self._first_capacity), patch.points).at(0.0)
         return np.broadcast_to(np.maximum(values, 1e-100), patch.weights.shape)
 
     def _ritz_mass_factor(self) -> float:

@@ -31,10 +31,15 @@ def require_outlets(dirichlet: Dirichlet, exchanges: Sequence[Form], nonlinear: 
     whole = "the steady equation is singular: with no fixed value, and no reaction or flux that depends on state"
     cause = f"{whole}, any constant can be added to a solution"
     if not closed.all() and len(points := where.mesh.points[parts == closed.argmax()]):
-        cause = (
-            f"{whole} on the part of the mesh at {place(points[0])}, which touches no other, its heat has no way out"
-        )
+        cause = f"{whole}, the part of the mesh at {place(points[0])}, joined to no other, keeps its heat"
     elif not closed.all():
         return
     hint = 'give a [[boundary]] with a value, or a flux such as "h * (ambient - state)", or add [time]'
+    if closed.all() and exchanges:
+        cause = (
+            "the steady equation is singular: its reactions and fluxes do not depend on state at any quadrature point"
+        )
+        hint = "check their coefficients. A patch that is narrower than the cells needs a finer mesh, or its own group"
+    for warning in where.findings.warnings if not closed.all() else ():
+        hint = f"{warning.cause}; {warning.hint}" if "not joined" in warning.cause else hint
     where.findings.fault("boundary", cause, hint)

@@ -29,7 +29,7 @@ class Sweeps:
         self._backward = self.forward if equation.symmetric else None
         self._expected = expected
         # Without a fixed value, radiation alone leaves the matrix singular at the default guess of zero.
-        unguided = equation.stated.initial.expr.constant == 0 and not equation.dirichlet.present
+        unguided = equation.stated.initial.expr.constant == 0
         self._balances = self.where.grid.steady and unguided and equation.nonlinear is not None
         self.count = self.states = 0
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
@@ -63,7 +63,7 @@ class Sweeps:
             for _, source in self.equation.sources(index, choice):
                 step.load += source
             if self._balances and near is None:
-                stepper.level[:] = balanced_state(self.equation, step.load, choice)
+                stepper.level[:] += balanced_state(self.equation, step.load, choice)
                 predictor = Predictor(self.where.comm, stepper.level.copy())
             earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
             step.guess = predictor.guess(earlier) if stepper.iterates else None

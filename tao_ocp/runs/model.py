@@ -15,7 +15,7 @@ from tao_ocp.checks.idle_control import warn_of_idle_control
 from tao_ocp.checks.idle_entries import warn_of_idle_entries
 from tao_ocp.checks.meaning import warn_of_bare_velocity, warn_of_facets, warn_of_misplaced_data
 from tao_ocp.checks.readings import require_readings
-from tao_ocp.checks.resolution import check_resolution
+from tao_ocp.checks.resolution import check_resolution, refuse_fast_switching
 from tao_ocp.checks.switches import warn_of_jumps
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
@@ -51,6 +51,7 @@ class Model:
         self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands)
         self.memory = memory.require_room(problem, where, optimise=optimise)
 
+        refuse_fast_switching(problem, where)
         self.unknowns = Unknowns(where, problem.unknowns)
         self.equation = DiscreteEquation(self.unknowns, problem)
         initial = InitialState(self.equation)
@@ -68,7 +69,7 @@ class Model:
         check_resolution(self.equation, problem)
         settle(comm, findings)
         warn_of_far_readings(where, problem, None)
-        warn_of_idle_entries(problem, self.equation.dirichlet)
+        warn_of_idle_entries(problem, self.equation)
         warn_of_misplaced_data(self.equation, problem)
         warn_of_facets(self.equation, problem)
         warn_of_bare_velocity(self.equation)

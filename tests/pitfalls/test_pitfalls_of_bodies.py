@@ -60,15 +60,26 @@ def test_groups_of_cells_and_sides_survive_joining(shared_path, start):
     assert ("groups of both" in told(result)) == (start < 1)
 
 
-def test_faces_of_solids_survive_joining(shared_path):
-    script = (
-        OCC + "Box(1) = {0, 0, 0, 1, 1, 1}; Cylinder(2) = {1, 0.5, 0.5, 1, 0, 0, 0.4}; Box(3) = {0, 1, 0, 1, 2, 1};"
-    )
+@pytest.mark.parametrize(
+    "solids",
+    [
+        "Box(1) = {0, 0, 0, 1, 1, 1}; Cylinder(2) = {1, 0.5, 0.5, 1, 0, 0, 0.4}; Box(3) = {0, 1, 0, 1, 2, 1};",
+        "Box(1) = {0, 0, 0, 1, 1, .2}; Box(2) = {.2, .2, .2, .5, .5, .2}; Box(3) = {.2, .2, .4, .5, .5, .2};",
+    ],
+)
+def test_faces_of_solids_survive_joining(shared_path, solids):
+    script = OCC + solids
     script += "".join(f'Physical Surface("f{tag}") = {{{tag}}};\n' for tag in range(1, 16))
     sensors = {f"s{tag}{n}": {"integral": of, "on": f"f{tag}"} for tag in range(1, 16) for n, of in enumerate("1xyz")}
     document = geometry(shared_path, script, size=0.15) | {"time": {"end": 1, "steps": 1}, "sensors": sensors}
     joined, apart = (outcome(document, {"mesh.join": join}).sensors for join in (True, False))
     assert [joined[name][0] for name in sensors] == pytest.approx([apart[name][0] for name in sensors], rel=5e-3)
+
+
+def test_a_condition_on_sides_that_joining_has_buried_is_told(shared_path):
+    script = OCC + 'Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Physical Curve("skin") = {1:8};'
+    cooled = {"boundary": [{"on": "skin", "flux": "1 - state"}]}
+    assert "a part of 'skin' lies between bodies" in told(outcome(geometry(shared_path, script) | cooled))
 
 
 @pytest.mark.parametrize("case", ["near-nodes", "hanging-node"])

@@ -54,6 +54,13 @@ def test_a_start_by_groups_keeps_its_heat_and_its_range(settings):
         ("shadowed-entry", {"equation": {"diffusion": {"domain": 1, "heater": 2}}}, "entry heater applies nowhere"),
         ("two-values", {}, "boundary[0]: has no effect"),
         ("two-values", {"boundary.0": {"on": "xmin", "flux": 5}}, "boundary[0]: has no effect"),
+        (
+            "two-values",
+            {"boundary": [{"on": "boundary", "flux": "-state"}, {"on": "xmin", "flux": 0}]},
+            "insulates nothing",
+        ),
+        (BAR, {"equation.source": "x > 15"}, "equation.source: is zero on the whole mesh"),
+        (BAR, {"equation.source": "q(x)", "curves.q": [[0, 1], [1000, 2]]}, "curves.q: runs from 0 to 1000"),
         (BAR, {"curves.k": [[0, 1], [1, 2]]}, "curves.k: is used in no formula"),
         (BAR, {"equation.capacity": 4e6}, "equation.capacity: has no effect in a steady problem"),
     ],
@@ -80,6 +87,7 @@ def test_a_bare_velocity():
     ("settings", "surface"),
     [
         ({}, 655.36),
+        ({"boundary.1.flux": "-1.5 * (state - 20)^1.25"}, 20 + (1e4 / 1.5) ** 0.8),
         ({"boundary.1.flux": "-5.67e-8 * state^4"}, (1e4 / 5.67e-8) ** 0.25),
         ({"boundary.1.flux": "-1.5 * abs(state)^0.25 * state"}, (1e4 / 1.5) ** 0.8),
         (

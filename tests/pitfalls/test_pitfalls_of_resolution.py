@@ -26,6 +26,7 @@ SPOT = "exp(-((x - 0.41)^2 + (y - 0.57)^2) / 1e-6) / (pi * 1e-6)"
         {"equation.source": "u * P", "unknowns.u.initial": 1},
         {"equation.source": "P > 0.5"},
         {"equation.source": "mod(t, 60) < 10"},
+        {"equation.source": "100 / 6 * (mod(t, 0.1) < 0.001)"},
         {"equation.source": "1e5 * (123 < t < 123.001)"},
         {"equation.source": "100 * exp(-((t - 77) / 0.01)^2) / (0.01 * sqrt(pi))"},
         {"equation.source": "1e4 * max(0, 1 - abs(t - 200) / 0.01)"},
@@ -85,6 +86,18 @@ def test_a_map_that_is_finer_than_the_mesh(shared_path):
     assert heat_in(outcome(SQUARE | {"data": data, "equation": {"source": "q"}})) == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.parametrize("lumped", [False, True])
+@pytest.mark.parametrize("bump", ["100 * (x < 0.01)", "100 * exp(-x / 0.01)", "12 * exp(-12 * x)", SPOT])
+def test_an_initial_state_that_is_finer_than_the_mesh_keeps_its_heat(bump, lumped):
+    result = outcome(SQUARE, {"equation": {"initial": f"20 + {bump}", "lumped": lumped}, "sensors.mean.mean": "state"})
+    assert result.sensors["mean"][-1] == pytest.approx(21, abs=3e-3)
+
+
+def test_switching_beyond_the_limit_is_refused():
+    with pytest.raises(InputError, match=r"equation\.source: switches more than"):
+        outcome(SQUARE, {"equation.source": "mod(t, 1e-9) < 1e-10"})
+
+
 def test_a_narrow_cooler_leads_to_its_ambient_state():
     flux = "where(0.52 < x < 0.58, 1, 1e-3) * (300 - state)"
     result = outcome(SQUARE | {"boundary": [{"on": "ymax", "flux": flux}]}, {"time": None})
@@ -99,6 +112,9 @@ def test_a_narrow_cooler_leads_to_its_ambient_state():
         ("thin-gap", {"equation.diffusion": "where(0.05 < x < 0.051, 0.025, 50 + 1e-9 * state)"}, "resistance"),
         ("thin-gap", {"equation.diffusion": "where(0.0101 < y < 0.0102, 400, 0.2)"}, "conductance"),
         (SQUARE, {"equation.capacity": f"1 + {SPOT}"}, "equation.capacity: is finer than the mesh, which finds 50%"),
+        (SQUARE, {"boundary": [{"on": "xmin", "value": "100 * (abs(y - 0.55) < 0.02)"}]}, "at the nodes alone"),
+        (SQUARE, {"boundary": [{"on": "xmin", "value": "100 * (0.4 < t < 0.5)"}]}, "at the levels alone"),
+        ("ringing", {"equation.source": -0.01}, "falls to -580"),
         (SQUARE, {"sensors.s.integral": f"state * {SPOT}"}, "sensors.s"),
         (
             SQUARE,

@@ -23,5 +23,6 @@ def read_other(path: Path, key: str) -> MshFile:
     except MemoryError:
         raise
     except Exception as error:  # What a library raises depends on where the file is damaged.
-        cause = f"{path.name} cannot be read: {error or 'it is damaged, or of another format'}"
+        detail = f"its entry or type of cell {error} is missing or not supported" if type(error) is KeyError else error
+        cause = f"{path.name} cannot be read: {str(detail) or 'it is damaged, or of another format'}"
         raise input_error(key, cause, "export it again, or convert it to .msh") from None

@@ -131,8 +131,8 @@ class _Reader:
         if "GENERATE" in options:
             ranges = ([*_numbers(line, int).tolist(), 1] for line in filter(str.strip, data.splitlines()))
             body.sets[key] += [np.arange(first, last + 1, step) for first, last, step, *_ in ranges]
-        elif not re.search(r"[^\d\s,]", data):
-            body.sets[key].append(_numbers(data, np.int64))
+        elif not re.search(r"[^\d\s,]", data.replace(".0", "")):
+            body.sets[key].append(_numbers(data, float).astype(np.int64))
         else:
             for member in filter(None, (word.strip(' "') for word in re.split(r"[,\n]", data))):
                 self._extend(key, kind, member, body)

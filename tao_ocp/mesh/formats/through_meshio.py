@@ -25,7 +25,9 @@ def read_with_meshio(path: Path) -> MshFile:
 
     # Its general reader would end the process on a failure, and the others print remarks.
     with contextlib.redirect_stderr(io.StringIO()) as remarks:
-        mesh = getattr(meshio, MODULES[path.suffix.lower()]).read(str(path))
+        mesh = getattr(meshio, module := MODULES[path.suffix.lower()]).read(
+            _bulk(path) if module == "nastran" else str(path)
+        )
     if "cannot handle" in remarks.getvalue():
         raise ValueError("it has cells of a type that is not supported, such as voxels or strips")
     collection, blocks = Collection(mesh.points), [(_shape(block.type), block.data) for block in mesh.cells]
@@ -36,6 +38,12 @@ def read_with_meshio(path: Path) -> MshFile:
             for value in np.unique(labels).astype(int).tolist():
                 collection.add_group(f"{name}_{value}", shape, nodes[labels == value], None if index else value)
     return collection.file()
+
+
+def _bulk(path: Path) -> io.StringIO:
+    """A file of bulk data alone, as Gmsh writes it, lacks the lines around it."""
+    text = path.read_text("utf-8-sig", "replace")
+    return io.StringIO("BEGIN BULK\n" * ("BEGIN BULK" not in text) + text + "\nENDDATA\n")
 
 
 def _shape(kind: str) -> str:

@@ -15,7 +15,8 @@ from tao_ocp.problem.formulas.switches import jumping
 from tao_ocp.problem.formulas.traversal import rewrite, substitute, walk
 
 _STATE = variable("state")
-_SAMPLES, _MOST_CUTS, _MOST_HALVINGS = 2048, 50_000, 40
+MOST_CUTS = 2_000_000
+_SAMPLES, _MOST_PIECES, _MOST_HALVINGS = 2048, 100_000, 40
 # Shares of a course's whole integral: the error at which steps are cut at all, and that of each piece then.
 _UNRESOLVED, _TOLERANCE = 1e-2, 1e-7
 
@@ -53,7 +54,10 @@ def along_state(course: Expr) -> Expr | None:
 
 
 def cuts_of(course: Expr, levels: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Times between which two Gauss points will do, and whether it jumps. A smooth course needs none."""
+    """Times between which two Gauss points will do, and whether it jumps. A smooth course needs none.
+
+    With `MOST_CUTS` or more, some may be missing.
+    """
     if (expr := along_state(course)) is None or degree(expr) <= 3:
         return np.zeros(0), False
     knots = [breaks(node).fixed for node in walk(expr) if node.op == "curve" and degree(node.args[0]) == 1]
@@ -63,8 +67,10 @@ def cuts_of(course: Expr, levels: np.ndarray) -> tuple[np.ndarray, bool]:
     if jumps := any(jumping(expr, _STATE.variables)):
         for switch in (node for node in walk(expr) if node.op in (*COMPARISONS, "sign", "floor", "ceil", "mod")):
             thrown = _thrown(call("floor", switch.args[0] / switch.args[1]) if switch.op == "mod" else switch, samples)
-            cuts, samples = np.append(cuts, thrown[1]), np.union1d(samples, thrown)
-    return _refined(expr, np.union1d(levels, cuts), samples), jumps
+            cuts, samples = np.append(cuts, thrown.mean(axis=0)), np.union1d(samples, thrown)
+            if len(cuts) >= MOST_CUTS:
+                break
+    return _refined(expr, np.union1d(levels, cuts), np.union1d(samples, cuts)), jumps
 
 
 def gauss_integrals(evaluate: Callable[..., np.ndarray | float], edges: np.ndarray) -> np.ndarray:
@@ -75,24 +81,25 @@ def gauss_integrals(evaluate: Callable[..., np.ndarray | float], edges: np.ndarr
 
 def _thrown(switch: Expr, samples: np.ndarray) -> np.ndarray:
     """The times just before it changes, and those just after."""
-    evaluate, found = Evaluator(switch, ()), np.zeros((2, 0))
+    evaluate = Evaluator(switch, ())
 
     def stand(times: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.broadcast_to(evaluate(0.0, times), times.shape))
 
-    starts, ends = samples[:-1], samples[1:]
-    while (changes := stand(starts) != stand(ends)).any() and found.shape[1] < _MOST_CUTS:
-        low, high, ends = starts[changes], ends[changes], ends[changes]
-        first = stand(low)
-        for _ in range(45):
-            same = stand(middle := (low + high) / 2) == first
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        found, starts = np.hstack([found, [low, high]]), high
-    return found
+    rows = np.array([samples[:-1], samples[1:], stand(samples[:-1]), stand(samples[1:])])
+    grain = 1e-13 * samples[-1]
+    while (
+        (rows := rows[:, rows[2] != rows[3]]).size and rows.shape[1] < MOST_CUTS and (rows[1] - rows[0]).max() > grain
+    ):
+        starts, ends, first, last = rows
+        between = stand(middles := (starts + ends) / 2)
+        rows = np.hstack([[starts, middles, first, between], [middles, ends, between, last]])
+    # Rounding blurs the very moment.
+    return (rows[:2] + np.array([[-grain], [grain]])).clip(samples[0], samples[-1])
 
 
 def _refined(expr: Expr, edges: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    if len(edges) > _MOST_CUTS:
+    if len(edges) > _MOST_PIECES:
         return edges
     evaluate, integrate = Evaluator(expr, ()), Integrand(expr, 0)
     with np.errstate(all="ignore"):
@@ -102,7 +109,7 @@ def _refined(expr: Expr, edges: np.ndarray, samples: np.ndarray) -> np.ndarray:
             return edges
         for _ in range(_MOST_HALVINGS):
             rough = np.abs(gauss_integrals(evaluate, edges) - exact) > _TOLERANCE * size
-            if not rough.any() or len(edges) > _MOST_CUTS:
+            if not rough.any() or len(edges) > _MOST_PIECES:
                 break
             edges = np.union1d(edges, (edges[:-1] + edges[1:])[rough] / 2)
             samples = np.union1d(samples, edges)
