@@ -6,6 +6,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import fitting
 import numpy as np
@@ -291,6 +292,51 @@ def checks() -> Iterator[Row]:
 
     cells, spent, rest = check_overhead(0.005)
     yield f"the checks of {cells:,} cells ({spent:.1f} s), in % of the other set-up", 100 * spent / rest, "<=", 10
+
+
+def evenly_refined(problem: tao_ocp.Problem, allowed: float) -> dict[str, Any]:
+    """The cells or the steps are halved, whichever leave more error, until the same estimates meet the same goal."""
+    settings: dict[str, Any] = {"accuracy": None, "mesh.refine": 0}
+    while True:
+        summary = tao_ocp.solve(tao_ocp.load(problem, settings)).summary
+        space, time = (abs(summary["accuracy"]["objective"][cause]) for cause in ("space", "time"))
+        if space + time <= allowed * summary["objective"]:
+            return summary
+        settings |= (
+            {"mesh.refine": settings["mesh.refine"] + 1}
+            if space > time
+            else {"time.steps": 2 * summary["time"]["steps"]}
+        )
+
+
+@group
+def adaptive() -> Iterator[Row]:
+    for name in ("l-shape", "quench"):
+        problem = tao_ocp.load(HERE / f"{name}.toml")
+        ours = tao_ocp.solve(problem).summary
+        even, last = evenly_refined(problem, 1e-3), ours["accuracy"]["levels"][-1]
+        sizes = [summary["mesh"]["nodes"] * (summary["time"] or {"steps": 1})["steps"] for summary in (ours, even)]
+        yield f"{name}: space-time nodes ({sizes[0]:,}) over those of even refinement", sizes[0] / sizes[1], "<=", 0.2
+        seconds = ours["seconds"]["total"]
+        yield (
+            f"the same: all levels ({seconds:.1f} s) over the last even one",
+            seconds / even["seconds"]["total"],
+            "<=",
+            1,
+        )
+        yield "the same: all levels over the last of them", seconds / last["seconds"], "<=", 3
+        yield "the same: J apart, in %", 100 * abs(ours["objective"] / even["objective"] - 1), "<=", 0.2
+
+
+@group
+def estimate() -> Iterator[Row]:
+    medium = ("mesh.cells=128", "time.steps=128")
+    for problem, settings in (("bench-heat", LARGE), ("semilinear-heat", medium), ("bench-cube", ("mesh.cells=32",))):
+        summary = run("solve", problem, *settings)
+        seconds, parts = summary["seconds"], summary["accuracy"]["objective"]
+        label = f"{problem}, {summary['mesh']['nodes']:,} nodes{', without the steps' * (parts['time'] is None)}"
+        label += f": the estimate ({seconds['accuracy']:.1f} s) over a quarter of the solve or 2 s"
+        yield label, seconds["accuracy"] / max(seconds["solve"] / 4, 2), "<=", 1
 
 
 def main(names: list[str]) -> None:

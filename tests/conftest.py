@@ -37,7 +37,7 @@ def _remembered_meshes(request, monkeypatch):
 
     def remembering(source, key, **options):
         fixed = isinstance(source, str) or TESTS.parent / "geometries" in source.resolve().parents
-        return (_meshed_once if fixed else run_gmsh)(source, key, **options)
+        return (_meshed_once if fixed and options.get("sizes") is None else run_gmsh)(source, key, **options)
 
     if TESTS / "mesh" not in request.path.parents:
         monkeypatch.setattr(sources, "run_gmsh", remembering)

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from tao_ocp import __version__
-from tao_ocp.cli import check, doctor, examples, failures, job, report, runtime, scale, schema, solve, study
+from tao_ocp.cli import check, doctor, examples, failures, job, report, runtime, scale, schema, solve, study, verify
 
 app = typer.Typer(
     name="tao-ocp",
@@ -18,6 +18,7 @@ app = typer.Typer(
 app.command()(solve.solve)
 app.command()(solve.simulate)
 app.command()(check.check)
+app.command()(verify.verify)
 app.command()(study.study)
 app.command()(scale.scale)
 app.command()(job.job)

@@ -51,7 +51,7 @@ def study(
         raise input_error("--only", f"there is no run {only}", f"the runs count from 0 to {len(plan.members) - 1}")
     members = plan.members if only is None else [plan.members[only]]
     on_root(comm, lambda: output.prepare_folder(plan.folder))
-    options = RunOptions(allow_commands=allow_commands)
+    options = RunOptions(allow_commands=allow_commands, estimates=False)
     with StudyProgress(comm, terminal_columns()) as progress:
         progress.note(printable(members[0].problem.title))
         with options.interrupts.listening():

@@ -12,6 +12,7 @@ from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout
 from tao_ocp.results.answers import answers
+from tao_ocp.results.trust import trust
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
@@ -54,7 +55,7 @@ class Terminal(Listener):
         self.note(f"{size}, {steps}, {_counted(ranks, 'rank')}")
 
     def chose(self, method: str) -> None:
-        self._method = method
+        self._method, self._headed = method, False
         self.note(f"method: {_METHODS.get(method, f'{method}, of TAO')}")
 
     def iteration(self, record: Iteration) -> bool:
@@ -77,16 +78,20 @@ class Terminal(Listener):
             hint = "check its spelling and its prefix: tao_, state_, adjoint_, initial_ or coarse_"
             self.warning(Fault(f"-{name}", "no solver read this PETSc option", hint))
 
+    def trust(self, summary: dict[str, Any], folder: Path) -> None:
+        for subject, text, _ in trust(summary, str(folder)):
+            self.note(_printable(f"  {subject}: {text}"))
+
     def closing(self, summary: dict[str, Any], folder: Path) -> None:
         seconds = f"{summary['seconds']['total']:.1f} s"
-        if summary["command"] == "simulate":
+        if summary["command"] == "simulate" and summary["converged"]:
             self.note(f"Simulated in {seconds}.")
         elif summary["converged"]:
             effort = f"{_counted(summary['iterations'], 'iteration')}, {_counted(summary['sweeps'], 'sweep')}"
             gap = f"of {summary['gap']:.0e}" if summary["gap"] else "too small to measure"
             self.note(f"Converged in {effort} and {seconds}, to a gap {gap}.")
         else:
-            self._say(f"Not converged: {summary['reason']}. The best control found is kept.", sys.stderr)
+            self._say(f"Not converged: {summary['reason']}. The best result found is kept.", sys.stderr)
         if summary["objective"] is not None:
             terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
             self.note(_printable(f"  objective  {summary['objective']:.8g} = {terms}"))
@@ -102,6 +107,7 @@ class Terminal(Listener):
         }
         if errors:
             self.note("  errors     " + ", ".join(f"{name} {value:.4e}" for name, value in errors.items()))
+        self.trust(summary, folder)
         for name, use in (
             (layout.REPORT, "open it in a browser"),
             (layout.FIELDS, "open it in ParaView"),

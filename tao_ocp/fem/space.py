@@ -28,6 +28,7 @@ class Space:
             _fit_to_axis(mesh, str(problem.mesh.symmetry))
         self.contacts: list[list[Block]] = []
         """Each contact's facets, with the nodes of the first side followed by those of the second."""
+        self.uncut = mesh
         if problem.contacts:
             mesh, self.contacts = cut(mesh, problem.contacts, findings)
         self.mesh, self.nodes, self.comm = mesh, mesh.nodes, mesh.comm

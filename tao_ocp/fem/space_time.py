@@ -19,8 +19,12 @@ class SpaceTime:
     storage: Storage
 
     @classmethod
-    def of(cls, problem: Problem, comm: Comm, findings: Findings, *, allow_commands: bool) -> "SpaceTime":
-        space = Space(build_mesh(problem.mesh, comm, findings, allow_commands=allow_commands), problem, findings)
+    def of(
+        cls, problem: Problem, comm: Comm, findings: Findings, *, allow_commands: bool, space: Space | None = None
+    ) -> "SpaceTime":
+        space = space or Space(
+            build_mesh(problem.mesh, comm, findings, allow_commands=allow_commands), problem, findings
+        )
         return cls(space, TimeGrid.of(problem.time), findings, Storage(problem.solver.memory))
 
     @property

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -27,15 +28,23 @@ class TimeGrid:
     sizes: Array
     theta: float
     steady: bool
+    rows: Any
+    """For each step, the user's step that it is or is a part of. An unknown has one value on that."""
 
     @classmethod
     def of(cls, spec: TimeSpec | None) -> "TimeGrid":
         if spec is None:
-            return cls(np.zeros(2), np.ones(1), 1.0, True)
+            return cls(np.zeros(2), np.ones(1), 1.0, True, np.zeros(1, int))
         sizes = np.diff(spec.points)
         if np.allclose(sizes, sizes.mean(), rtol=1e-10, atol=0):
             sizes[:] = sizes.mean()
-        return cls(np.asarray(spec.points, dtype=float), sizes, 1.0 if spec.scheme == "dg0" else 0.5, False)
+        rows = np.arange(len(sizes)) if spec.rows is None else spec.rows
+        return cls(np.asarray(spec.points, dtype=float), sizes, 1.0 if spec.scheme == "dg0" else 0.5, False, rows)
+
+    @cached_property
+    def own_levels(self) -> Any:
+        """The numbers of the user's levels."""
+        return np.flatnonzero(np.diff(self.rows, prepend=-1, append=-1))
 
     @property
     def steps(self) -> int:

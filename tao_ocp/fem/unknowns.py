@@ -54,7 +54,7 @@ class Discrete:
         """The sites that this rank's cells touch."""
         if self.region is not None:
             self._place(self.region)
-        self.durations = grid.sizes if stated.stepwise else np.array([grid.duration])
+        self.durations = np.bincount(grid.rows, grid.sizes) if stated.stepwise else np.array([grid.duration])
         """Each row's share of the time."""
         if stated.knots:
             self.durations = np.diff([0, *np.convolve(stated.knots, [0.5, 0.5], "valid"), grid.duration])
@@ -100,23 +100,27 @@ class Discrete:
         if self.stated.knots:
             first, count = int(self._first_knots[step]), self._knots_a_step
             return {f"{own}k{j}": min(first + (j - first) % count, self.shape[0] - 1) for j in range(count)}
-        return {own: step, f"{own}old": max(step - 1, 0)} if self.stated.stepwise else {own: 0}
+        row = int(self._where.grid.rows[step])
+        return {own: row, f"{own}old": max(row - 1, 0)} if self.stated.stepwise else {own: 0}
 
     def onsets(self) -> Any:
         """For each value, the first step that sees it."""
         rows = np.arange(self.shape[0])
         if self.stated.knots:
             rows = (self._first_knots + self._knots_a_step - 1).searchsorted(rows)
-        return np.repeat(rows, self.shape[1])
+        return np.repeat(self._where.grid.own_levels[rows] if self.stated.stepwise else rows, self.shape[1])
 
     def sampled(self, formula: Formula | tuple[Formula, ...], *, bound: bool = False) -> Array:
         """Collective. At the knots, or as means over the steps."""
-        where, knots = self._where, self.stated.knots
+        where, grid, knots = self._where, self._where.grid, self.stated.knots
         if isinstance(formula, tuple):
             return np.array([[Sampler(where, part, NOWHERE).at(0.0)] for part in formula])
         sampler, own = Sampler(where, formula, self._points, bound=bound), np.empty((self.shape[0], len(self.own)))
         for row, values in enumerate(own):
-            values[:] = sampler.at(knots[row]) if knots else sampler.mean(row)
+            steps = range(*grid.own_levels[row : row + 2]) if self.stated.stepwise else range(1)
+            shares = grid.sizes[steps] / grid.sizes[steps].sum()
+            means = (share * sampler.mean(step) for step, share in zip(steps, shares, strict=True))
+            values[:] = sampler.at(knots[row]) if knots else sum(means)
         if self.region is None:
             return own
         whole = np.empty(self.shape)
@@ -155,7 +159,7 @@ class Unknowns:
         if (crossed := crossed_bounds(lower, upper)).any():
             row, site = np.unravel_index(crossed.argmax(), crossed.shape)
             place = Points(list(unknown.locations[site : site + 1].T), NOWHERE.in_group).place(True)
-            when = f" for t = {(stated.knots or grid.times[1:])[row]:g}" * (len(lower) > 1)
+            when = f" for t = {(stated.knots or grid.times[grid.own_levels[1:]])[row]:g}" * (len(lower) > 1)
             self.where.findings.fault(stated.lower.key, CROSSED + place + when, CROSSED_HINT)
         unknown.of(self.lower)[:], unknown.of(self.upper)[:] = lower, upper
         unknown.of(initial)[:] = unknown.sampled(stated.initial)

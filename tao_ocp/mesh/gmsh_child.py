@@ -10,6 +10,7 @@ import re
 import resource
 import signal
 import sys
+from array import array
 from contextlib import suppress
 from itertools import combinations
 from pathlib import Path
@@ -49,7 +50,9 @@ def main(request: dict[str, Any]) -> dict[str, Any]:
         if generate := request["generate"] and dim >= 1:
             notes |= {"dim": dim, "ungrouped": _ungrouped(gmsh, dim)}
             notes |= _join(gmsh, dim, request) if request["join"] else {}
-            _generate(gmsh, request["size"], request["element"], request["most_cells"])
+            if request["sizes"]:
+                _follow_sizes(gmsh, dim, Path(request["sizes"]))
+            _generate(gmsh, None if request["sizes"] else request["size"], request["element"], request["most_cells"])
         _set(gmsh, {"Mesh.MshFileVersion": 4.1, "Mesh.Binary": 1, "Mesh.SaveAll": 1})
         gmsh.write(request["output"])
         return notes | ({"measures": _measures(gmsh, dim)} if generate else {})
@@ -216,6 +219,17 @@ def _limit_process(memory: int) -> None:
 def _set(gmsh: Any, options: dict[str, float]) -> None:
     for name, value in options.items():
         gmsh.option.setNumber(name, value)
+
+
+def _follow_sizes(gmsh: Any, dim: int, path: Path) -> None:
+    """In place of all other sizes. The file holds, for each simplex, its corners by axis and then their sizes."""
+    data, view, field = array("d", path.read_bytes()), gmsh.view.add("sizes"), gmsh.model.mesh.field
+    gmsh.view.addListData(view, ("SL", "ST", "SS")[dim - 1], len(data) // (4 * dim + 4), data.tolist())
+    field.setNumber(number := field.add("PostView"), "ViewTag", view)
+    field.setAsBackgroundMesh(number)
+    others = ("Min", "FromPoints", "FromCurvature", "ExtendFromBoundary")
+    _set(gmsh, {f"Mesh.MeshSize{name}": 0 for name in others} | {"Mesh.MeshSizeFactor": 1})
+    gmsh.model.mesh.clear()
 
 
 def _generate(gmsh: Any, size: float | None, element: str | None, most_cells: float) -> None:

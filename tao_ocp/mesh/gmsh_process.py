@@ -9,6 +9,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tao_ocp.errors import InputError, input_error
 from tao_ocp.mesh.capacity import GMSH_BYTES_PER_CELL
 
@@ -34,6 +36,7 @@ def run_gmsh(
     generate: bool = True,
     unit: str | None = None,
     join: bool = False,
+    sizes: tuple[Any, Any] | None = None,
 ) -> tuple[bytes, dict[str, Any]]:
     """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed."""
     with tempfile.TemporaryDirectory(prefix="tao_ocp_gmsh_") as name:
@@ -44,7 +47,12 @@ def run_gmsh(
         elif source.suffix.lower() == ".geo":
             source = _with_last_line(source, folder / "script")
         output, report, log = folder / "mesh.msh", folder / "report.json", folder / "log"
+        if sizes is not None:
+            corners, values = sizes
+            axes = np.pad(corners, ((0, 0), (0, 0), (0, 3 - corners.shape[2]))).swapaxes(1, 2)
+            np.hstack([axes.reshape(len(values), -1), values]).tofile(folder / "sizes")
         request = {
+            "sizes": None if sizes is None else str(folder / "sizes"),
             "input": str(source),
             "output": str(output),
             "report": str(report),

@@ -15,6 +15,7 @@ from tao_ocp.mesh.geometry_notes import KEY
 from tao_ocp.mesh.gmsh_process import run_gmsh
 from tao_ocp.mesh.msh_file import MshFile, OtherFormatError, read_msh
 from tao_ocp.mesh.script_guard import is_msh, refuse_commands
+from tao_ocp.parallel import Array
 from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES
 
 if TYPE_CHECKING:
@@ -46,8 +47,18 @@ def _mesh_solid(spec: MeshSpec, findings: Findings, memory: int) -> MshFile:
     else:
         solid = solids.convex_hull(np.array(spec.vertices, dtype=float), findings)
     size = float(f"{spec.size / solid.length:.12g}") if spec.size else None
-    file = read_msh(run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory)[0])
+    sizes = _sizes(spec, solid.origin, solid.length)
+    data, _ = run_gmsh(solid.script, f"mesh.{spec.kind}", size=size, element=spec.element, memory=memory, sizes=sizes)
+    file = read_msh(data)
     return replace(file, points=solid.origin + solid.length * file.points)
+
+
+def _sizes(spec: MeshSpec, origin: Array, length: float) -> tuple[Array, Array] | None:
+    """In the coordinates that Gmsh works in."""
+    if spec.sizes is None:
+        return None
+    corners, values = (part / spec.scale for part in spec.sizes)
+    return (corners - origin[: corners.shape[2]]) / length, values / length
 
 
 def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allow_commands: bool) -> MshFile:
@@ -69,7 +80,7 @@ def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allo
         if suffix == ".msh" and not is_msh(path):
             raise input_error(KEY, f"{path.name} is not an MSH file: it does not begin with $MeshFormat")
     how = {"size": spec.size, "element": spec.element, "unit": spec.unit, "join": spec.join, "generate": generate}
-    data, notes = run_gmsh(path, KEY, memory=memory, **how)  # type: ignore[arg-type]
+    data, notes = run_gmsh(path, KEY, memory=memory, sizes=_sizes(spec, np.zeros(3), 1.0), **how)  # type: ignore[arg-type]
     if b"$Elements" not in data or not (file := _parsed(data, f"the mesh of {path.name}")):
         raise input_error(KEY, f"Gmsh found nothing to mesh in {path.name}", "define a surface or a volume")
     geometry_notes.tell(notes, findings)

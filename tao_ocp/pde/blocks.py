@@ -39,11 +39,11 @@ class Blocks:
 
     def linear(self, step: int, width: int) -> sparse.csr_matrix:
         equation = self._equation
-        varies = equation.mass.varies or equation.stiffness.varies or not equation.where.grid.even
-        return self._linear(step * varies, width)
+        varies = equation.mass.varies or equation.stiffness.varies
+        return self._linear(step * varies, 1 / float(f"{equation.where.grid.sizes[step]:.14g}"), width)
 
-    def _assembled(self, step: int, width: int) -> sparse.csr_matrix:
-        equation, rate = self._equation, 1 / self._equation.where.grid.sizes[step]
+    def _assembled(self, step: int, rate: float, width: int) -> sparse.csr_matrix:
+        equation = self._equation
         total = sparse.csr_matrix((equation.where.nodes.local, width))
         parts = (equation.mass, "old", -rate), (equation.mass, "new", rate), (equation.stiffness, "state", 1.0)
         for operator, level, scale in parts:

@@ -103,7 +103,7 @@ class InitialState:
             return [Piece.on(unknowns, stated, nodes, nodes.state(""))]
         factors, pieces = where.nodes.expand(free / self.capacities), []
         for patch in domain.patches(DATA_DEGREE):
-            shapes = np.reshape(self._capacity(patch), (-1, len(patch.values), 1)) * patch.values
+            shapes = np.reshape(self.capacity_on(patch), (-1, len(patch.values), 1)) * patch.values
             test = Trace(patch.corners, shapes * factors[patch.corners][:, None, :])
             pieces.append(Piece.on(unknowns, stated, PatchSites(where.mesh, patch), test))
         return pieces
@@ -160,10 +160,10 @@ class InitialState:
         load = np.zeros(self._where.nodes.local)
         for patch in self._equation.domain.patches(DATA_DEGREE):
             values = Sampler(self._where, Formula(self._formula.key, state), patch.points).at(0.0)
-            patch.add_load(self._capacity(patch) * values, load)
+            patch.add_load(self.capacity_on(patch) * values, load)
         return self._where.nodes.reduce(load)
 
-    def _capacity(self, patch: Patch) -> Array:
+    def capacity_on(self, patch: Patch) -> Array:
         """At the start. Where it is not positive, which is another's to report, it hardly counts."""
         values = Sampler(self._where.quietly(), Formula("", self._first_capacity), patch.points).at(0.0)
         return np.broadcast_to(np.maximum(values, 1e-100), patch.weights.shape)

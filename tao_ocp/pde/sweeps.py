@@ -1,5 +1,6 @@
 """State, tangent and adjoint, each over all steps. A sweep keeps its solvers, but no trajectory."""
 
+import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -32,6 +33,8 @@ class Sweeps:
         unguided = equation.stated.initial.expr.constant == 0
         self._balances = self.where.grid.steady and unguided and equation.nonlinear is not None
         self.count = self.states = 0
+        self.seconds: list[float] = []
+        """Of the first two sweeps of the state."""
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
         # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
         self._strictness = self.where.grid.steps if equation.stores_nonlinearly else 1
@@ -55,7 +58,7 @@ class Sweeps:
         """The state at all levels, or after some `steps`. `near` is that for a similar control, and gives guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         levels, self.states = self.where.trajectory((steps or grid.steps) + 1), self.states + 1
-        choice = choice or self.equation.unknowns.initial
+        choice, started = choice or self.equation.unknowns.initial, time.perf_counter()
         stepper.level[:] = levels[0] = self.initial.at(choice)
         predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
         for index in range(len(levels) - 1):
@@ -78,7 +81,7 @@ class Sweeps:
             if stepper.iterates:
                 predictor.record(grid.stage(levels, index), earlier)
             self.on_step("state", index + 1, grid.steps)
-        self.count += 1
+        self.count, self.seconds = self.count + 1, [*self.seconds, time.perf_counter() - started][:2]
         if anywhere(self.where.comm, not np.isfinite(stepper.level).all()):
             finite = np.array([not anywhere(self.where.comm, not np.isfinite(y).all()) for y in levels[1:]])
             raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")

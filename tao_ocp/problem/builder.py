@@ -15,9 +15,10 @@ from tao_ocp.problem.hints import shown
 from tao_ocp.problem.idle import warn_of_idle_keys
 from tao_ocp.problem.lowering import lowered
 from tao_ocp.problem.manufacture import manufactured
-from tao_ocp.problem.model import Problem
+from tao_ocp.problem.model import Level, Problem
 from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
 from tao_ocp.problem.scope import Scope, canonical
+from tao_ocp.problem.sections.accuracy import read_accuracy
 from tao_ocp.problem.sections.control import read_control
 from tao_ocp.problem.sections.curves import declare_curves
 from tao_ocp.problem.sections.equation import read_boundary, read_contact, read_equation, read_point_source
@@ -29,7 +30,7 @@ from tao_ocp.problem.sections.names import define_data, define_parameters
 from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
 from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
-from tao_ocp.problem.sections.time import read_time
+from tao_ocp.problem.sections.time import read_time, split
 from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
 from tao_ocp.problem.shorthand import declare_control, translated
@@ -43,6 +44,7 @@ def build_problem(
     directory: str | Path = ".",
     name: str = "problem",
     open_result: OpenResult | None = None,
+    level: Level | None = None,
 ) -> Problem:
     """The problem that a dict with a problem file's tables states. Raises InputError with every fault.
 
@@ -53,18 +55,25 @@ def build_problem(
     log = FaultLog()
     own = copied(document)
     apply_settings(own, settings, log)
-    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, log)
+    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, level, log)
     if log.faults:
         raise InputError(log.faults)
     return replace(problem, warnings=tuple(log.warnings))
 
 
 def _interpret(
-    document: dict[str, Any], directory: Path, name: str, open_result: OpenResult | None, log: FaultLog
+    document: dict[str, Any],
+    directory: Path,
+    name: str,
+    open_result: OpenResult | None,
+    level: Level | None,
+    log: FaultLog,
 ) -> Problem:
     file = validate(document, log)
     scope, measured = Scope(log, steady=file.time is None), any(map(is_measured, file.sensors.values()))
     general = bool(file.unknowns or file.cost or file.constraint or measured)
+    # Only unknowns can keep one value over several steps.
+    general |= bool(level and level.keeps_actuators)
     control_table = file.control or (ControlTable.model_construct() if file.objective and not file.unknowns else None)
     define_data(scope, file.data, directory, open_result or _no_results, file.mesh.symmetry if file.mesh else None)
     curves = declare_curves(scope, file.curves, directory, open_result or _no_results)
@@ -75,17 +84,19 @@ def _interpret(
     define_parameters(scope, file.parameters)
     for curve in curves:
         _ = curve.parts
-    mesh = read_mesh(scope, file.mesh, directory)
+    mesh = level.mesh if level else read_mesh(scope, file.mesh, directory)
     numbers = [read_unknown(scope, *entry, None) for entry in declared if entry[2].varies is None]
     time, end = read_time(scope, file.time, numbers) if file.time else (None, ONE)
     if time:
         scope.end = float(time.points[-1])
+        time = split(time, level.positions) if level and level.positions is not None else time
     equation = read_equation(scope, file.equation or EquationTable.model_construct(), mesh.dimension)
     boundaries = tuple(read_boundary(scope, f"boundary[{i}]", table) for i, table in enumerate(file.boundary))
     contacts = enumerate(scope.limited("contact", file.contact))
     sources = enumerate(scope.limited("point_source", file.point_source))
     control = read_control(scope, control_table) if control_table else None
     objective = read_objective(scope, file.objective, end, has_control=bool(control)) if file.objective else None
+    has_cost = bool(objective or file.cost or measured)
     problem = Problem(
         title=file.title or name,
         name=name,
@@ -111,6 +122,7 @@ def _interpret(
         curves=tuple(filter(None, (curve.chosen() for curve in curves))),
         costs=read_costs(scope, file.cost, measured=measured),
         constraints=read_constraints(scope, file.constraint, end),
+        accuracy=read_accuracy(scope, file.accuracy, has_cost=has_cost) if file.accuracy else None,
     )
     if problem.exact and general and (problem.exact.manufacture or problem.exact.control):
         key = "exact.manufacture" if problem.exact.manufacture else "exact.control"

@@ -12,7 +12,7 @@ from tao_ocp.problem.formulas.integral import integral
 from tao_ocp.problem.formulas.pieces import degree
 from tao_ocp.problem.formulas.slots import TIMING, kind_of, number_of, sensors_in, unknowns_in, with_variables
 from tao_ocp.problem.formulas.traversal import substitute, walk
-from tao_ocp.problem.model import Formula, Problem, Unknown
+from tao_ocp.problem.model import Formula, Problem, TimeSpec, Unknown
 from tao_ocp.problem.traversal import formulas_in, with_formulas
 
 
@@ -21,6 +21,7 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
     times = problem.time.points if problem.time else np.zeros(0)
     stretch = ONE if end.constant is not None else end / float(times[-1])
     ramps = {unknown.slot: unknown for unknown in problem.unknowns if unknown.knots}
+    share = _share_of_own_step(problem.time) if problem.time else ONE
 
     def meaning(name: str) -> Expr | None:
         if name == "t" or name in TIMING:
@@ -28,6 +29,10 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
         if kind_of(name) not in ("u", "g"):
             return None
         own = name.removesuffix("old").removesuffix("new")
+        if own not in ramps and "old" in name and share is not ONE:
+            # A schedule's rate is that over the user's step, on each of its parts.
+            now = slot(name.replace("old", ""))
+            return now - (now - slot(name)) * share
         if own not in ramps:
             return slot(name.replace("new", ""))
         return _ramp(ramps[own], times, variable("t") if own == name else slot("start" if "old" in name else "end"))
@@ -49,6 +54,14 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
     result = with_formulas(replace(problem, unknowns=(), exact=None), lower)
     unknowns = tuple(_completed(unknown, result, stretch, log) for unknown in problem.unknowns)
     return replace(result, unknowns=unknowns, exact=problem.exact, equation=replace(result.equation, stretch=stretch))
+
+
+def _share_of_own_step(time: TimeSpec) -> Expr:
+    if time.rows is None:
+        return ONE
+    own = time.points[np.flatnonzero(np.diff(time.rows, prepend=-1, append=-1))]
+    lengths = Curve("", np.repeat(own, 2)[1:-1], np.repeat(np.diff(own), 2), stated=False)
+    return slot("step") / applied("curve", lengths, (slot("start") + slot("end")) / 2)
 
 
 def _summed_over_time(problem: Problem) -> list[Formula | None]:

@@ -60,6 +60,8 @@ class MeshSpec:
     symmetry: Symmetry | None = None
     unit: LengthUnit | None = None
     join: bool = True
+    sizes: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)
+    """For a geometry: the corners of simplices, after `scale`, and the cell sizes wanted there."""
 
     @property
     def radial_power(self) -> int:
@@ -77,6 +79,27 @@ class MeshSpec:
 class TimeSpec:
     points: np.ndarray
     scheme: Scheme
+    rows: np.ndarray | None = None
+    """If the user's steps have been split: for each step, the user's that it is a part of."""
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """Another mesh and finer steps than a problem's file states."""
+
+    mesh: MeshSpec
+    positions: np.ndarray | None = None
+    """The time levels, counted in the user's steps."""
+    keeps_actuators: bool = False
+    """Whether actuators are to be optimised on the user's steps, as the unknowns are."""
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    state: float | None
+    objective: float | None
+    max_nodes: int
+    max_steps: int
 
 
 @dataclass(frozen=True)
@@ -339,6 +362,7 @@ class Problem:
     measurements: tuple[Measurement, ...] = ()
     """Their misfit is the first of the costs, whose own formula is zero."""
     curves: tuple[ChosenCurve, ...] = ()
+    accuracy: Accuracy | None = None
 
     @property
     def is_general(self) -> bool:
@@ -354,6 +378,12 @@ class Problem:
         from tao_ocp.problem.toml_writer import toml_text
 
         return toml_text({"title": self.title, **with_absolute_paths(self.document, self.directory)})
+
+    def on(self, level: Level) -> "Problem":
+        from tao_ocp.problem.builder import build_problem
+
+        how = {"directory": self.directory, "name": self.name, "open_result": self.open_result}
+        return build_problem(self.document, level=level, **how)  # type: ignore[arg-type]
 
     def with_settings(self, settings: Mapping[str, object]) -> "Problem":
         """This problem with the values at some dotted keys replaced; None removes a key."""

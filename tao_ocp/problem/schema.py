@@ -218,6 +218,13 @@ class ExactTable(Table):
     manufacture: bool = _key("Derive source, target, initial and control from state and adjoint", False)
 
 
+class AccuracyTable(Table):
+    state: Number = _key("The error allowed in the state, where it is constrained or sensed, or else everywhere")
+    objective: Number = _key("The relative error allowed in the objective")
+    max_nodes: Number = _key("The mesh is not refined beyond this", 500_000)
+    max_steps: Number = _key("Nor are the steps", 10_000)
+
+
 class SolverTable(Table):
     method: Method = _key("Chosen by the problem's structure, or SQP, semismooth Newton or one of TAO's own", "auto")
     tolerance: Number = _key("On the optimality residual; without it, a relative gap of 1e-6 is enough")
@@ -249,6 +256,7 @@ class ProblemFile(Table):
     objective: ObjectiveTable | None = _key("Targets for the state, and the price of the control")
     state_bounds: StateBoundsTable | None = _key("Pointwise bounds on the state")
     exact: ExactTable | None = _key("A known solution, to measure errors against")
+    accuracy: AccuracyTable | None = _key("The errors to which mesh and steps are to be refined")
     solver: SolverTable | None = _key("The optimisation method")
 
 

@@ -11,7 +11,8 @@ Table = list[list[str]]
 
 _MOST_ROWS = 300
 _SCHEMES = {"dg0": "dG(0)", "crank-nicolson": "Crank-Nicolson"}
-_PHASES = {"setup": "Start-up, mesh and assembly", "solve": "Solving", "output": "Errors and output"}
+_PHASES = {"levels": "Coarser levels", "setup": "Start-up, mesh and assembly", "solve": "Solving"}
+_PHASES |= {"output": "Errors and output", "accuracy": "Estimating the accuracy"}
 _LIBRARIES = {"petsc": "PETSc", "mpi": "", "python": "Python", "numpy": "NumPy"}
 
 
@@ -75,7 +76,11 @@ def errors(summary: dict[str, Any]) -> Table:
 def phases(summary: dict[str, Any]) -> list[tuple[str, float, float]]:
     """Each phase's name, seconds and percentage."""
     seconds = summary["seconds"]
-    return [(label, seconds[name], 100 * seconds[name] / (seconds["total"] or 1)) for name, label in _PHASES.items()]
+    return [
+        (label, seconds[name], 100 * seconds[name] / (seconds["total"] or 1))
+        for name, label in _PHASES.items()
+        if name in seconds
+    ]
 
 
 def run(summary: dict[str, Any]) -> list[tuple[str, str]]:

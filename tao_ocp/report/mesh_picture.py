@@ -57,6 +57,31 @@ def mesh_picture(mesh: Mesh, title: str) -> bytes:
     return file.getvalue()
 
 
+def refinement_picture(shapes: list[np.ndarray], times: np.ndarray) -> bytes:
+    """A PNG file of cells or a surface, whose corners go round, beside the sizes of the steps."""
+    with matplotlib.rc_context({"text.usetex": False, "font.size": 9}):
+        figure = Figure(figsize=(10, 4.2), layout="constrained")
+        cells, *steps = figure.subplots(1, 1 + bool(len(times)), squeeze=False)[0]
+        for corners in shapes:
+            if corners.shape[2] == 1:
+                _sizes(cells, np.unique(corners), "x", "cell size")
+            elif corners.shape[2] == 2:
+                cells.add_collection(PolyCollection(list(corners), facecolors="w", edgecolors="#234", linewidths=0.2))
+                cells.set(aspect="equal", xlabel="x", ylabel="y")
+            else:
+                _solid(cells, [(corners, np.zeros(len(corners), int))], np.array([_UNNAMED]), _ABOVE)
+        cells.autoscale_view()
+        for ax in steps:
+            _sizes(ax, times, "t", "step")
+        figure.savefig(file := io.BytesIO(), format="png", dpi=130)
+    return file.getvalue()
+
+
+def _sizes(ax: Axes, edges: np.ndarray, along: str, name: str) -> None:
+    ax.stairs(np.diff(edges), edges, baseline=None)
+    ax.set(xlabel=along, ylabel=name, yscale="log", ylim=(np.diff(edges).min() / 2, np.diff(edges).max() * 2))
+
+
 def _cut_open(mesh: Mesh) -> Shapes:
     """The visible sides of the cells in the far half."""
     found = []

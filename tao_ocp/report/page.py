@@ -12,13 +12,14 @@ import jinja2
 from markupsafe import Markup
 
 from tao_ocp.errors import OutputError
-from tao_ocp.report import choices, details, fit, line, plots, readings, verdict
+from tao_ocp.report import accuracy, choices, details, fit, line, plots, readings, verdict
 from tao_ocp.report.frames import Viewer, viewer
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.statement import statement
 from tao_ocp.results import layout
 from tao_ocp.results.folder import flush
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.trust import trust
 
 _ASSETS = Path(__file__).with_name("assets")
 _PROBLEM_CHARACTERS = 400_000
@@ -79,7 +80,9 @@ def _page(result: StoredResult) -> str:
         choices=choices.charts(result),
         fit_charts=fit.charts(result),
         fit_tables=fit.tables(result),
-        bounds=verdict.bounds(result, problem),
+        bounds=[*verdict.bounds(result, problem), *trust(summary)],
+        levels=accuracy.levels(summary),
+        final_mesh=accuracy.final_mesh(result),
         statement=statement(problem, summary),
         schedule=plots.schedule(result),
         actuators=details.actuators(result),

@@ -28,6 +28,8 @@ class Finding:
 
 
 def headline(summary: dict[str, Any]) -> Finding:
+    if summary["command"] == "simulate" and not summary["converged"]:
+        return Finding("Not accurate enough", f"{summary['reason']}.", "bad")
     if summary["command"] == "simulate":
         return Finding("Simulated", "The equation was solved for the stated control; nothing was optimised.")
     effort = f"{_counted(summary['iterations'], 'iteration')} and {_counted(summary['sweeps'], 'sweep')}"
@@ -114,7 +116,7 @@ def _state_bounds(result: StoredResult, stated: dict[str, Any]) -> list[Finding]
             text, tone = f"Exceeded by no more than {number(summary['violation'], 3)}, if at all.", "plain"
         else:
             text, tone = "Kept at every node.", "good"
-        findings.append(Finding(f"Its {side} bound", text, tone))
+        findings.append(Finding(f"Its {side} bound", text.replace("Kept", "Kept on this mesh"), tone))
     return findings
 
 

@@ -23,7 +23,7 @@ class Chosen:
     """All is collective. Times are the true ones, where the end was unknown."""
 
     def __init__(self, position: Position, *, priced: bool) -> None:
-        self._at, self._trial, self._priced = position, position.trial, priced
+        self._at, self.trial, self._priced = position, position.trial, priced
         functional = position.trial.functional
         self._where, self._unknowns, self._goals = functional.where, functional.unknowns, functional.goals
         self.stretch = functional.stretch(position.trial.choice)
@@ -33,12 +33,12 @@ class Chosen:
         self._fields = [unknown for unknown in self._unknowns.each if unknown.region is not None]
 
     def summary(self) -> Record:
-        vector, limits, each = self._trial.vector, self._goals.limits, self._unknowns.each
+        vector, limits, each = self.trial.vector, self._goals.limits, self._unknowns.each
         numbers = {
             u.stated.name: u.of(vector)[:, 0].tolist() for u in each if u.region is None and not u.stated.stepwise
         }
         knots = {u.stated.name: [self.stretch * time for time in u.stated.knots] for u in each if u.stated.knots}
-        rows = zip(limits, prices(self._trial, self._at.multipliers), self._at.tolerances(), strict=True)
+        rows = zip(limits, prices(self.trial, self._at.multipliers), self._at.tolerances(), strict=True)
         summary = {
             "unknowns": {name: values if name in knots else values[0] for name, values in numbers.items()},
             "knots": knots,
@@ -51,8 +51,9 @@ class Chosen:
         return summary | ({"actuators": actuators} if actuators else {})
 
     def _bounds(self, unknown: Discrete) -> Iterator[tuple[str, Record]]:
-        values, slopes = unknown.of(self._trial.vector), unknown.of(self._at.slopes)
-        times: tuple[Any, ...] = (self._times[:-1], self._times[1:]) if unknown.stated.stepwise else (None,)
+        values, slopes = unknown.of(self.trial.vector), unknown.of(self._at.slopes)
+        own = self._times[self._where.grid.own_levels]
+        times: tuple[Any, ...] = (own[:-1], own[1:]) if unknown.stated.stepwise else (None,)
         if unknown.stated.knots:
             times = (self.stretch * np.array(unknown.stated.knots),)
         for name, sign, bounds in zip(SIDES, (-1, 1), (self._unknowns.lower, self._unknowns.upper), strict=True):
@@ -62,7 +63,7 @@ class Chosen:
                 yield name, binding(reached.any(axis=1), price, *times)
 
     def _constraint(self, limit: Limit, forces: Array, tolerance: float) -> Record:
-        comm, values, sides = self._where.comm, self._trial.values, {}
+        comm, values, sides = self._where.comm, self.trial.values, {}
         timed = limit.stated.when == "always" and not self._where.grid.steady
         for name, sign, force, excess in zip(SIDES, (-1, 1), forces, limit.excesses(values), strict=True):
             if getattr(limit.stated, name).expr.constant != sign * np.inf:
@@ -86,12 +87,12 @@ class Chosen:
         return fields
 
     def _field(self, unknown: Discrete) -> Field:
-        region, where, rows = unknown.region, self._where, unknown.of(self._trial.vector)
+        region, where, rows = unknown.region, self._where, unknown.of(self.trial.vector)
         assert region is not None
         on_cells = unknown.stated.space == "P0" and region.kind == "cells"
 
         def at(level: int) -> Array:
-            row = rows[max(level - 1, 0) * unknown.stated.stepwise]
+            row = rows[where.grid.rows[max(level - 1, 0)] * unknown.stated.stepwise]
             values = np.append(row[unknown.seen], 0.0)[unknown.lookup]
             if unknown.stated.space == "P1":
                 return values[: where.owned]  # type: ignore[no-any-return]
@@ -107,7 +108,7 @@ class Chosen:
     def _state_bounds(self, limit: Limit) -> dict[str, Field]:
         assert limit.region is not None
         nodes, shift, multipliers = limit.region.nodes, int(self._where.grid.steady), limit.of(self._at.multipliers)
-        below, above = limit.excesses(self._trial.values) > 0
+        below, above = limit.excesses(self.trial.values) > 0
 
         def by_level(rows: Array, **how: Any) -> Field:
             def at(level: int) -> Array:
@@ -123,38 +124,50 @@ class Chosen:
     def curves(self) -> dict[str, Array]:
         """Each has a row for each step, and then an entry for each schedule, field or constraint."""
         curves, steps, unknowns = {}, self._where.grid.steps, self._unknowns
-        for suffix, vector in (("", self._trial.vector), ("_lower", unknowns.lower), ("_upper", unknowns.upper)):
+        for suffix, vector in (("", self.trial.vector), ("_lower", unknowns.lower), ("_upper", unknowns.upper)):
             if self._schedules:
                 curves[f"schedules{suffix}"] = np.column_stack([self._by_step(u, vector) for u in self._schedules])
             if self._fields:
                 ranges = (np.column_stack([u.of(vector).min(axis=1), u.of(vector).max(axis=1)]) for u in self._fields)
                 curves[f"unknown_fields{suffix}"] = np.stack([np.broadcast_to(r, (steps, 2)) for r in ranges], axis=1)
         if limits := self._goals.limits:
-            curves["constraints"] = self._courses()
+            curves["constraints"], curves["constraints_excess"] = self._courses(), self.excesses()
+            forces = (sign * limit.of(self._at.multipliers) for limit in limits for sign in (-1, 1))
+            sums = np.array([self._by_last_steps(rows.clip(min=0).sum(axis=1), 0.0) for rows in forces])
+            curves["constraints_price"] = summed(self._where.comm, sums).T.reshape(steps, -1, 2) * self._priced
             for name in SIDES:
                 ranges = (np.broadcast_to(self._ranges(getattr(limit, name)), (steps, 2)) for limit in limits)
                 curves[f"constraints_{name}"] = np.stack(list(ranges), axis=1)
         return curves
 
+    def excesses(self) -> Array:
+        """By step, constraint and side, how far it is passed at the worst. That is negative where there is room."""
+        sides = (side for limit in self._goals.limits for side in limit.excesses(self.trial.values))
+        own = np.array([self._by_last_steps(rows.max(axis=1, initial=-np.inf), -np.inf) for rows in sides])
+        return np.max(self._where.comm.allgather(own), axis=0).T.reshape(self._where.grid.steps, -1, 2)  # type: ignore[no-any-return]
+
+    def _by_last_steps(self, rows: Array, absent: float) -> Array:
+        return np.append(np.full(self._where.grid.steps - len(rows), absent), rows)
+
     def readings(self, sensors: Array) -> dict[str, Array]:
         """A row for each, sensor by sensor: its time, its value and the model's. `sensors` are those at the levels."""
         if (misfit := self._goals.misfit) is None:
             return {}
-        pairs = zip(misfit.measurements, misfit.modelled(self._trial.levels, sensors), strict=True)
+        pairs = zip(misfit.measurements, misfit.modelled(self.trial.levels, sensors), strict=True)
         return {"readings": np.vstack([np.column_stack([given.times, given.values, model]) for given, model in pairs])}
 
     def _by_step(self, unknown: Discrete, vector: Array) -> Array:
         """Ramps by their means."""
         values, grid, knots = unknown.of(vector)[:, 0], self._where.grid, np.array(unknown.stated.knots)
         if not len(knots):
-            return np.broadcast_to(values, grid.steps)
+            return values[grid.rows * unknown.stated.stepwise]  # type: ignore[no-any-return]
         cuts = np.union1d(grid.times, knots)
         areas = np.diff(cuts) * Curve("", knots, values)((cuts[1:] + cuts[:-1]) / 2)
         return np.add.reduceat(areas, cuts.searchsorted(grid.times[:-1])) / np.diff(grid.times)
 
     def _courses(self) -> Array:
         """The range of each constraint at the end of each step; of a total, what has added up so far."""
-        goals, trial, ranges = self._goals, self._trial, []
+        goals, trial, ranges = self._goals, self.trial, []
         cuts = np.cumsum([len(goals.costs), *(limit.shape[1] for limit in goals.limits)])
         latest = [np.zeros(limit.shape[1]) for limit in goals.limits]
         for step in range(self._where.grid.steps):

@@ -8,14 +8,15 @@ import errno
 import fcntl
 import os
 import shutil
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import h5py
 
 from tao_ocp.errors import input_error
-from tao_ocp.results import layout
+from tao_ocp.results import layout, tables
 
 _WRITING, _READY, _MOVING, _LOCK = ".writing", ".ready", ".moving", ".lock"
 PARTIAL_CHECKPOINT = ".checkpoint.partial"
@@ -57,6 +58,13 @@ class ResultFolder:
         self.staging.rename(self.path / _READY)
         flush(self.path)
         _finish_commit(self.path)
+
+    def amend(self, summary: Mapping[str, Any]) -> None:
+        """Replace the summary of the result that is there."""
+        partial = self.path / f".{layout.SUMMARY}.partial"
+        tables.write_json(partial, summary)
+        flush(partial)
+        flush(partial.replace(self.path / layout.SUMMARY).parent)
 
     def discard(self) -> None:
         shutil.rmtree(self.staging, ignore_errors=True)

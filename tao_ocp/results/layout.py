@@ -15,6 +15,9 @@ PROBLEM = "problem.toml"
 ITERATE = "iterate.h5"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.h5"
+LEVELS = ".levels"
+REFINED_MESH = "refined-mesh.msh"
+"""No run removes it, as a later problem may be on it."""
 
 RESULT_FILES = (HISTORY, CONTROLS, SENSORS, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
 """Everything that one run replaces. The summary is last: where it is present, the rest belongs to it."""

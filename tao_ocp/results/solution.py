@@ -30,3 +30,5 @@ class Solution:
     potential: Array | None = None
     """-p/alpha on each step, from which the projection formula gives the control at any point."""
     chosen: Chosen | None = None
+    stages: Array | None = None
+    """The adjoint on each step."""

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,22 @@ from tao_ocp.errors import Interrupted, OutputError, StateError
 from tao_ocp.optimize.choice import idle_options
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Iteration, Search
-from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle
+from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, together
 from tao_ocp.pde.heat_balance import Inputs, heat_balance
 from tao_ocp.problem import Problem
+from tao_ocp.problem.model import Level
 from tao_ocp.results import checkpoint, layout, pictures, tables
 from tao_ocp.results.error_norms import error_norms
 from tao_ocp.results.field_writer import write_fields
 from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.solution import Solution
+from tao_ocp.results.stored import StoredResult
+from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
+from tao_ocp.runs.accuracy.finer import curved_geometry
+from tao_ocp.runs.accuracy.levels import Levels
 from tao_ocp.runs.cores import cores_of
 from tao_ocp.runs.interrupts import Interrupts
-from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.listener import Listener, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
 from tao_ocp.runs.restart import Checkpoints
@@ -46,12 +52,30 @@ class RunOptions:
     """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
     start: Path | None = None
     """The iterate of a problem with the same unknowns, to take as the first guess."""
+    estimates: bool = True
+    """Whether a solve into a folder says how far it can be trusted, also without [accuracy]."""
 
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:
     """Collective. Returns the summary; a solve that does not converge is a result, not an exception."""
     with petsc_scope(problem, comm), _claimed(options, comm) as folder:
-        return _Run(problem, comm, options, folder).execute(optimise)
+        if problem.accuracy is None or folder is None:
+            return _Run(problem, comm, options, folder).execute(optimise)
+
+        def run_level(
+            own: Problem, level: Level | None, curved: bool | None, path: Path, resume: bool
+        ) -> tuple[dict[str, Any], Estimate | None]:
+            listener, started = WithoutWarnings(options.listener), None if level else options.started
+            inner = replace(options, folder=path, resume=resume, listener=listener, started=started, start=None)
+            with _claimed(inner, comm) as place:
+                one = _Run(own, comm, inner, place, (problem, level, curved))
+                return one.execute(optimise), one.estimate
+
+        levels = Levels(problem, comm, folder, options.listener, allow_commands=options.allow_commands)
+        try:
+            return levels.run(run_level, resume=options.resume, optimise=optimise)
+        except Interrupted as stop:
+            raise Interrupted(stop.cause, "The levels so far are saved: run the same command with --resume.") from None
 
 
 @contextmanager
@@ -79,7 +103,17 @@ def _claimed(options: RunOptions, comm: Comm) -> Iterator[ResultFolder | None]:
 
 
 class _Run:
-    def __init__(self, problem: Problem, comm: Comm, options: RunOptions, folder: ResultFolder | None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        comm: Comm,
+        options: RunOptions,
+        folder: ResultFolder | None,
+        within: tuple[Problem, Level | None, bool | None] | None = None,
+    ) -> None:
+        """One level of several is `within` the problem as stated, whose geometry may be known to be curved."""
+        self._within = within
+        self.estimate: Estimate | None = None
         self._problem, self._comm, self._options, self._folder = problem, comm, options, folder
         self._phase = Phases(comm, options.started)
         self._checkpoints: Checkpoints | None = None
@@ -119,10 +153,31 @@ class _Run:
                 on_root(self._comm, self._folder.begin)
                 self._write(self._folder.staging, solution, readings, summary)
         summary |= resources(model) | {"cores": cores_of(self._comm), "seconds": self._phase.seconds()}
-        if (folder := self._folder) is not None:
-            on_root(self._comm, lambda: tables.write_json(folder.staging / layout.SUMMARY, summary))
-            on_root(self._comm, folder.commit)
+        if (folder := self._folder) is None:
+            return summary
+        on_root(self._comm, lambda: tables.write_json(folder.staging / layout.SUMMARY, summary))
+        on_root(self._comm, folder.commit)
+        # The result is safe first.
+        if summary["converged"] and (self._within or (optimise and options.estimates)):
+            seconds = None if self._within else summary["seconds"]["solve"]
+            with self._phase("accuracy"):
+                summary["accuracy"] = self._estimated(model, solution, summary, folder.path, seconds)
+            summary |= {"seconds": self._phase.seconds()} | resources(model)
+            on_root(self._comm, lambda: folder.amend(summary))
         return summary
+
+    def _estimated(
+        self, model: Model, solution: Solution, summary: dict[str, Any], path: Path, seconds: float | None
+    ) -> dict[str, Any]:
+        stated, level, curved = self._within or (self._problem, None, None)
+        geometry = curved_geometry(stated.mesh, model.where.mesh) if curved is None else stated.mesh if curved else None
+        stored = partial(together, self._comm, lambda: StoredResult(path))
+        # A short estimate is not worth stopping for a signal.
+        on_step = self._on_step if self._within else self._options.listener.step
+        replayer = Replayer(stated, self._comm, self._options.allow_commands, on_step)
+        level = level or Level(stated.mesh, positions_of(model.where.grid))
+        self.estimate = Estimate(replayer, level, geometry, model, solution)
+        return self.estimate.record(summary, self._curves, stored, seconds)
 
     def _tell_warnings(self, model: Model) -> None:
         for warning in model.findings.warnings[self._warnings_told :]:
@@ -182,7 +237,8 @@ class _Run:
         return solution, summarise(model, "simulate", solution, verdict, terms) | more | {"optimality": None}
 
     def _write(self, staging: Path, solution: Solution, readings: Array, summary: dict[str, Any]) -> None:
-        curves, times = pictures.curves(solution), solution.where.grid.times
+        curves, grid, times = pictures.curves(solution), solution.where.grid, solution.where.grid.times
+        self._curves = curves
         if "sensors" in summary:
             curves["sensors"] = readings
         if solution.chosen is not None:
@@ -204,7 +260,11 @@ class _Run:
             if history:
                 tables.write_csv(staging / layout.HISTORY, [f.name for f in fields(Iteration)], map(astuple, history))
             for kind in curves.keys() & {"actuators", "schedules"}:
-                rows = np.column_stack([times[:-1], times[1:], curves[kind]]).tolist()
+                own = grid.own_levels if kind == "schedules" else np.arange(len(times))
+                values = curves[kind]
+                if len(own) < len(times):
+                    values = np.add.reduceat(values * np.diff(times)[:, None], own[:-1]) / np.diff(times[own])[:, None]
+                rows = np.column_stack([times[own[:-1]], times[own[1:]], values]).tolist()
                 tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
             if "sensors" in curves:
                 rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()

@@ -80,7 +80,7 @@ def try_first_steps(model: Model) -> None:
     if grid.steady:
         return
     try:
-        levels = model.sweeps.state(model.first_load, 1e-8, steps=min(_FIRST_STEPS, grid.steps))
+        levels = model.sweeps.state(model.load, 1e-8, steps=min(_FIRST_STEPS, grid.steps))
     except StateError as error:
         raise at_first_guess(model, error) from None
-    MaximumPrinciple(model.sweeps, levels, model.first_load, choice).warn(grid.times, {})
+    MaximumPrinciple(model.sweeps, levels, model.load, choice).warn(grid.times, {})

@@ -33,3 +33,11 @@ class Listener:
     def iteration(self, record: "Iteration") -> bool:
         """True, on any rank, ends the optimisation at this iterate."""
         return False
+
+
+class WithoutWarnings(Listener):
+    """For a run that may not be the last."""
+
+    def __init__(self, listener: Listener) -> None:
+        for name in ("prepared", "chose", "note", "step", "finished", "iteration"):
+            setattr(self, name, getattr(listener, name))

@@ -1,6 +1,7 @@
 """A problem made discrete: mesh, equation, control space and costs, with all input faults reported at once."""
 
 import gc
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -19,8 +20,10 @@ from tao_ocp.checks.resolution import check_resolution, refuse_fast_switching
 from tao_ocp.checks.switches import warn_of_jumps
 from tao_ocp.control import ControlSpace, control_space
 from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
+from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import Findings, InputError, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
+from tao_ocp.fem.space import Space
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.objective.goals import Goals
@@ -43,12 +46,24 @@ _SWEEPS_OF_A_SOLVE = 30
 
 
 class Model:
-    def __init__(self, problem: Problem, comm: Comm, *, optimise: bool, allow_commands: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        comm: Comm,
+        *,
+        optimise: bool,
+        allow_commands: bool = False,
+        space: Space | None = None,
+        checked: bool = True,
+    ) -> None:
+        """It may share the `space` of another. One that is not `checked` gets faults, but few warnings."""
+        started = time.perf_counter()
         if optimise and not problem.has_objective:
             raise _nothing_to_optimise(problem)
         self.problem, self.comm = problem, comm
         self.findings = findings = Findings(warnings=list(problem.warnings))
-        self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands)
+        self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands, space=space)
+        meshed = time.perf_counter()
         self.memory = memory.require_room(problem, where, optimise=optimise)
 
         refuse_fast_switching(problem, where)
@@ -59,26 +74,33 @@ class Model:
         if problem.control is not None:
             self.space = control_space(where, problem.control, self.equation.upwind)
         self.sensors = Sensors(self.unknowns, problem.mesh, problem.sensors)
-        self._goals = Goals(self.unknowns, problem, self.sensors) if problem.is_general else None
+        self.goals = Goals(self.unknowns, problem, self.sensors) if problem.is_general else None
         self.terms = [cost_term(where, cost) for cost in problem.targets if not problem.is_general]
         self.bounds = StateBounds(self.equation, problem.corridor, initial.interpolant) if problem.corridor else None
         if optimise:
             require_readings(problem, self.unknowns)
             warn_of_jumps(problem, findings)
         settle(comm, findings)
-        check_resolution(self.equation, problem)
-        settle(comm, findings)
-        warn_of_far_readings(where, problem, None)
-        warn_of_idle_entries(problem, self.equation)
-        warn_of_misplaced_data(self.equation, problem)
-        warn_of_facets(self.equation, problem)
-        warn_of_bare_velocity(self.equation)
-        if self.space is not None:
-            warn_of_idle_control(self.space, self.equation.dirichlet)
-        if problem.exact is not None and not problem.is_general:
-            check_exact(self.equation, problem, problem.exact, optimise=optimise)
-            settle(comm, findings)
+        assembled = time.perf_counter()
+        if checked:
+            self._check(optimise)
         self.sweeps = Sweeps(self.equation, initial, expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
+        self.seconds = {"mesh": meshed - started, "assembly": assembled - meshed}
+
+    def _check(self, optimise: bool) -> None:
+        problem, equation = self.problem, self.equation
+        check_resolution(equation, problem)
+        settle(self.comm, self.findings)
+        warn_of_far_readings(self.where, problem, None)
+        warn_of_idle_entries(problem, equation)
+        warn_of_misplaced_data(equation, problem)
+        warn_of_facets(equation, problem)
+        warn_of_bare_velocity(equation)
+        if self.space is not None:
+            warn_of_idle_control(self.space, equation.dirichlet)
+        if problem.exact is not None and not problem.is_general:
+            check_exact(equation, problem, problem.exact, optimise=optimise)
+            settle(self.comm, self.findings)
 
     @cached_property
     def method(self) -> str:
@@ -91,7 +113,7 @@ class Model:
         found: list[tuple[str, str, Any, Any]] = []
         if self.bounds is not None:
             found.append(("state_bounds", self.bounds.stated.key, *self.bounds.at(self.where.grid.steps)))
-        for limit in self._goals.limits if self._goals else ():
+        for limit in self.goals.limits if self.goals else ():
             of = limit.stated.of.expr
             if of.op == "variable" and kind_of(of.payload) == "s" and self.problem.sensors[number_of(of.payload)].at:
                 of = self.problem.sensors[number_of(of.payload)].of.expr
@@ -101,15 +123,15 @@ class Model:
             (_, highest), (lowest, _) = ranges_of(self.comm, (lower, upper))
             yield name, key, {"lower": highest, "upper": lowest}
 
-    def first_load(self, step: int) -> Array:
-        """Of the control's first guess."""
+    def load(self, step: int, control: ControlRows | None = None) -> Array:
+        """Of a control, or else of its first guess."""
         if (space := self.space) is None:
             return np.zeros(self.where.owned)
-        return space.spread(step, space.measures * space.initial(space.row_of(step)))
+        return space.spread(step, space.measures * (control or space.initial)(space.row_of(step)))
 
     def functional(self, accuracy: float = 1e-11) -> Functional:
-        assert self._goals is not None
-        return Functional(self.sweeps, self._goals, accuracy)
+        assert self.goals is not None
+        return Functional(self.sweeps, self.goals, accuracy)
 
     def cost(self, *, compact: bool) -> StateCost:
         """`compact` asks for the smallest coordinates, which only Newton's method can use."""

@@ -24,7 +24,7 @@ class Phases:
         finally:
             stage.pop()
             now = time.perf_counter()
-            self._seconds[name] += now - self._latest
+            self._seconds[name] = self._seconds.get(name, 0.0) + now - self._latest
             self._latest = now
 
     def seconds(self) -> dict[str, float]:

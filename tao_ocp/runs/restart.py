@@ -20,6 +20,7 @@ from tao_ocp.runs.listener import Listener
 _FREE_KEYS = (
     "title",
     "sensors.",
+    "accuracy.",
     "solver.method",
     "solver.tolerance",
     "solver.max_iterations",
@@ -46,7 +47,7 @@ class Checkpoints:
             except OSError:
                 self._listener.warning(Fault("--resume", f"{path} is damaged, and is passed over"))
                 continue
-            _require_same(record["fingerprint"], self.fingerprint, path)
+            require_same(record["fingerprint"], self.fingerprint, path)
             return path
         return None
 
@@ -54,7 +55,7 @@ class Checkpoints:
         """The method that wrote an iterate, which alone can read it."""
         record = on_root(self._comm, lambda: checkpoint.read_record(path))
         method, (requested, key) = record.get("method") or record["fingerprint"]["solver.method"], self._requested
-        _require_same({key: method}, {key: method if requested == "auto" else requested}, path)
+        require_same({key: method}, {key: method if requested == "auto" else requested}, path)
         return str(method)
 
     def warn_of_replacing(self, *, advise: bool) -> None:
@@ -124,7 +125,7 @@ def _digest(path: Path) -> str:
         return "a file that cannot be read"
 
 
-def _require_same(stored: dict[str, str], current: dict[str, str], path: Path) -> None:
+def require_same(stored: dict[str, str], current: dict[str, str], path: Path) -> None:
     faults = [
         Fault(
             key,

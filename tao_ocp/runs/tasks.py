@@ -1,12 +1,14 @@
 """What a run computes: for a problem of one control, or for one with unknowns, costs and constraints."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from tao_ocp.checks.memory import require_indices
 from tao_ocp.checks.ramps import warn_of_passing_ramps
+from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.objective.trial import Trial
@@ -48,25 +50,30 @@ def optimisation(model: Model, method: str, recorder: Recorder) -> Optimisation:
     return (_Choosing if model.problem.is_general else _Controlling)(model, method, recorder)
 
 
-def simulation(model: Model) -> Answer:
+def simulation(
+    model: Model, control: ControlRows | None = None, vector: Array | None = None, weight: float = 1.0
+) -> Answer:
+    """Of this control, or these unknowns and automatic weight, or else of the first guess."""
     if model.problem.is_general:
+        functional = model.functional(_SIMULATION_ACCURACY)
+        functional.weight = weight
         try:
-            trial = model.functional(_SIMULATION_ACCURACY).at(model.unknowns.initial.vector)
+            trial = functional.at(model.unknowns.initial.vector if vector is None else vector)
         except StateError as error:
             raise at_first_guess(model, error) from None
         solution, violation = _chosen(model, Position.at(trial), priced=False)
         return Answer(solution, Verdict(True, "simulated", 0.0, violation), trial.terms, _curves_and_fit(model, trial))
     space, terms, more = model.space, {}, {}
-
-    levels = model.sweeps.state(model.first_load, _SIMULATION_ACCURACY)
-    if space is not None and space.stated.alpha is not None:
+    control = control or (space.initial if space else None)
+    levels = model.sweeps.state(partial(model.load, control=control), _SIMULATION_ACCURACY)
+    if space is not None and control is not None and space.stated.alpha is not None:
         terms = {term.name: float(term.value(levels)[0]) for term in model.terms}
-        costs = sum((space.cost(row, space.initial(row)) for row in range(space.rows)), np.zeros(2))
+        costs = sum((space.cost(row, control(row)) for row in range(space.rows)), np.zeros(2))
         terms |= space.named_costs(summed(model.comm, costs), space.stated.alpha)
     violation = model.bounds.violation(levels) if model.bounds else Violation(0.0)
     if model.bounds is not None:
         more["constraints"] = {"state_bounds": bindings.of_state_bounds(model.bounds, levels, None, violation.amount)}
-    solution = replace(_state_alone(model, levels), control=space.initial if space else None)
+    solution = replace(_state_alone(model, levels), control=control)
     return Answer(solution, Verdict(True, "simulated", 0.0, violation), terms, more)
 
 
@@ -106,6 +113,7 @@ class _Controlling:
             _state_alone(model, at.levels),
             control=control,
             multipliers=multipliers,
+            stages=at.adjoint,
             adjoint=adjoint_levels(model.equation, at.levels, at.adjoint, at.jump),
             potential=search.point if driver.cost.coordinates.nodal else at.potential(),
         )
@@ -135,7 +143,7 @@ class _Choosing:
         more = _curves_and_fit(self._model, trial, linear, judge=converged) | {
             "coarse_level": self._driver.reduced_model
         }
-        return Answer(replace(solution, adjoint=adjoint), verdict, trial.terms, more)
+        return Answer(replace(solution, adjoint=adjoint, stages=at.lagrangian.adjoint), verdict, trial.terms, more)
 
 
 def _curves_and_fit(

@@ -29,6 +29,14 @@ def read_time(scope: Scope, table: TimeTable, numbers: Sequence[Unknown]) -> tup
     return TimeSpec(points, table.scheme), stated if chosen else constant(points[-1])
 
 
+def split(time: TimeSpec, positions: np.ndarray) -> TimeSpec:
+    """`positions` are the new levels, counted in these steps."""
+    if len(positions) == len(time.points):
+        return time
+    points = np.interp(positions, np.arange(len(time.points)), time.points)
+    return TimeSpec(points, time.scheme, positions[:-1].astype(int))
+
+
 def _first_end(scope: Scope, end: Expr, numbers: Sequence[Unknown]) -> float:
     guesses = {
         number.slot: call("clip", number.initial.expr, number.lower.expr, number.upper.expr)

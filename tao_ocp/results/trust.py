@@ -1,0 +1,60 @@
+"""How far a result can be trusted, in words."""
+
+from typing import Any, NamedTuple
+
+Record = dict[str, Any]
+
+
+class Statement(NamedTuple):
+    subject: str
+    text: str
+    tone: str = "plain"
+    """Or "good" or "bad"."""
+
+
+def trust(summary: Record, folder: str = "FOLDER") -> list[Statement]:
+    if not (accuracy := summary.get("accuracy")):
+        return []
+    found, steady = [], summary["time"] is None
+    if (errors := accuracy.get("objective")) and (known := _known(errors, steady)):
+        size, whole = abs(summary["objective"]), sum(known.values())
+
+        def amount(error: float) -> str:
+            return f"{100 * error / size:+.2g}%" if abs(error) < size else f"{error:+.2g}"
+
+        text = f"Refined without end, it would change by about {amount(whole)}{_split(known, amount, steady)}."
+        found.append(Statement("Error of J", text))
+    if (errors := accuracy.get("state")) and (known := _known(errors, steady)) and errors["total"] is not None:
+        place = f" at ({', '.join(f'{axis:.4g}' for axis in errors['place'])})" if errors.get("place") else ""
+        when = "" if errors.get("time_at") is None else f" for t = {errors['time_at']:.4g}"
+        text = f"About {errors['total']:.2g}{_split(known, '{:.2g}'.format, steady)}; the most is{place}{when}."
+        found.append(Statement("Error of the state", text.replace("; the most is.", ".")))
+    return found + _of_constraints(summary, accuracy, folder)
+
+
+def _known(errors: Record, steady: bool) -> dict[str, float]:
+    return {cause: errors[cause] for cause in ("space", "time")[: 2 - steady] if errors.get(cause) is not None}
+
+
+def _split(known: dict[str, float], amount: Any, steady: bool) -> str:
+    names = {"space": "the mesh", "time": "the steps"}
+    if len(known) == 2:
+        return " (" + ", ".join(f"{amount(error)} from {names[cause]}" for cause, error in known.items()) + ")"
+    return "" if steady else f" from {names[next(iter(known))]} alone; tao-ocp verify finds the rest"
+
+
+def _of_constraints(summary: Record, accuracy: Record, folder: str) -> list[Statement]:
+    if not (stated := summary.get("constraints")):
+        return []
+    if "constraints" not in accuracy:
+        text = f"They are met on this mesh and these steps. tao-ocp verify {folder} replays the result on finer ones."
+        return [Statement("Constraints", text)]
+    how = "On a finer mesh and finer steps" if summary["time"] else "On a finer mesh"
+    passed = {name: amount for name, amount in accuracy["constraints"].items() if amount > stated[name]["tolerance"]}
+    if not passed:
+        return [Statement("Constraints", f"{how}, they hold too.", "good")]
+    worst = sorted(passed, key=lambda name: stated[name]["tolerance"] / passed[name])[:5]
+    amounts = (f"{name} is passed by {passed[name]:.2g} (tolerance {stated[name]['tolerance']:.2g})" for name in worst)
+    if "levels" in accuracy:
+        return [Statement("Constraints", f"{how}, {', and '.join(amounts)}.")]
+    return [Statement("Constraints", f"{how}, {', and '.join(amounts)}. Leave a margin, or add [accuracy].", "bad")]

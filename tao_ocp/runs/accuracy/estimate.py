@@ -1,0 +1,213 @@
+"""The errors of a result that is still in memory, by space and time."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.errors import InputError, StateError
+from tao_ocp.fem.time_grid import TimeGrid
+from tao_ocp.optimize.choice import TAO_METHODS
+from tao_ocp.parallel import Array, Comm, largest, total
+from tao_ocp.problem import MeshSpec, Problem
+from tao_ocp.problem.formulas.expr import SPACE
+from tao_ocp.problem.model import Level
+from tao_ocp.results import pictures
+from tao_ocp.results.solution import Solution
+from tao_ocp.results.stored import StoredResult
+from tao_ocp.runs.accuracy.finer import halved
+from tao_ocp.runs.accuracy.origin import started_from, stored_fields
+from tao_ocp.runs.accuracy.own_terms import error_of_start, gains_in_space, gains_in_time
+from tao_ocp.runs.accuracy.replay import Error, Reference, compared, excesses_of, violations
+from tao_ocp.runs.accuracy.residuals import CellErrors, cell_errors
+from tao_ocp.runs.model import Model
+from tao_ocp.runs.tasks import simulation
+
+Record = dict[str, Any]
+# An estimate may take this share of the solve's time, or so many seconds.
+_SHARE, _SECONDS = 0.25, 2.0
+_SECONDS_TO_LOCATE = 1e-5
+
+
+def positions_of(grid: TimeGrid, times: Array | None = None) -> Array | None:
+    """The levels, or other times up to their own end, counted in the user's steps."""
+    own, times = grid.times[grid.own_levels], grid.times if times is None else times
+    if grid.steady:
+        return None
+    return np.round(np.interp(times / times[-1], own / own[-1], np.arange(len(own))) * 2**32) / 2**32
+
+
+def split_steps(positions: Array, counts: Any) -> Array:
+    counts = np.broadcast_to(counts, len(positions) - 1)
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), positions)
+
+
+@dataclass(frozen=True)
+class Replayer:
+    """Collective throughout."""
+
+    problem: Problem
+    """As its file states it."""
+    comm: Comm
+    allow_commands: bool
+    on_step: Callable[[str, int, int], None]
+
+    def model(self, level: Level, origin: StoredResult | None, shared: Model | None = None) -> Model:
+        problem = self.problem.on(level)
+        how = {"allow_commands": self.allow_commands, "space": shared.where.space if shared else None}
+        problem = started_from(problem, origin) if origin else problem
+        model = Model(problem, self.comm, optimise=False, checked=False, **how)  # type: ignore[arg-type]
+        model.sweeps.on_step = self.on_step
+        return model
+
+    def in_space(self, level: Level, stored: StoredResult) -> tuple[Error, Model, Solution, Reference]:
+        """On a `level` with a finer mesh. With what is needed to go on from this replay."""
+        summary = stored.summary
+        model = self.model(level, stored)
+        solution, _, terms, _ = simulation(model, weight=weight_of(summary))
+        reference = Reference.of(stored_fields(stored, model.where), summary, stored.curves)
+        gain = (model.where.mesh.cell_count / summary["mesh"]["cells"]) ** (2 / model.where.mesh.dim)
+        if gain < 1.5:
+            raise StateError("Gmsh did not follow the smaller cell sizes")
+        error = compared(model, solution, terms, reference, 1, gain)
+        assert error.excesses is not None
+        return error, model, solution, replace(reference, terms=terms, excesses=error.excesses)
+
+    def in_time(
+        self, base: Model, solution: Solution, level: Level, reference: Reference, split: int, weight: float
+    ) -> Error:
+        """Of `solution`, which is on the mesh of `base`."""
+        assert level.positions is not None
+        model = self.model(replace(level, positions=split_steps(level.positions, split)), None, base)
+        rows, shift = solution.control, split if solution.space and solution.space.rows == base.where.grid.steps else 1
+        control = (lambda row: rows(row // shift)) if rows else None
+        replayed, _, terms, _ = simulation(model, control, solution.choice.vector, weight)
+        reference = replace(reference, fields=reference.fields | {"state": solution.state.__getitem__})
+        return compared(model, replayed, terms, reference, split, split ** (1 if model.where.grid.theta == 1 else 2))
+
+
+def weight_of(summary: Record) -> float:
+    return float(next(iter(summary.get("fit", {}).get("weights", {}).values()), 1.0))
+
+
+class Estimate:
+    """Collective throughout."""
+
+    def __init__(
+        self, replayer: Replayer, level: Level, geometry: MeshSpec | None, model: Model, solution: Solution
+    ) -> None:
+        self._replayer, self._level, self.geometry = replayer, level, geometry
+        self.model, self.solution, self.failure = model, solution, ""
+
+    @contextmanager
+    def _trying(self) -> Iterator[None]:
+        """A result does not fail with its replay."""
+        try:
+            yield
+        except (InputError, StateError) as error:
+            self.failure = str(error).partition("\n")[0]
+
+    @cached_property
+    def cells(self) -> CellErrors | None:
+        """Of J."""
+        stages = self.solution.stages
+        return None if stages is None else cell_errors(self.model, self.solution, stages)
+
+    @cached_property
+    def gains(self) -> tuple[Array, Array]:
+        """Of a finer control, by cell and by step. Actuators that keep their steps have none."""
+        in_time = gains_in_time(self.solution)
+        return gains_in_space(self.solution), in_time * (
+            not (self.model.problem.accuracy and keeps_actuators(self.model.problem))
+        )
+
+    def record(
+        self, summary: Record, curves: Mapping[str, Array], stored: Callable[[], StoredResult], seconds: float | None
+    ) -> Record:
+        """Within the time that is allowed after a solve of these `seconds`, if they are given."""
+        model, solution, comm = self.model, self.solution, self.model.comm
+        base = excesses_of(model, solution)
+        split, in_space = self._affordable(seconds)
+        space, time = Error(), Error(0.0, 0.0, excesses=base) if model.where.grid.steady else Error()
+        if split and not model.where.grid.steady:
+            multiplier = {name: field.at for name, field in pictures.fields(solution).items() if name == "multiplier"}
+            reference = Reference.of(multiplier, summary, curves)
+            with self._trying():
+                time = self._replayer.in_time(model, solution, self._level, reference, split, weight_of(summary))
+        if in_space:
+            finer = replace(self._level, mesh=halved(self._level.mesh, model.where.space.uncut, self.geometry))
+            with self._trying(), closing(stored()) as origin:
+                space = self._replayer.in_space(finer, origin)[0]
+        if space.objective is None and self.cells is not None:
+            space.objective = total(comm, self.cells.weighted.sum()) + error_of_start(model, solution)
+        passed = None
+        if space.excesses is not None and time.excesses is not None:
+            added = {name: _added(space.excesses[name], time.excesses[name], rows) for name, rows in base.items()}
+            passed = violations(added, model.where.grid)
+        control = {"space": -total(comm, self.gains[0].sum()), "time": -float(self.gains[1].sum())}
+        return accuracy_record(summary, space, time, control, passed)
+
+    def _affordable(self, seconds: float | None) -> tuple[int, bool]:
+        """Into how many parts a replay splits the steps, if there is one; and whether another halves the cells.
+
+        Their times are foreseen from this run's. For dG(0), four parts tell errors of the first order from the rest.
+        """
+        model, problem, mesh = self.model, self.model.problem, self.model.where.mesh
+        stated, accuracy = problem.equation, problem.accuracy
+        values = (boundary.value.expr for boundary in problem.boundaries if boundary.value)
+        # The weighted residuals know nothing of these.
+        beyond = self.geometry or stated.lumped or stated.stabilise or any(value.variables & SPACE for value in values)
+        wanted = bool(beyond or problem.is_general or problem.corridor or self.solution.stages is None)
+        if seconds is None:
+            return 2, wanted or bool(accuracy and accuracy.state)
+        first, *later = model.sweeps.seconds
+        in_time = (model.seconds["assembly"] + first + min([first, *later])) * (not model.where.grid.steady)
+        growth, meshing = 2**mesh.dim, model.seconds["mesh"]
+        in_space = growth * (model.seconds["assembly"] + first + _SECONDS_TO_LOCATE * mesh.nodes.local) + 2 * meshing
+        allowed = max(_SHARE * largest(model.comm, seconds), _SECONDS)
+        in_time, in_space = (largest(model.comm, part) for part in (in_time, in_space))
+        on_finer_mesh = wanted and in_time + in_space <= allowed
+        ample = model.where.grid.theta == 1 and 2 * in_time + in_space * on_finer_mesh <= _SECONDS
+        return 4 if ample else 2 * (in_time <= allowed), on_finer_mesh
+
+
+def _added(in_space: Array, in_time: Array, base: Array) -> Array:
+    """What both replays together would give, on the finer steps."""
+    more = np.subtract(in_space, base, out=np.zeros(base.shape), where=np.isfinite(base))
+    return in_time + np.repeat(more, len(in_time) // len(base), axis=0)
+
+
+def keeps_actuators(problem: Problem) -> bool:
+    """Whether its actuators can keep the user's steps on finer ones, for which they must pass as unknowns."""
+    control = problem.control
+    if control is None or not control.actuators or control.constant_in_time or problem.time is None:
+        return False
+    least = [actuator.lower.expr.constant for actuator in control.actuators]
+    signed = control.sparsity and any(bound is None or bound < 0 for bound in least)
+    return not (
+        signed
+        or problem.solver.method in TAO_METHODS
+        or (problem.exact and (problem.exact.control or problem.exact.manufacture))
+    )
+
+
+def accuracy_record(
+    summary: Record, space: Error, time: Error, control: dict[str, float], passed: dict[str, float] | None
+) -> Record:
+    record: Record = {"objective": None, "state": None, "violation": None}
+    if summary["objective"] is not None:
+        parts = {
+            n: None if e.objective is None else e.objective + control[n] for n, e in (("space", space), ("time", time))
+        }
+        whole = None if None in parts.values() else sum(parts.values())  # type: ignore[arg-type]
+        record["objective"] = parts | {"total": whole, "control": control}
+    if space.state is not None or time.state is not None:
+        both = None if space.state is None or time.state is None else space.state + time.state
+        worst = max(space, time, key=lambda error: error.state or 0.0)
+        record["state"] = {"space": space.state, "time": time.state, "total": both, **worst.at}
+    if passed is not None:
+        record |= {"constraints": passed, "violation": max(passed.values(), default=0.0)}
+    return record

@@ -1,0 +1,73 @@
+"""A stored result as the first guess, or as what is replayed, on another mesh and other steps."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.parallel import Array
+from tao_ocp.problem import Formula, Problem, Unknown, constant
+from tao_ocp.problem.data.source import Data, Source
+from tao_ocp.problem.formulas.expr import SPACE, TIME, sampled
+from tao_ocp.results.field_source import FieldSource
+from tao_ocp.results.stored import StoredResult
+
+Fields = dict[str, Callable[[int], Array]]
+"""By name and level, at a mesh's owned nodes."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretched:
+    """A source in true time, read at the times of the levels. It is zero far outside its mesh."""
+
+    source: Source
+    stretch: float
+    times = None
+    stepwise = True
+
+    def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], Any]:
+        at = self.source.bind(points)
+        return lambda time: np.nan_to_num(at(self.stretch * time))
+
+
+def started_from(problem: Problem, stored: StoredResult) -> Problem:
+    """With the result's control or unknowns as their `initial`."""
+    stretch = float(stored.times[-1] / problem.time.points[-1]) if problem.time else 1.0
+
+    def guess(name: str, old: Any, *, field: bool, timed: bool) -> Formula:
+        source = FieldSource(stored, name) if field else FieldSource(stored, "state").unknown(name)
+        if isinstance(source, float):
+            return Formula(old.key, constant(source))
+        assert source is not None
+        timed = timed and problem.time is not None
+        variables = (SPACE if field else frozenset[str]()) | (TIME if timed else frozenset())
+        return Formula(old.key, sampled(Data(name, variables, _Stretched(source, stretch))))
+
+    def chosen(unknown: Unknown) -> Unknown:
+        if unknown.knots:
+            values = stored.summary["unknowns"][unknown.name]
+            return replace(unknown, initial=tuple(Formula(unknown.key, constant(value)) for value in values))
+        field = unknown.on is not None
+        return replace(unknown, initial=guess(unknown.name, unknown, field=field, timed=unknown.stepwise))
+
+    if (control := problem.control) is not None:
+        timed = not control.constant_in_time
+        actuators = (replace(a, initial=guess(a.name, a, field=False, timed=timed)) for a in control.actuators)
+        initial = control.initial if control.actuators else guess("control", control.initial, field=True, timed=timed)
+        problem = replace(problem, control=replace(control, initial=initial, actuators=tuple(actuators)))
+    return replace(problem, unknowns=tuple(map(chosen, problem.unknowns)))
+
+
+def stored_fields(stored: StoredResult, where: SpaceTime) -> Fields:
+    """Collective."""
+    points = where.mesh.points[: where.owned]
+    # Just enough to be on the right side of a contact.
+    axes = list((points + 1e-6 * (where.space.addresses - points)).T)
+
+    def reader(name: str) -> Callable[[int], Array]:
+        at = FieldSource(stored, name).bind(axes) if where.owned else lambda time: np.zeros(0)
+        return lambda level: at(float(stored.times[level]))
+
+    return {name: reader(name) for name in ("state", "multiplier") if name in stored.field_names}

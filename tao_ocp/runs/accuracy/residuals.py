@@ -1,0 +1,98 @@
+"""The error that the mesh leaves in a functional of the state, cell by cell.
+
+The state's residual, weighted with the error of the functional's adjoint, is ∫∫ diffusion ∇(error of the state)·∇(error
+of the adjoint). Both gradients' errors are found by averaging in each material (Zienkiewicz and Zhu, 1987).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tao_ocp.fem.integrands import Calculus
+from tao_ocp.fem.patch import Patch
+from tao_ocp.fem.reference import PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import Values
+from tao_ocp.fem.sites import PatchSites
+from tao_ocp.fem.time_grid import TimeGrid
+from tao_ocp.parallel import Array
+from tao_ocp.results.solution import Solution
+from tao_ocp.runs.model import Model
+
+# Beyond this many space-time nodes, neighbouring steps are averaged, down to so many.
+_ONE_BY_ONE, _FEWEST_BLOCKS = 500_000, 8
+# A parabola's distance from its chord, over the cell's size times the root mean square error of the slope.
+_PEAK = 0.43
+
+
+class CellErrors(NamedTuple):
+    measures: Array
+    weighted: Array
+    """With their signs."""
+    bounds: Array
+    """The same without any cancellation."""
+    peaks: Array
+    """The greatest error of interpolating the state, from the user's first level on."""
+
+
+def blocks(grid: TimeGrid, nodes: int) -> Iterator[slice]:
+    count = min(grid.steps, max(_FEWEST_BLOCKS, _ONE_BY_ONE // nodes))
+    return (slice(steps[0], steps[-1] + 1) for steps in np.array_split(range(grid.steps), count))
+
+
+def cell_errors(model: Model, solution: Solution, stages: Array) -> CellErrors:
+    """Collective. `stages` are those of the functional's adjoint."""
+    where, grid, dim = model.where, model.where.grid, model.where.mesh.dim
+    entries = model.equation.stated.diffusion_entries(dim)
+    found = CellErrors(*np.zeros((4, sum(len(block.nodes) for block in where.mesh.cells))))
+    for region, formulas in model.equation.domain.by_material([formula for *_, formula in entries]):
+        patches = list(region.patches(PRODUCT_DEGREE))
+        calculi = [{f: Calculus(model.unknowns, f, patch.points) for f in formulas} for patch in patches]
+        for patch in patches:
+            found.measures[patch.numbers] = patch.weights.sum(axis=1)
+        for steps in blocks(grid, where.nodes.total):
+            sizes, middle = grid.sizes[steps], (steps.start + steps.stop) // 2
+            levels = solution.state[steps.start : steps.stop + 1]
+            state = sizes @ (grid.theta * levels[1:] + (1 - grid.theta) * levels[:-1]) / sizes.sum()
+            state, adjoint = where.nodes.expand(np.array([state, sizes @ stages[steps]]))
+            variables = model.unknowns.stacked(solution.choice.window(middle), state, state)
+            pairs = zip(_slope_errors(region, patches, state), _slope_errors(region, patches, adjoint), strict=True)
+            for patch, own, (first, second) in zip(patches, calculi, pairs, strict=True):
+                sites, time = PatchSites(where.mesh, patch), float(grid.times[middle])
+                values = {
+                    formula: calculus.value.given(time, {s: t.of(variables) for s, t in calculus.traces(sites).items()})
+                    for formula, calculus in own.items()
+                }
+                terms = sum(values[f] * first[j] * second[i] for (i, j, _), f in zip(entries, formulas, strict=True))
+                found.weighted[patch.numbers] += _integrals(patch, terms)
+                found.bounds[patch.numbers] += _integrals(patch, np.abs(terms))
+                if steps.stop >= grid.own_levels[1]:
+                    slopes = np.sqrt(_integrals(patch, (first**2).sum(axis=0)) / found.measures[patch.numbers])
+                    found.peaks[patch.numbers] = np.maximum(found.peaks[patch.numbers], _PEAK * _size(patch) * slopes)
+    return found
+
+
+def _integrals(patch: Patch, values: Values) -> Array:
+    return np.einsum("cq,cq->c", patch.weights, values)  # type: ignore[no-any-return]
+
+
+def _size(patch: Patch) -> Array:
+    return np.max([np.ptp(axis, axis=1) for axis in patch.corner_axes], axis=0)  # type: ignore[no-any-return]
+
+
+def _slope_errors(region: Region, patches: list[Patch], local: Array) -> list[Array]:
+    """For each patch, as (axes, cells, points)."""
+    nodes, axes = region.where.nodes, range(region.where.mesh.dim)
+    slopes, sums = (
+        [[patch.interpolate(local, axis) for axis in axes] for patch in patches],
+        np.zeros((len(axes), nodes.local)),
+    )
+    for patch, own in zip(patches, slopes, strict=True):
+        for values, row in zip(own, sums, strict=True):
+            patch.add_load(values, row)
+    means = nodes.expand(nodes.reduce(sums) / np.where(region.shares > 0, region.shares, 1.0))
+    return [
+        np.array([patch.interpolate(row) - values for row, values in zip(means, own, strict=True)])
+        for patch, own in zip(patches, slopes, strict=True)
+    ]
