@@ -14,7 +14,10 @@ resumable() {
     [[ $warned && ($status == 75 || $status == 138) ]] || return 0
     if ((${SLURM_RESTART_COUNT:-0} < most_requeues)); then
         echo "The time limit is near, so this job goes back into the queue."
-        scontrol requeue "$SLURM_JOB_ID" || echo "That was refused. Submit the script again to go on." >&2
+        # One task of an array has the array's own number, which would requeue all the others too.
+        local job=$SLURM_JOB_ID
+        [[ $SLURM_ARRAY_TASK_ID ]] && job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+        scontrol requeue "$job" || echo "That was refused. Submit the script again to go on." >&2
     else
         echo "Not finished after $most_requeues requeues. Submit the script again to go on, with more --time." >&2
     fi

@@ -1,8 +1,9 @@
 #!/bin/bash
 # One rank count of a strong or weak scaling study. Other jobs on its nodes, or a restart, would spoil the times.
 #SBATCH --job-name=@NAME@
+# A rank needs about @MEGABYTES@ MB. On exclusive nodes --mem-per-cpu would count the idle CPUs too; 0 asks for all memory.
 #SBATCH --ntasks=@RANKS@
-#SBATCH --mem-per-cpu=@MEGABYTES@M
+#SBATCH --mem=0
 #SBATCH --time=@MINUTES@
 #SBATCH --exclusive
 #SBATCH --no-requeue

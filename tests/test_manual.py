@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 from solving import tao_ocp
 
+from tao_ocp import load, solve
+from tao_ocp.problem import examples
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -68,6 +71,33 @@ def test_the_page_on_fitting(tmp_path):
     fit, truth = summary(tmp_path / "fit"), {"h": 60, "k_cold": 1.6, "k_warm": 1.3, "k_hot": 1.15}
     assert all(abs(fit["unknowns"][name] - truth[name]) < 3 * fit["fit"]["standard_errors"][name] for name in truth)
     assert summary(tmp_path / "recipe")["constraints"]["cracking"]["active"]
+
+
+def test_the_gallery_has_every_example():
+    shown = re.findall(r"^\| (.*?) \|", (ROOT / "docs/gallery.md").read_text(), re.MULTILINE)
+    assert sorted(re.findall(r"`([a-z-]+)`", " ".join(shown))) == sorted(examples())
+
+
+def test_the_page_on_studies(tmp_path):
+    done = tao_ocp(*commands("docs/studies.md")[0][1:], cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert blocks("docs/studies.md", "text")[0] in done.stdout
+
+
+def test_the_snippets_on_results_accuracy_and_first_guesses(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rough = solve(load("heat-smooth", {"mesh.cells": 4, "time.steps": 4}), "heat-smooth-result")
+    names = {}
+    exec(*blocks("docs/results.md", "python"), names)
+    assert names["state"].max(axis=1) == pytest.approx(names["greatest"])
+
+    Path("heat-smooth-result").rename("coarse-result")
+    problem = tomllib.loads(Path("coarse-result/problem.toml").read_text())
+    for page in ("clusters", "accuracy"):
+        for table, keys in tomllib.loads(*blocks(f"docs/{page}.md", "toml")).items():
+            problem[table] = problem.get(table, {}) | keys
+    refined = solve(problem).summary
+    assert refined["converged"] and refined["mesh"]["nodes"] > rough.summary["mesh"]["nodes"]
 
 
 def test_the_architecture_page_lists_the_layers_in_order():

@@ -38,7 +38,7 @@ class Series:
     settings: dict[str, object] = field(default_factory=dict)
     paper: dict[str, Column] = field(default_factory=dict)
     check: dict[str, Column] = field(default_factory=dict)
-    tolerance: float = 0.03
+    tolerance: float = 0.003
     """Of the errors, relative to `check`."""
     paper_orders: dict[str, float] = field(default_factory=dict)
     """On the last level."""
@@ -135,6 +135,8 @@ SERIES = {
         settings={"control.space": "P1", "mesh.cells": 32},
         paper={"control_l2": (0.79857, 0.45013, 0.23440, 0.12149)},
         check={"control_l2": (0.59614, 0.30151, 0.16669, 0.090604)},
+        # On 4 steps the two differ by 2.9%, and from 16 steps on by 0.1%.
+        tolerance=0.03,
         axis="step",
     ),
     "semilinear-P0": Series(
@@ -158,8 +160,6 @@ SERIES = {
         settings={"control.space": "P1", "time.steps": 256},
         paper={"control_l2": (0.74278, 0.33482, 0.086501, 0.034536)},
         check={"control_l2": (0.65575, 0.43934, 0.091979, 0.039805)},
-        # The quadrature of the kinks matters.
-        tolerance=0.1,
     ),
     "square-P0-free": _convection(2, "P0", False, (1.0, 1.0)),
     "square-P0-bounded": _convection(2, "P0", True, (1.0, 1.0), control_l2=_at_64_cells(4.701e-4)),
@@ -195,8 +195,8 @@ SERIES = {
             "control_l2": (0.404, 0.111, 0.0515, 0.0293),
             "state_l2": (0.134, 0.0374, 0.0173, 0.00975),
         },
-        # The mesh varies with Gmsh's version.
-        tolerance=0.1,
+        # The check has three digits, and its meshes are not quite ours.
+        tolerance=0.01,
         axis="step",
     ),
     "capped-disk-penalty": Series(

@@ -7,6 +7,8 @@ import signal
 import sys
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# What --quiet sets in version 4. Version 5 refuses that option.
+QUIET_OPEN_MPI = "OMPI_MCA_orte_execute_quiet=1"
 # Any of these means that a scheduler or an outer launcher may have given us several machines.
 NOT_LOCAL = ("SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE", "PMIX_RANK", "PMI_RANK")
 
@@ -17,8 +19,8 @@ def default_launcher(stack: dict[str, str]) -> str:
     words = [stack["launcher"]]
     if stack["mpi"] == "openmpi":
         # A process that has initialised MPI alone leaves these to its children, and they break the launcher.
-        words = ["env", "-u", "OMPI_MCA_ess", "-u", "OMPI_MCA_pmix", *words]
-        words += ["--quiet", "--oversubscribe", "--bind-to", "none"]
+        words = ["env", "-u", "OMPI_MCA_ess", "-u", "OMPI_MCA_pmix", QUIET_OPEN_MPI, *words]
+        words += ["--oversubscribe", "--bind-to", "none"]
         words += ["--allow-run-as-root"] if os.geteuid() == 0 else []
     return shlex.join(words)
 

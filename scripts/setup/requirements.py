@@ -1,7 +1,6 @@
 """requirements.py run|test: print what the running environment needs on top of its PETSc stack."""
 
 import json
-import platform
 import sys
 import tomllib
 from pathlib import Path
@@ -11,8 +10,6 @@ def main() -> None:
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     wanted = project["dependencies"] + project["optional-dependencies"].get(sys.argv[1], [])
     provided = ("petsc4py", "mpi4py")
-    if (sys.platform, platform.machine()) == ("linux", "aarch64"):
-        provided += ("gmsh",)  # PyPI has no build of it; the distribution's is used
     print(*(line for line in wanted if not line.startswith(provided)), sep="\n")
     # petsc4py is compiled against the stack's NumPy, and may fail to load with another.
     stack = json.loads(Path(sys.prefix, "stack.json").read_text())

@@ -19,6 +19,7 @@ _LAUNCH_VARIABLES = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_SET_BY_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
 
 
 class UnfitError(TaoOcpError):
@@ -37,8 +38,18 @@ class Launch(NamedTuple):
     rank: int
 
 
+def typed_into_a_step(environment: Mapping[str, str] = os.environ) -> bool:
+    """Whether this process was started, alone, from the shell of `srun --pty`, whose variables it has inherited."""
+    return (
+        "SLURM_PTY_PORT" in environment
+        and environment.get("SLURM_PROCID") == "0"
+        and environment.get("SLURM_TASK_PID") != str(os.getpid())
+        and not any(name in environment for name in _SET_BY_MPIEXEC)
+    )
+
+
 def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
-    for size, rank in _LAUNCH_VARIABLES:
+    for size, rank in () if typed_into_a_step(environment) else _LAUNCH_VARIABLES:
         if environment.get(size, "").isdecimal() and environment.get(rank, "").isdecimal():
             return Launch(size, int(environment[size]), int(environment[rank]))
     return None

@@ -74,7 +74,7 @@ def job(
     print(
         f"{f'The largest of {len(runs)} runs has' if vary else 'The mesh has'} about {nodes:,.0f} nodes, "
         f"{nodes / ranks:,.0f} a rank.\nA rank may need {max(needs) / 2**20:,.0f} MB, "
-        f"and the job asks for {batch.megabytes:,} MB.",
+        f"or {batch.megabytes:,} MB with a margin.",
         file=sys.stderr,
     )
     if not site_path().exists():

@@ -6,6 +6,10 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 # Seconds of silence before a bar, between its frames, and before a line in a log.
 _PATIENCE, _FRAME, _LOG_PATIENCE = 1.0, 0.2, 30.0
@@ -20,7 +24,8 @@ class SweepProgress:
         self._columns, self._clock = columns, clock
         self._sweep, self._sweeps, self._done = "", 0, 0
         self._first = (0, 0.0)
-        self._shown, self._due = False, 0.0
+        self._bar: Progress | None = None
+        self._due = 0.0
         self.clear()
 
     def step(self, sweep: str, done: int, steps: int) -> None:
@@ -28,7 +33,7 @@ class SweepProgress:
         now = self._clock()
         if not steps:
             if now >= self._due:
-                self._show(f"  {sweep}: iteration {done}", now)
+                self._show(sweep, f"iteration {done}", None, now)
             return
         if sweep != self._sweep or done <= self._done:
             self._sweep, self._sweeps, self._first = sweep, self._sweeps + 1, (done, now)
@@ -40,28 +45,45 @@ class SweepProgress:
         # Among many short sweeps, "0 s left" would read as the end of the run.
         name = f"sweep {self._sweeps} ({sweep})"
         figures = f"step {done}/{steps}" + (f", {_duration(left)} left" if left >= _PATIENCE else "")
-        if self._columns is None:
-            self._show(f"  {name}: {figures}", now)
-            return
-        width = min(_BAR, self._columns - 54)
-        bar = f"[{'#' * (width * done // steps):-<{width}}] " if width > 3 else ""
-        self._show(f"  {name:<19} {bar}{figures}", now)
+        self._show(name, figures, done / steps, now)
 
-    def _show(self, line: str, now: float) -> None:
+    def _show(self, name: str, figures: str, share: float | None, now: float) -> None:
         if self._columns is None:
-            print(line, flush=True)
+            print(f"  {name}: {figures}", flush=True)
             self._due = now + _LOG_PATIENCE
             return
-        # The cursor goes back to the line's start, where any other output will replace the bar.
-        print(line[: self._columns - 1], end="\x1b[K\r", flush=True)
-        self._shown, self._due = True, now + _FRAME
+        if self._bar is None:
+            self._bar = _started_bar(self._columns)
+        self._bar.update(self._bar.task_ids[0], description=name, completed=share or 0, figures=figures, refresh=True)
+        self._due = now + _FRAME
 
     def clear(self) -> None:
         """Make way for a line of text."""
-        if self._shown:
-            print(end="\x1b[K", flush=True)
-        self._shown = False
+        if self._bar is not None:
+            self._bar.stop()
+        self._bar = None
         self._due = self._clock() + (_LOG_PATIENCE if self._columns is None else _PATIENCE)
+
+
+def _started_bar(columns: int) -> "Progress":
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn
+
+    bar = Progress(
+        TextColumn("  {task.description:<19}", markup=False),
+        BarColumn(_BAR),
+        TextColumn("{task.fields[figures]}", markup=False),
+        console=Console(force_terminal=True, width=columns),
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    bar.add_task("", total=1, figures="")
+    bar.start()
+    # A run that is killed could not show the cursor again.
+    bar.console.show_cursor()
+    return bar
 
 
 def terminal_columns() -> int | None:

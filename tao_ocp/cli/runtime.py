@@ -21,6 +21,7 @@ petsc_arguments: list[str] = []
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z][A-Za-z0-9_]+")
 _ANY_OPTION = re.compile(r"--?[A-Za-z]")
+_OF_A_STEP = ("PMI_", "PMIX_", "SLURM_STEP", "SLURM_PROCID", "SLURM_MPI_TYPE")
 
 
 def take_petsc_options(arguments: list[str]) -> list[str]:
@@ -40,6 +41,10 @@ def take_petsc_options(arguments: list[str]) -> list[str]:
 def start() -> "Comm":
     """Raises UnfitError if the libraries or the launcher cannot carry a run."""
     _one_thread_by_default()
+    if health.typed_into_a_step():
+        # MPI would wait for the step's other tasks, which are shells that have long ended.
+        for name in [name for name in os.environ if name.startswith(_OF_A_STEP)]:
+            del os.environ[name]
     import petsc4py
     from mpi4py import MPI
 

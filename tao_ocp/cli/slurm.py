@@ -16,6 +16,7 @@ from tao_ocp.errors import TaoOcpError, input_error
 _MEMORY_MARGIN = 1.5
 # The share of the time limit, and the least and the most seconds, by which the warning comes before it.
 _WARNING = (0.1, 20, 600)
+_ASKS_FOR_MEMORY = re.compile(r"#SBATCH[^#]*\s--mem(-per-[cg]pu)?[=\s]")
 # What scripts/run sets for runs on one machine; a job that inherited it could not span several.
 _ONE_MACHINE = {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_pml": "ob1", "OMPI_MCA_ess_singleton_isolated": "1"}
 
@@ -55,7 +56,11 @@ class Job:
             "FOLDER": shlex.quote(str(self.folder.absolute())),
             "ARGUMENTS": shlex.join([*self.arguments, *runtime.petsc_arguments]),
         }
-        return re.sub(r"@([A-Z_]+)@", lambda match: str(values[match[1]]), _template(self.template))
+        template = _template(self.template)
+        if any(map(_ASKS_FOR_MEMORY.match, site)):
+            # The ways to ask for memory exclude each other, where other options override.
+            template = "".join(line for line in template.splitlines(True) if not _ASKS_FOR_MEMORY.match(line))
+        return re.sub(r"@([A-Z_]+)@", lambda match: str(values[match[1]]), template)
 
 
 def site_path() -> Path:

@@ -20,7 +20,8 @@ DEFAULT_SECONDS = 1800
 MPI_PREFIXES = ("OMPI_", "OPAL_", "ORTE_", "PRTE_", "PMI", "HYDRA_", "MPI", "I_MPI_", "PALS_", "SLURM_")
 INSTALL_HINT = (
     "install it with `pip install gmsh`, and the libraries that it loads (Debian, Ubuntu: `apt install "
-    "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1`); or make a .msh file "
+    "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libxrender1 libgomp1`), or on Arm with "
+    "`apt install python3-gmsh`; or make a .msh file "
     "elsewhere, since versions 2.2 and 4.1 are read without Gmsh"
 )
 COARSER_HINT = "use a larger mesh.size, and mesh.refine to make it finer in parallel"

@@ -68,7 +68,7 @@ class _Block:
 
 class CellSearch:
     def __init__(self, grid: Any, dim: int) -> None:
-        """`grid` is the group VTKHDF of a result's fields."""
+        """`grid` has the datasets of the group VTKHDF of a result's fields."""
         self._grid, self._dim = grid, dim
         self.pieces = range(-(-len(grid["Types"]) // PIECE))
         self.outlines: np.ndarray | None = None
@@ -125,7 +125,7 @@ class CellSearch:
         points = rows.pick(rows.pages(lambda start: coordinates[start : start + PAGE]))[:, : self._dim].T.copy()
         blocks = []
         for shape, cell in VTK_CELLS.items():
-            if len(chosen := np.flatnonzero(types == cell.code)):
+            if len(chosen := np.flatnonzero(np.isin(types, cell.codes))):
                 own = corners[offsets[chosen] - offsets[0] + np.arange(len(cell.order))[:, None]]
                 blocks.append(_Block(shape, first + chosen, own.astype(np.int32), nodes, points))
         return blocks

@@ -55,6 +55,7 @@ def write_search(path: Path, search: Search, coordinates: Located, fingerprint: 
     file = SharedFile(comm, path, {name: (shape, np.float64) for name, shape in shapes.items()}, header)
     file.write("locations", first * locations.shape[1], locations)
     for row, values in enumerate(search.point):
+        file.pass_on()
         file.write("point", row * count + first, values)
     file.close()
 

@@ -11,6 +11,7 @@ from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.mesh import Block, Mesh
 from tao_ocp.parallel import Array
 from tao_ocp.results import layout
+from tao_ocp.results.checksums import Checksums
 from tao_ocp.results.shared_file import SharedFile, my_start
 
 
@@ -62,19 +63,29 @@ def write_fields(
         own.attrs["stepwise"] = " ".join(name for name, field in fields.items() if field.stepwise)
         own.update(series)
 
-    file = SharedFile(comm, path, datasets, header)
-    file.write("VTKHDF/Points", 3 * nodes.start, np.pad(mesh.points[: nodes.owned], ((0, 0), (0, 3 - mesh.dim))))
+    checksums = Checksums(datasets)
+    file = SharedFile(comm, path, datasets | checksums.datasets, header)
+
+    def write(name: str, first: int, values: Any) -> None:
+        data = np.ascontiguousarray(values, dtype=datasets[name][1]).ravel()
+        checksums.add(name, first, data)
+        file.write(name, first, data)
+
+    write("VTKHDF/Points", 3 * nodes.start, np.pad(mesh.points[: nodes.owned], ((0, 0), (0, 3 - mesh.dim))))
     if comm.rank == 0:
-        file.write("VTKHDF/Offsets", 0, [0])
+        write("VTKHDF/Offsets", 0, [0])
     for block in mesh.cells:
         count, width = block.nodes.shape
-        file.write("VTKHDF/Types", first_cell, np.full(count, VTK_CELLS[block.shape].code))
-        file.write("VTKHDF/Offsets", first_cell + 1, first_corner + width * np.arange(1, count + 1))
-        file.write("VTKHDF/Connectivity", first_corner, nodes.global_ids[_vtk_corners(mesh, block)])
+        write("VTKHDF/Types", first_cell, np.full(count, VTK_CELLS[block.shape].codes[0]))
+        write("VTKHDF/Offsets", first_cell + 1, first_corner + width * np.arange(1, count + 1))
+        write("VTKHDF/Connectivity", first_corner, nodes.global_ids[_vtk_corners(mesh, block)])
         first_cell, first_corner = first_cell + count, first_corner + block.nodes.size
     for level in range(len(times)):
+        file.pass_on()
         for name, (group, first, count) in places.items():
-            file.write(f"VTKHDF/{group}/{name}", level * count + first, fields[name].at(level))
+            write(f"VTKHDF/{group}/{name}", level * count + first, fields[name].at(level))
+    for name, sums in checksums.on_root(comm).items():
+        file.write(name, 0, sums)
     file.close()
 
 

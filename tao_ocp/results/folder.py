@@ -1,12 +1,13 @@
 """Replacing a result as a whole, and keeping other runs out meanwhile.
 
-A run writes into `.writing/`. Renaming that to `.ready/` commits it; from then on, whoever opens the folder
+A run writes into `.writing-*/`. Renaming that to `.ready/` commits it; from then on, whoever opens the folder
 next completes the move, so a kill at any moment leaves either the old result or the new one.
 """
 
 import errno
 import fcntl
 import os
+import secrets
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,7 +20,7 @@ from tao_ocp.errors import input_error
 from tao_ocp.results import layout, tables
 
 _WRITING, _READY, _MOVING, _LOCK = ".writing", ".ready", ".moving", ".lock"
-PARTIAL_CHECKPOINT = ".checkpoint.partial"
+_PARTIAL_CHECKPOINT = ".checkpoint.partial"
 
 
 class ResultFolder:
@@ -47,9 +48,11 @@ class ResultFolder:
             cause = f"{self.path} has a file {names[0]} that is not from an earlier run, and a result would replace it"
             raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
 
-    def begin(self) -> None:
+    def begin(self) -> Path:
         self.discard()
+        self.staging = _never_used(self.path / _WRITING)
         self.staging.mkdir()
+        return self.staging
 
     def commit(self) -> None:
         for file in self.staging.iterdir():
@@ -67,9 +70,11 @@ class ResultFolder:
         flush(partial.replace(self.path / layout.SUMMARY).parent)
 
     def discard(self) -> None:
-        shutil.rmtree(self.staging, ignore_errors=True)
-        with suppress(OSError):
-            (self.path / PARTIAL_CHECKPOINT).unlink()
+        for staging in self.path.glob(f"{_WRITING}*"):
+            shutil.rmtree(staging, ignore_errors=True)
+        for partial in self.path.glob(f"{_PARTIAL_CHECKPOINT}*"):
+            with suppress(OSError):
+                partial.unlink()
 
     def release(self) -> None:
         if self._lock is not None:
@@ -77,9 +82,23 @@ class ResultFolder:
             self._lock = None
 
 
+def partial_checkpoint(folder: Path) -> Path:
+    return _never_used(folder / _PARTIAL_CHECKPOINT)
+
+
+def _never_used(path: Path) -> Path:
+    """An NFS client remembers for a while which file a name meant, also after another machine has renamed it."""
+    return path.with_name(f"{path.name}-{secrets.token_hex(8)}")
+
+
 def settle_folder(path: Path) -> None:
     """Before reading: complete a commit that a killed run left unfinished."""
-    if (path / _READY).exists() or (path / _MOVING).exists():
+    try:
+        # Listing a folder also makes an NFS client drop the names that have changed.
+        names = os.listdir(path)
+    except OSError:
+        return
+    if _READY in names or _MOVING in names:
         with (path / _LOCK).open("a") as lock:
             if _try_lock(lock):
                 _finish_commit(path)

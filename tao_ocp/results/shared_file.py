@@ -1,6 +1,7 @@
 """One HDF5 file written by all ranks at once, with an h5py that need not know of MPI.
 
-Rank 0 lays contiguous datasets out and closes the file; then each rank writes its slices at their byte offsets.
+Rank 0 lays contiguous datasets out and closes the file. The values then go to the ranks that own the file's stripes:
+an NFS client writes whole pages back, so two machines that wrote into one page would undo each other's bytes.
 """
 
 import io
@@ -12,10 +13,16 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tao_ocp.parallel import Comm, on_root, together
+from tao_ocp.parallel import Comm, anywhere, on_root, together
+
+# A multiple of every page size, and the usual stripe of a parallel file system.
+_STRIPE = 2**20
+_MOST_WAITING = 4 * _STRIPE
 
 
 class SharedFile:
+    """The path must be new to the other machines, which may remember what an earlier file of that name was."""
+
     def __init__(
         self,
         comm: Comm,
@@ -28,21 +35,45 @@ class SharedFile:
         self._offsets = on_root(comm, lambda: _lay_out(path, datasets, header))
         self._descriptor = together(comm, lambda: os.open(path, os.O_WRONLY))
         self._failure: OSError | None = None
+        self._waiting: list[list[tuple[int, bytes]]] = [[] for _ in range(comm.size)]
+        self._bytes_waiting = 0
 
     def write(self, name: str, first: int, values: Any) -> None:
         """Write from the flat index `first` on. A failure waits for `close`, so that the ranks stay in step."""
         data = np.ascontiguousarray(values, dtype=self._datasets[name][1])
-        if self._failure or not data.size:
+        if not data.size:
             return
         rest, offset = data.data.cast("B"), self._offsets[name] + int(first) * data.itemsize
+        while rest:
+            stripe, within = divmod(offset, _STRIPE)
+            piece, rest = rest[: _STRIPE - within], rest[_STRIPE - within :]
+            if (owner := stripe % self._comm.size) == self._comm.rank:
+                self._store(offset, piece)
+            else:
+                self._waiting[owner].append((offset, bytes(piece)))
+                self._bytes_waiting += len(piece)
+            offset += len(piece)
+
+    def pass_on(self, most: int = _MOST_WAITING) -> None:
+        """Collective. Call it now and then, so that no more than `most` bytes wait for long on a rank."""
+        if not anywhere(self._comm, self._bytes_waiting > most):
+            return
+        for pieces in self._comm.alltoall(self._waiting):
+            for offset, piece in pieces:
+                self._store(offset, memoryview(piece))
+        self._waiting, self._bytes_waiting = [[] for _ in self._waiting], 0
+
+    def _store(self, offset: int, rest: memoryview) -> None:
         try:
-            while rest:
+            while rest and not self._failure:
                 written = os.pwrite(self._descriptor, rest, offset)
                 rest, offset = rest[written:], offset + written
         except OSError as error:
             self._failure = error
 
     def close(self) -> None:
+        self.pass_on(most=0)
+
         def finish() -> None:
             try:
                 if self._failure:
@@ -113,3 +144,5 @@ class _Draft(io.RawIOBase):
                 file.seek(offset)
                 file.write(piece)
             file.truncate(self._size)
+            file.flush()
+            os.fsync(file.fileno())

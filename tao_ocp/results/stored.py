@@ -6,13 +6,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from tao_ocp.errors import OutputError, input_error
 from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.results import layout
+from tao_ocp.results.checksums import Checked
 from tao_ocp.results.folder import settle_folder
+from tao_ocp.results.reading import OpenFile
 
 
 class StoredResult:
@@ -21,7 +22,6 @@ class StoredResult:
     axes = "xyz"
 
     def __init__(self, folder: Path) -> None:
-        self._datasets: dict[str, h5py.Dataset] = {}
         self.folder = folder
         settle_folder(folder)
         if not (folder / layout.SUMMARY).is_file():
@@ -33,23 +33,26 @@ class StoredResult:
             layout.require_known_format(self.summary["format"], folder)
             self.problem_text = (folder / layout.PROBLEM).read_text(encoding="utf-8")
             self.history = _read_history(folder / layout.HISTORY)
-            self._file = h5py.File(folder / layout.FIELDS, "r", locking=False)
-            self.grid, self._own = self._file["VTKHDF"], self._file["tao_ocp"]
-        except (OSError, KeyError, TypeError, ValueError) as error:
+            self._file = OpenFile(folder / layout.FIELDS)
+            grid, self._own = self._file.root["VTKHDF"], self._file.root["tao_ocp"]
+            fields = [(group, name) for group in ("PointData", "CellData") for name in grid.get(group, ())]
+            names = ["Points", "Types", "Offsets", "Connectivity", *map("/".join, fields)]
+            self.grid = {name: Checked(grid[name], folder) for name in names}
+            self.dim = int(self._own.attrs["dimension"])
+            self.times: np.ndarray = grid["Steps/Values"][:]
+        except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise OutputError(f"the result in {folder} is damaged: {error}") from error
-        self.dim = int(self._own.attrs["dimension"])
-        self.times: np.ndarray = self.grid["Steps/Values"][:]
-        self.field_names = [name for group in ("PointData", "CellData") for name in self.grid.get(group, ())]
+        self.field_names = [name for _, name in fields]
 
     @cached_property
     def points(self) -> np.ndarray:
-        return self.grid["Points"][:, : self.dim]
+        return np.ascontiguousarray(self.grid["Points"][:][:, : self.dim])
 
     @cached_property
     def cells(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each shape: the cells' numbers, and their corners in VTK's order."""
         types, offsets, corners = (self.grid[name][:] for name in ("Types", "Offsets", "Connectivity"))
-        numbers = {shape: np.flatnonzero(types == cell.code) for shape, cell in VTK_CELLS.items()}
+        numbers = {shape: np.flatnonzero(np.isin(types, cell.codes)) for shape, cell in VTK_CELLS.items()}
         return {
             shape: (chosen, corners[offsets[chosen, None] + np.arange(len(VTK_CELLS[shape].order))])
             for shape, chosen in numbers.items()
@@ -69,9 +72,7 @@ class StoredResult:
 
     def field(self, name: str, level: int, part: slice = slice(None)) -> np.ndarray:
         """One level, at all nodes or cells or at a contiguous part of them."""
-        if name not in self._datasets:
-            self._datasets[name] = self.grid[f"{'CellData' if self.on_cells(name) else 'PointData'}/{name}"]
-        dataset = self._datasets[name]
+        dataset = self.grid[f"{'CellData' if self.on_cells(name) else 'PointData'}/{name}"]
         count = len(dataset) // len(self.times)
         first, last, _ = part.indices(count)
         start = range(len(self.times))[level] * count

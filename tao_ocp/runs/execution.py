@@ -150,8 +150,7 @@ class _Run:
             self._tell_warnings(model)
             summary["warnings"] = [asdict(warning) for warning in model.findings.warnings]
             if self._folder is not None:
-                on_root(self._comm, self._folder.begin)
-                self._write(self._folder.staging, solution, readings, summary)
+                self._write(on_root(self._comm, self._folder.begin), solution, readings, summary)
         summary |= resources(model) | {"cores": cores_of(self._comm), "seconds": self._phase.seconds()}
         if (folder := self._folder) is None:
             return summary

@@ -13,7 +13,7 @@ from tao_ocp.parallel import Comm, on_root
 from tao_ocp.problem import Problem
 from tao_ocp.problem.document import absolute
 from tao_ocp.results import checkpoint, layout
-from tao_ocp.results.folder import PARTIAL_CHECKPOINT, flush, in_plain_words
+from tao_ocp.results.folder import flush, in_plain_words, partial_checkpoint
 from tao_ocp.runs.listener import Listener
 
 # Keys that say how hard to try or how to show the result, not what the problem is.
@@ -77,7 +77,7 @@ class Checkpoints:
 
     def save(self, search: Search, coordinates: checkpoint.Located) -> None:
         path = self._folder / layout.CHECKPOINT
-        partial = self._folder / PARTIAL_CHECKPOINT
+        partial = self._comm.bcast(partial_checkpoint(self._folder))
         try:
             checkpoint.write_search(partial, search, coordinates, self.fingerprint)
             on_root(self._comm, lambda: flush(partial.replace(path).parent))

@@ -28,11 +28,13 @@ def test_short_sweeps_show_nothing(capsys, columns):
 
 
 @pytest.mark.parametrize("columns", [80, 30])
-def test_a_terminal_gets_a_bar_that_fits_and_is_erased(capsys, columns):
-    *frames, last = shown(capsys, columns, 0.5).split("\x1b[K\r")
-    assert "  sweep 2 (adjoint)   [######------------------] step 26/100, 37 s left" in frames or columns < 80
-    assert max(map(len, frames)) < columns
-    assert last == "\x1b[K"
+def test_a_terminal_gets_a_bar_that_fits_and_is_erased(capsys, monkeypatch, columns):
+    monkeypatch.setenv("TERM", "xterm")
+    text = shown(capsys, columns, 0.5)
+    frames = re.split(r"[\r\n]", re.sub(r"\x1b\[[?\d;]*[A-Za-z]", "", text))
+    assert any(re.fullmatch(r"  sweep 2 \(adjoint\) +━.* step 26/100, 37 s left", f) for f in frames) or columns < 80
+    assert max(map(len, frames)) <= columns
+    assert text.endswith("\x1b[2K")
 
 
 def test_a_short_sweep_among_many_promises_no_end(capsys):

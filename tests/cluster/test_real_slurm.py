@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import shlex
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 
 import pytest
 from cluster_tools import MISHAPS, alone, arguments_of, summary_in, uninterrupted
+
+from tao_ocp.cli.slurm import Job
 
 pytestmark = pytest.mark.skipif("TAO_OCP_PRIVATE_SLURM" not in os.environ, reason="needs .ci/with-slurm")
 ENDED = ("COMPLETED", "CANCELLED", "FAILED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY")
@@ -57,11 +60,12 @@ def queue_is_empty():
     return not jobs
 
 
-def hold_the_first_attempt():
+def hold_the_first_attempt(only_if="true"):
     """Part-way through the solve, rank 0 waits for a signal, so the problem can be small."""
     mishap = json.dumps({"kind": "step", "at": 60, "action": "await signal", "once": True})
     with Path("site.sh").open("a") as file:
-        file.write(f"export MISHAP={shlex.quote(mishap)}\nprogram=({shlex.join([sys.executable, str(MISHAPS)])})\n")
+        file.write(f"export MISHAP={shlex.quote(mishap)}\n")
+        file.write(f"{only_if} && program=({shlex.join([sys.executable, str(MISHAPS)])})\n")
 
 
 def test_a_job_is_warned_by_slurm_saves_is_requeued_and_finishes():
@@ -86,12 +90,49 @@ def test_a_cancelled_job_saves_and_stays_cancelled():
     assert Path("out/checkpoint.h5").exists(), logs()
 
 
-def test_a_study_as_a_job_array_with_one_task_requeued():
-    hold_the_first_attempt()
+def test_a_slow_rank_is_not_killed_for_the_status_of_another():
+    """The private SLURM has KillOnBadExit=1."""
+    Path("ranks.sh").write_text("((SLURM_PROCID == 0)) && sleep 3; exit 3")
+    with Path("site.sh").open("a") as file:
+        file.write("program=(bash ranks.sh)\n")
+    job = submit(*arguments_of("P1"))
+    wait_for(queue_is_empty)
+    assert "ExitCode=3:0" in slurm("scontrol", "show", "job", job).stdout.split(), logs()
+
+
+@pytest.mark.parametrize("line", ["--mem=900M", "--account=any --mem 900M"])
+def test_the_sites_memory_replaces_the_estimate(line):
+    Path("site.sh").write_text(f"#SBATCH {line}\n#SBATCH --hold\n")
+    assert "MinMemoryNode=900M" in slurm("scontrol", "show", "job", submit(*arguments_of("P1"))).stdout.split()
+
+
+def test_an_exclusive_job_is_not_charged_for_idle_cpus():
+    """The node has 4 CPUs and 8,000 MB, and one rank needs 4,500."""
+    Path("site.sh").write_text("#SBATCH --test-only\n")
+    script = Job("scaling.sbatch", "large", 1, 60, 3000 * 2**20, Path("out"), []).script()
+    answer = slurm("sbatch", input=script, check=False)
+    assert answer.returncode == 0, answer.stderr
+
+
+@pytest.mark.parametrize("mpi", ["none", "pmi2", "pmix"])
+def test_a_serial_run_from_the_shell_of_a_step(mpi):
+    solve = shlex.join([sys.executable, "-m", "tao_ocp", "solve", *arguments_of("P1"), "--no-report", "-o", "out"])
+    shell = f"((SLURM_PROCID > 0)) || {{ {solve} > shell.log 2>&1; true; }}"
+    master, terminal = pty.openpty()
+    with open(master), open(terminal) as keyboard:
+        slurm("srun", f"--mpi={mpi}", "--mem=2G", "-n", "4", "--pty", "bash", "-c", shell, stdin=keyboard)
+    assert Path("out/summary.json").exists(), logs()
+    assert summary_in(Path("out"))["ranks"] == 1
+
+
+def test_a_study_as_a_job_array_with_only_its_last_task_requeued():
+    hold_the_first_attempt(only_if="((SLURM_ARRAY_TASK_ID == 1))")
     job = submit(*arguments_of("P1"), "--vary", "control.upper=20,30")
     wait_for(Path("moment").exists)
-    slurm("scancel", "--batch", "--signal=USR1", job)
+    slurm("scancel", "--batch", "--signal=USR1", f"{job}_1")
     wait_for(queue_is_empty)
+    for task in (0, 1):
+        assert f"Restarts={task}" in slurm("scontrol", "show", "job", f"{job}_{task}").stdout.split()
     assert "resuming from" in logs()
     runs = json.loads(Path("out/study.json").read_text())["runs"]
     assert runs[1]["objective"] == pytest.approx(uninterrupted("P1")["objective"], rel=1e-8, abs=0)

@@ -1,11 +1,15 @@
+import os
 import shutil
 import subprocess
+import tomllib
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from cluster_tools import alone, program, solve_here
 from mpi4py import MPI
+from packaging.requirements import Requirement
 from petsc4py import PETSc
 
 from tao_ocp.checks import memory
@@ -26,6 +30,29 @@ def test_a_launcher_inside_a_slurm_step_is_believed():
     step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3"}
     assert health.launch(step | {"PMI_SIZE": "1", "PMI_RANK": "0"}).size == 1
     assert health.launch({"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}) is None
+
+
+def test_a_command_typed_into_a_step_is_alone_but_the_steps_own_task_is_not():
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_TASK_PID": "1"}
+    assert health.launch(step) is None
+    assert health.launch(step | {"SLURM_TASK_PID": str(os.getpid())}).size == 4
+    assert health.launch(step | {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}).size == 2
+
+
+def test_gmsh_is_required_only_where_it_can_be_installed():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    wanted = {need.name: need for need in map(Requirement, project["dependencies"])}
+    assert all(need.specifier for need in wanted.values())
+    for system, machine, needed in (("linux", "aarch64", False), ("linux", "x86_64", True), ("darwin", "arm64", True)):
+        assert wanted["gmsh"].marker.evaluate({"sys_platform": system, "platform_machine": machine}) == needed
+
+
+def test_without_gmsh_boxes_are_solved_and_geometries_name_what_is_missing(tmp_path):
+    (tmp_path / "gmsh.py").write_text("raise ImportError('No module named gmsh')")
+    hidden = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path)}
+    assert alone("solve", "poisson", "--no-report", **hidden).returncode == 0
+    refused = alone("solve", "capped-disk", **hidden)
+    assert refused.returncode != 0 and "python3-gmsh" in refused.stderr, refused.stderr
 
 
 def test_a_petsc_of_other_numbers_is_refused():

@@ -270,7 +270,9 @@ def test_the_report_opens_with_the_answers(tmp_path):
 
 @pytest.mark.parametrize("name", ["wall-temperature", "initial-state", "laser-path"])
 def test_fields_and_mixed_problems_are_checked_and_reported(name, tmp_path):
-    assert "The problem is sound." in program("check", name, "--set", "mesh.cells=6", cwd=tmp_path).stdout
+    # Six cells do not resolve the laser's spot.
+    verdict = "can be run, but see the warning" if name == "laser-path" else "The problem is sound."
+    assert verdict in program("check", name, "--set", "mesh.cells=6", cwd=tmp_path).stdout
     tao_ocp.simulate(tao_ocp.load(name, {"mesh.cells": 6}), tmp_path)
     assert ("Unknown “" in write_report(tmp_path).read_text()) == (name != "laser-path")
 

@@ -10,7 +10,9 @@ from solving import order, solve
 sys.path.append(str(Path(__file__).resolve().parents[2] / "scripts" / "published"))
 from catalogue import SERIES
 
-OBJECTIVE_TOLERANCE = 1e-3
+OBJECTIVE_TOLERANCE = 1e-4
+# The longest edge of a mesh from Gmsh is a matter of chance.
+MESH_TOLERANCE = 0.08
 ORDER_TOLERANCE = 0.15
 
 
@@ -38,7 +40,10 @@ def assert_check_values(name, level):
     series, summary = SERIES[name], solved(name, level)
     figures = summary["errors"] | {"h": summary["mesh"]["h"]}
     expected = {key: column[level] for key, column in series.check.items() if column[level] is not None}
-    assert {key: figures[key] for key in expected} == pytest.approx(expected, rel=series.tolerance)
+    assert {key: figures[key] for key in expected} == {
+        key: pytest.approx(value, rel=MESH_TOLERANCE if key == "h" else series.tolerance)
+        for key, value in expected.items()
+    }
 
 
 def order_in_h(summaries, error):

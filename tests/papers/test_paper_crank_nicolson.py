@@ -32,7 +32,7 @@ def test_errors_are_the_check_values(name, level):
 def test_state_and_adjoint_errors_are_the_published_ones(name, level):
     for error in ("state_max_l2", "adjoint_max_l2"):
         published = SERIES[name].paper[error][level]
-        assert solved(name, level)["errors"][error] == pytest.approx(published, rel=SERIES[name].tolerance)
+        assert solved(name, level)["errors"][error] == pytest.approx(published, rel=0.01)
 
 
 def test_objective_with_active_bounds():

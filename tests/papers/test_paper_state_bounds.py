@@ -2,7 +2,7 @@
 
 import pytest
 from mpi4py import MPI
-from paper_runs import SERIES, about, all_levels, assert_check_values, levels, order_in_step, solved
+from paper_runs import MESH_TOLERANCE, SERIES, about, all_levels, assert_check_values, levels, order_in_step, solved
 from paper_variants import capped_ball
 from solving import solve
 
@@ -23,8 +23,7 @@ def test_errors_are_the_check_values(name, level):
 @full
 def test_the_papers_levels():
     series, runs = SERIES["capped-disk-paper"], all_levels("capped-disk-paper")
-    tolerance = SERIES["capped-disk"].tolerance
-    assert [run["mesh"]["h"] for run in runs] == pytest.approx(series.paper["h"], rel=tolerance)
+    assert [run["mesh"]["h"] for run in runs] == pytest.approx(series.paper["h"], rel=MESH_TOLERANCE)
     assert order_in_step(runs, "control_l2") == about(1)
     assert order_in_step(runs, "state_l2") == about(1)
     for run, published in zip(runs, series.paper["state_l2"], strict=True):

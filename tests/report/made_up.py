@@ -43,7 +43,7 @@ def made_up(folder, like, shape, count, steps, values, actuators=0):
     with h5py.File(folder / "fields.vtkhdf", "w") as file:
         root, own = file.create_group("VTKHDF"), file.create_group("tao_ocp")
         root["Points"], root["Connectivity"] = np.pad(points, ((0, 0), (0, 3 - dim))), corners.ravel()
-        root["Types"] = np.full(len(corners), VTK_CELLS[shape].code, np.uint8)
+        root["Types"] = np.full(len(corners), VTK_CELLS[shape].codes[-1], np.uint8)
         root["Offsets"], root["Steps/Values"] = corners.shape[1] * np.arange(len(corners) + 1), times
         for name in ("PointData/state", "PointData/target", "PointData/adjoint", "CellData/control"):
             places = centres if name.startswith("Cell") else points

@@ -141,7 +141,7 @@ def test_bounds_and_what_lives_on_the_boundary_of_a_thin_strip(browser, solved):
     show(browser, folder)
     verdict = browser.text("#verdict dl")
     assert f"Its upper boundExceeded by {number(summary['violation'], 3)} at (2, " in verdict
-    assert "Its lower boundKept, by 50." in verdict
+    assert "Its lower boundKept on this mesh, by 50." in verdict
     assert "The y axis is stretched 10 times." in browser.text("#fields")
     slide(browser, 4)
     assert RED in colours(browser, "state_active")

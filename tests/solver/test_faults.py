@@ -79,9 +79,9 @@ def test_a_manufactured_solution_must_meet_its_conditions(settings, key, cause):
         ({"control.on": "xmin"}, "has no effect"),
         ({"equation.convection": [100, 0]}, "Péclet number reaches 8.33"),
         ({"time.scheme": "crank-nicolson", "equation.initial": "x > 0.5"}, "will ring"),
-        ({"time.scheme": "crank-nicolson", "equation.initial": 1}, "will ring"),
+        ({"time.scheme": "crank-nicolson", "equation.initial": 1}, "will ring; nothing can take it above 1"),
     ],
 )
 def test_warnings(settings, words):
-    (warning,) = solve(plate(), settings)["warnings"]
-    assert words in warning["cause"]
+    for warning, own in zip(solve(plate(), settings)["warnings"], words.split("; "), strict=True):
+        assert own in warning["cause"]

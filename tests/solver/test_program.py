@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,8 +62,12 @@ def test_check_lists_groups_and_tests_the_derivatives(tmp_path):
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "document",
-    [frustum(), plate(control={"space": "P0"}, mesh={"box": [[0, 0], [2, 1]], "cells": 3, "element": "Q1"})],
-    ids=["tetrahedra", "quadrilaterals"],
+    [
+        frustum(),
+        plate(control={"space": "P0"}, mesh={"box": [[0, 0], [2, 1]], "cells": 3, "element": "Q1"}),
+        plate(mesh={"file": str(Path(__file__).with_name("prisms.geo"))}, boundary=[]),
+    ],
+    ids=["tetrahedra", "quadrilaterals", "prisms"],
 )
 def test_vtk_reads_the_time_series(shared_path, document):
     from vtkmodules.util.numpy_support import vtk_to_numpy

@@ -1,5 +1,7 @@
 """What makes a solve quick must not change its result."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from cases import plate
@@ -10,7 +12,7 @@ from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Stepper
-from tao_ocp.reduced import basis, limits
+from tao_ocp.reduced import basis
 
 mpi = pytest.mark.mpi
 
@@ -98,12 +100,18 @@ def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monk
 
 
 def test_the_coarse_level_of_a_long_horizon_keeps_to_the_memory_budget():
-    for budget, most in ((None, 400e6), (100_000_000, 100e6)):
-        for functions in (
-            limits.usual_limit(1000, 10_000, budget),
-            limits.enlarged_limit(1000, 10_000, 1, budget),
-        ):
-            assert 0.8 * most < limits.bytes_a_rank(functions, 1000, 10_000, 1) < 1.01 * most
+    def peak(settings):
+        tracemalloc.start()
+        try:
+            summary = solve("bench-heat", sized(16, 400) | settings, comm=MPI.COMM_SELF)
+            assert summary["converged"]
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    without = peak({"solver.coarse": "off", "objective.alpha": 1})
+    free, bounded = (peak({"solver.coarse": "on"} | more) - without for more in ({}, {"solver.memory": "32 MB"}))
+    assert bounded < 32e6 < free, (bounded, free)
 
 
 def test_semilinear_steps_take_few_solves():
