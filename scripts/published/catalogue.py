@@ -78,6 +78,8 @@ def _convection(dim: int, space: str, bounded: bool, orders: tuple[float, float]
         quick={2: 3, 3: 2}[dim],
         settings={"control.space": space} | ({} if bounded else {"control.upper": "inf"}),
         check=check,
+        # The error of a bounded P1 control lies in the cells with a kink, and so depends on the quadrature.
+        tolerance=0.015 if bounded and space == "P1" else Series.tolerance,
         paper_orders={f"{name}_{norm}": 2.0 for name in ("state", "adjoint") for norm in ("l2", "linf")}
         | {"control_l2": orders[0], "control_linf": orders[1]},
         wandering=("control_l2", "control_linf") if bounded and space == "P1" else (),

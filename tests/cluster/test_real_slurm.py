@@ -27,9 +27,12 @@ def site(tmp_path, monkeypatch):
     slurm("scancel", "--partition=main")
 
 
+def of_a_login_shell():
+    return {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI_"))}
+
+
 def slurm(*words, check=True, **options):
-    """With the environment of a login shell."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith(("PMI", "OMPI_"))}
+    kept = of_a_login_shell()
     return subprocess.run(words, env=kept, capture_output=True, text=True, check=check, timeout=200, **options)
 
 
@@ -119,8 +122,9 @@ def test_a_serial_run_from_the_shell_of_a_step(mpi):
     solve = shlex.join([sys.executable, "-m", "tao_ocp", "solve", *arguments_of("P1"), "--no-report", "-o", "out"])
     shell = f"((SLURM_PROCID > 0)) || {{ {solve} > shell.log 2>&1; true; }}"
     master, terminal = pty.openpty()
-    with open(master), open(terminal) as keyboard:
-        slurm("srun", f"--mpi={mpi}", "--mem=2G", "-n", "4", "--pty", "bash", "-c", shell, stdin=keyboard)
+    step = ["srun", f"--mpi={mpi}", "--mem=2G", "-n", "4", "--pty", "bash", "-c", shell]
+    with open(master), open(terminal) as screen:
+        subprocess.run(step, env=of_a_login_shell(), stdin=screen, stdout=screen, check=True, timeout=60)
     assert Path("out/summary.json").exists(), logs()
     assert summary_in(Path("out"))["ranks"] == 1
 

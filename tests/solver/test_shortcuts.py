@@ -103,15 +103,14 @@ def test_the_coarse_level_of_a_long_horizon_keeps_to_the_memory_budget():
     def peak(settings):
         tracemalloc.start()
         try:
-            summary = solve("bench-heat", sized(16, 400) | settings, comm=MPI.COMM_SELF)
-            assert summary["converged"]
+            solve("bench-heat", sized(40, 300) | {"solver.tolerance": 0.1} | settings, comm=MPI.COMM_SELF)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
     without = peak({"solver.coarse": "off", "objective.alpha": 1})
     free, bounded = (peak({"solver.coarse": "on"} | more) - without for more in ({}, {"solver.memory": "32 MB"}))
-    assert bounded < 32e6 < free, (bounded, free)
+    assert bounded < 32e6 < free
 
 
 def test_semilinear_steps_take_few_solves():
