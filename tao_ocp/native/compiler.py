@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 
 # Nothing here is particular to a processor, so the nodes of a mixed cluster can share one cache.
-_FLAGS = ("-std=c99", "-O3", "-fopenmp-simd", "-shared", "-fPIC")
+_FLAGS = ("-std=c11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-fopenmp-simd", "-shared", "-fPIC")
 _MOST_SECONDS = 60
 
 

@@ -7,12 +7,16 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
+from tao_ocp.native import fronts
 
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
 _DIRECT_2D = 2_000_000
 _DIRECT_3D = 6_000
 _DIRECT_3D_SUPERNODAL = 40_000
 _LU_NODES, _LU_SOLVES = 600_000, 200
+# In nodes times solves.
+_COMPILED_FROM, _SOLVES_A_FACTORISATION = 200_000, 50
+_FACTOR_OPTIONS = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
 # Beyond this many interface nodes the dense Schur complement costs more than multigrid.
 _INTERFACE_NODES, _INTERFACE_NODES_FEW_SOLVES = 3_000, 1_200
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
@@ -26,6 +30,12 @@ class SystemKind:
     stiffness_ratio: float
     solves: int
     """Roughly how many solves one set-up will serve."""
+
+
+def has_compiled_factors(mesh: Mesh, solves: int) -> bool:
+    """Whether they can be had on this rank, and the work repays the compiler's time."""
+    work = mesh.nodes.total * max(solves, _SOLVES_A_FACTORISATION)
+    return mesh.dim > 1 and work >= _COMPILED_FROM and fronts.can_be_built()
 
 
 def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]]:
@@ -42,8 +52,10 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
         small = nodes <= _DIRECT_3D
         interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
     if small and ranks == 1:
+        own_package, own_order = map(PETSc.Options(prefix).hasName, _FACTOR_OPTIONS)
+        if not (own_package or own_order) and has_compiled_factors(mesh, kind.solves):
+            return [_own("frontal.Frontal"), sturdy]
         # PETSc substitutes quicker with LU, at twice the memory. A package of the user's may know only Cholesky.
-        own_package = PETSc.Options(prefix).hasName("pc_factor_mat_solver_type")
         cholesky = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES or own_package)
         return [_factorisation("cholesky" if cholesky else "lu"), sturdy]
     if small and interface <= (_INTERFACE_NODES if kind.solves >= interface / 4 else _INTERFACE_NODES_FEW_SOLVES):
@@ -92,7 +104,11 @@ def _factorisation(kind: str) -> dict[str, str]:
 
 
 def _substructuring(name: str) -> dict[str, str]:
-    return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"tao_ocp.pde.substructuring.{name}"}
+    return _own(f"substructuring.{name}")
+
+
+def _own(name: str) -> dict[str, str]:
+    return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"tao_ocp.pde.{name}"}
 
 
 def _pivoting(ranks: int) -> dict[str, str]:

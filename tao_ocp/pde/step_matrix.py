@@ -9,6 +9,7 @@ from tao_ocp.fem.pointwise import Derivative
 from tao_ocp.parallel import Array, total
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.frontal import Geometry
 from tao_ocp.pde.linear_solver import SystemKind
 
 
@@ -97,6 +98,8 @@ class StepMatrix:
         if self._transposed:
             flipped = self._pattern.duplicate(copy=True).transpose()
             flipped.copy(self.petsc, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        if linear_solver.has_compiled_factors(mesh, self._solves):
+            Geometry(mesh.points[: mesh.nodes.owned], symmetric).attach(self.petsc)
         self.setups += 1
         free_dropped_objects(mesh.comm)
         if not self._solvers:

@@ -11,12 +11,17 @@ import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
+from tao_ocp.native.fronts import Fronts
 from tao_ocp.parallel import summed
+from tao_ocp.pde.frontal import Geometry
 from tao_ocp.pde.interior_factors import InteriorCholesky, InteriorLU, inverse, sequential
 
 
 class Substructuring:
-    """A PETSc preconditioner of type `python`. A matrix that needs pivoting gives NaN."""
+    """A PETSc preconditioner of type `python`. A matrix that needs pivoting gives NaN.
+
+    That of a matrix with a `Geometry` is compiled.
+    """
 
     _kind: type[InteriorLU | InteriorCholesky] = InteriorLU
 
@@ -35,20 +40,27 @@ class Substructuring:
         schur = summed(comm, schur)
 
         interior = np.flatnonzero(~separates)
-        self._interior = interior[_dissection(_columns(rows[interior], start + interior))]
+        geometry = Geometry.of(matrix)
+        self._interior = interior if geometry else interior[_dissection(_columns(rows[interior], start + interior))]
         transposed = matrix.transpose(PETSc.Mat())
         right, below = (_columns(part[self._interior], interface) for part in (rows, _own_rows(transposed)))
         transposed.destroy()
         self._touched = np.union1d(right.indices, below.indices)
         corner = np.ix_(self._touched, self._touched)
         change = np.zeros_like(schur)
-        self._factors = None
+        self._factors: InteriorLU | InteriorCholesky | Fronts | None = None
         if len(interior):
             blocks = [
                 [_columns(rows[self._interior], start + self._interior), right[:, self._touched]],
-                [below[:, self._touched].T, sparse.csr_matrix(schur[corner])],
+                [below[:, self._touched].T, None if geometry else sparse.csr_matrix(schur[corner])],
             ]
-            self._factors = self._kind(sparse.bmat(blocks, format="csr"), len(self._touched))
+            local = sparse.bmat(blocks, format="csr")
+            if geometry is None:
+                self._factors = self._kind(local, len(self._touched))
+            else:
+                local.sort_indices()
+                self._factors = Fronts(local, geometry.points[interior], len(self._touched))
+                self._factors.factor(local.data, symmetric=geometry.symmetric)
             change[corner] = self._factors.change
         self._schur_inverse = inverse(schur + summed(comm, change))
 

@@ -19,7 +19,7 @@ def summarise(
     model: Model, command: str, solution: Solution, verdict: Verdict, terms: dict[str, float]
 ) -> dict[str, Any]:
     problem, mesh, grid, steppers = model.problem, model.where.mesh, solution.where.grid, model.sweeps.steppers
-    ksp = model.sweeps.forward.matrix.ksp
+    ksp, own = model.sweeps.forward.matrix.ksp, "substructuring" if model.comm.size > 1 else "multifrontal"
     summary: dict[str, Any] = {
         "format": layout.FORMAT,
         "command": command,
@@ -41,7 +41,7 @@ def summarise(
         },
         "time": None,
         "linear_solver": {
-            "method": f"{ksp.getType()} with {ksp.getPC().getType()}".replace("python", "substructuring"),
+            "method": f"{ksp.getType()} with {ksp.getPC().getType()}".replace("python", own),
             "setups": sum(stepper.matrix.setups for stepper in steppers),
             "solves": sum(stepper.linear_solves for stepper in steppers),
             "iterations": sum(stepper.linear_iterations for stepper in steppers),

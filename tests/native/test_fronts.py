@@ -1,0 +1,61 @@
+import shutil
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+from mpi4py import MPI
+from scipy.spatial import KDTree
+from solving import sized, solve
+
+from tao_ocp.native import fronts
+from tao_ocp.native.fronts import Fronts
+
+pytestmark = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
+
+
+def cloud(count, dim, symmetric, seed=0):
+    """Neighbours are coupled. Some points coincide, and some have no neighbour."""
+    random = np.random.default_rng(seed)
+    points = random.random((count, dim)) ** 2
+    points[: count // 10] = points[0]
+    near = KDTree(points).query_pairs(0.8 * count ** (-1 / dim), output_type="ndarray").T
+    matrix = np.zeros((count, count))
+    matrix[tuple(near)], matrix[tuple(near[::-1])] = -0.1 - random.random((2, near.shape[1]))
+    matrix = matrix + matrix.T if symmetric else matrix
+    return points, matrix + np.diag(0.01 - matrix.sum(axis=1))
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize(("count", "dim", "kept"), [(1, 2, 0), (17, 2, 16), (500, 2, 0), (500, 2, 13), (600, 3, 30)])
+def test_it_is_gaussian_elimination(count, dim, kept, symmetric):
+    (points, dense), inner = cloud(count, dim, symmetric), count - kept
+    matrix, load = sparse.csr_matrix(dense), np.cos(np.arange(count))
+    factors = Fronts(matrix, points[:inner], kept)
+    factors.factor(3 * matrix.data, symmetric=symmetric)
+    factors.factor(matrix.data, symmetric=symmetric)
+    schur = dense[inner:, inner:] + factors.change
+    on_kept = np.linalg.solve(schur, load[inner:] + factors.condense(load[:inner]))
+    solution = np.append(factors.expand(on_kept), on_kept)
+    assert solution == pytest.approx(np.linalg.solve(dense, load), rel=1e-9, abs=1e-9)
+
+
+def test_a_zero_pivot_gives_no_numbers_and_is_forgotten():
+    matrix = sparse.csr_matrix([[1.0, 1], [1, 1]])
+    factors = Fronts(matrix, np.eye(2))
+    factors.factor(matrix.data, symmetric=True)
+    assert not np.isfinite(factors.expand(factors.condense(np.ones(2)))).any()
+    factors.factor(np.array([2.0, 1, 0, 1]), symmetric=False)
+    assert factors.expand(factors.condense(np.array([3.0, 1]))) == pytest.approx([1, 1])
+
+
+@pytest.mark.mpi
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("more", [{}, {"equation.convection": [8, 3]}, {"equation.diffusion": "1 + state^2"}], ids=str)
+def test_an_optimum_is_the_same_without_a_compiler(more, monkeypatch):
+    settings = sized(40, 8) | {"objective.alpha": 1e-3} | more
+    compiled = solve("bench-heat", settings)
+    monkeypatch.setattr(fronts, "can_be_built", lambda: False)
+    plain = solve("bench-heat", settings)
+    assert compiled["objective"] == pytest.approx(plain["objective"], rel=1e-10)
+    if MPI.COMM_WORLD.size == 1:
+        assert compiled["linear_solver"]["method"] == "preonly with multifrontal" != plain["linear_solver"]["method"]
