@@ -40,7 +40,7 @@ def measure(optimise: Callable[[Record], None], optimum: float | None) -> None:
     history: list[tuple[float, float]] = []
 
     def record(objective: float) -> None:
-        history.append((_seconds(), objective))
+        history.append((seconds(), objective))
         print(f"{len(history):4d} {history[-1][0]:9.3f} s  {objective:.12e}", flush=True)
         if optimum is not None and _is_close(objective, optimum):
             raise _OptimumReachedError
@@ -58,12 +58,12 @@ def measure(optimise: Callable[[Record], None], optimum: float | None) -> None:
         "objective": min(objective for _, objective in history),
         "seconds_to_optimum": history[evaluations - 1][0],
         "evaluations": evaluations,
-        "seconds_total": _seconds(),
+        "seconds_total": seconds(),
     }
     print(json.dumps(report))
 
 
-def _seconds() -> float:
+def seconds() -> float:
     return time.perf_counter() - _START
 
 

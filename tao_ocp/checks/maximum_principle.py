@@ -18,6 +18,7 @@ from tao_ocp.pde.uniform import net_loss
 
 # Of the state's whole range, and of its size.
 _NOTICEABLE, _ROUNDING = 0.01, 1e-7
+_PRECISION, _LAST_STEPS = 1e-7, 3
 _SIDES = {"lower": -1.0, "upper": 1.0}
 
 
@@ -79,19 +80,25 @@ class MaximumPrinciple:
         # In a steady problem, any push is without end.
         capacities, sizes = (1e-100, np.ones(1)) if where.grid.steady else (self._initial.capacities, sizes)
         latest = max(where.comm.allgather((self._peaks[sign].max(), -int(self._peaks[sign].argmax()))))[1]
-        for step in range(1 if where.grid.steady else -latest):
-            load = self._controls(step) if self._controls else np.zeros(where.owned)
-            load = sum((source for _, source in equation.sources(step, self._choice)), load)
-            if start + (lasting := drift(step, load, end)) >= end:
-                return None
-            if drift(step, load, start) > 2 * lasting:
-                beyond = end
-                for _ in range(24):
-                    middle = (start + beyond) / 2
-                    start, beyond = (middle, beyond) if drift(step, load, middle) > 2 * lasting else (start, middle)
-                start = beyond
-            start += 2 * lasting
-        return start if start < end else None
+        steps, precision = range(1 if where.grid.steady else -latest), _PRECISION * max(abs(start), abs(end))
+
+        def reached(value: float, steps: range) -> float | None:
+            for step in steps:
+                load = self._controls(step) if self._controls else np.zeros(where.owned)
+                load = sum((source for _, source in equation.sources(step, self._choice)), load)
+                if value + (lasting := drift(step, load, end)) >= end:
+                    return None
+                if drift(step, load, value) > 2 * lasting:
+                    beyond = end
+                    while beyond - value > precision:
+                        middle = (value + beyond) / 2
+                        value, beyond = (middle, beyond) if drift(step, load, middle) > 2 * lasting else (value, middle)
+                    value = beyond
+                value += 2 * lasting
+            return value if value < end else None
+
+        # As a rule the last steps alone explain the extreme, and the earlier ones could only add to that.
+        return None if reached(start, steps[-_LAST_STEPS:]) is None else reached(start, steps)
 
     def _described(self, sign: float, limit: float, times: Array) -> str:
         where, level = self._where, int(self._peaks[sign].argmax())

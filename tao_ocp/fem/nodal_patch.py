@@ -22,7 +22,10 @@ class NodalPatch:
     def __init__(self, patch: Patch, forms: Sequence[Form]) -> None:
         self._patch, self._forms, self.corners, self.numbers = patch, forms, patch.corners, patch.numbers
         self._varies = any("t" in form.coefficient.expr.variables for form in forms)
-        self._step, self._matrices = 0, summed_on(patch, forms, 0)
+        self._step, self.tests = 0, self._tests(0)
+        """The test functions through the forms, as (cells, points, corners)."""
+        self.compiled, self._loops = patch.compiled, patch.loops_for(np.eye(self.corners.shape[1]))
+        self._weights = np.ones(self.corners.shape)
         self._latest = self
 
     @cached_property
@@ -34,25 +37,23 @@ class NodalPatch:
     def on_step(self, step: int) -> "NodalPatch":
         if self._varies and self._latest._step != step:
             self._latest = later = copy.copy(self)
-            later._step, later._matrices, later._latest = step, summed_on(self._patch, self._forms, step), later
+            later._step, later.tests, later._latest = step, self._tests(step), later
         return self._latest
 
-    @property
-    def tests(self) -> Array:
-        """The test functions through the forms, as (cells, points, corners)."""
-        return self._matrices.swapaxes(1, 2)
+    def _tests(self, step: int) -> Array:
+        return np.ascontiguousarray(summed_on(self._patch, self._forms, step).swapaxes(1, 2))
+
+    def _table(self, axis: Axis) -> Array | None:
+        return None if axis is None else self.tests
 
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
-        values = local.take(self.corners)
-        return values if axis is None else np.einsum("cab,ca->cb", self._matrices, values)
+        return local.take(self.corners) if axis is None else self._loops.interpolate(local, self.tests)
 
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
-        values = np.broadcast_to(values, self.corners.shape)
-        loads = values if axis is None else np.einsum("cab,cb->ca", self._matrices, values)
-        local += np.bincount(self.corners.ravel(), loads.ravel(), len(local))
+        self._loops.add_load(self._weights, values, local, self._table(axis))
 
     def add_product(self, values: Values, nodal: Array, local: Array, test: Axis, trial: Axis) -> None:
-        self.add_load(values * self.interpolate(nodal, trial), local, test)
+        self._loops.add_product(self._weights, values, nodal, local, self._table(test), self._table(trial))
 
     def element_matrices(self, coefficient: Values, test: Axis, trial: Axis) -> Array:
-        return self._matrices * np.broadcast_to(coefficient, self.corners.shape)[:, None, :]
+        return self.tests.swapaxes(1, 2) * np.broadcast_to(coefficient, self.corners.shape)[:, None, :]

@@ -31,7 +31,11 @@ class Patch:
         self._space, self._mesh, self.kind, self.numbers = space, space.mesh, kind, numbers
         self.values = self._values()
         """Of the shape functions, as (points, corners)."""
-        self._loops = (quickest_quadrature if compiled else Quadrature)(self.corners, self.values, space.nodes.local)
+        self.compiled = compiled
+        self._loops = self.loops_for(self.values)
+
+    def loops_for(self, shapes: Array) -> Quadrature:
+        return (quickest_quadrature if self.compiled else Quadrature)(self.corners, shapes, self._space.nodes.local)
 
     def _values(self) -> Array:
         values = self.rule.values
@@ -86,8 +90,8 @@ class Patch:
         cofactors = np.stack([_cofactor(tangents, axis) for axis in range(len(tangents))], axis=-1)
         cofactors /= (tangents[0] * cofactors[..., 0]).sum(axis=0)[..., None]
         if self.rule.slopes.shape[1] == 1:
-            return (cofactors[:, :, 0] @ self.rule.slopes[:, 0])[:, :, None]
-        return np.einsum("dcqr,rqv->dcqv", cofactors, self.rule.slopes, optimize=True)
+            return np.ascontiguousarray((cofactors[:, :, 0] @ self.rule.slopes[:, 0])[:, :, None])
+        return np.ascontiguousarray(np.einsum("dcqr,rqv->dcqv", cofactors, self.rule.slopes, optimize=True))
 
     @cached_property
     def surface_gradients(self) -> Array:
@@ -97,24 +101,19 @@ class Patch:
         inverse = np.linalg.pinv(np.moveaxis(np.stack(tangents, axis=-1), 0, -2))
         return np.einsum("cqrd,rqv->dcqv", inverse, self.rule.slopes)  # type: ignore[no-any-return]
 
+    def _table(self, axis: Axis) -> Array | None:
+        return None if axis is None else self.gradients[axis]
+
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
-        if axis is None:
-            return self._loops.interpolate(local)
-        return np.einsum("cqv,cv->cq", self.gradients[axis], local.take(self.corners))  # type: ignore[no-any-return]
+        return self._loops.interpolate(local, self._table(axis))
 
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
         """local += ∫ values φ, or with a derivative of φ."""
-        if axis is None:
-            self._loops.add_load(self.weights, values, local)
-        else:
-            self._loops.add_corner_values(self._weighted_gradient(axis, values).sum(axis=1), local)
+        self._loops.add_load(self.weights, values, local, self._table(axis))
 
     def add_product(self, values: Values, nodal: Array, local: Array, test: Axis, trial: Axis) -> None:
         """local += ∫ values nodal φ, with these derivatives of φ and of `nodal`."""
-        if test is None and trial is None:
-            self._loops.add_product(self.weights, values, nodal, local)
-        else:
-            self.add_load(values * self.interpolate(nodal, trial), local, test)
+        self._loops.add_product(self.weights, values, nodal, local, self._table(test), self._table(trial))
 
     def element_matrices(self, coefficient: Values, test: Axis, trial: Axis) -> Array:
         """∫ coefficient u v, with these derivatives of v and u, as (cells, test corner, trial corner)."""
@@ -137,7 +136,7 @@ class Patch:
         """Already summed over the points where the gradient is constant."""
         weights, gradient = coefficient * self.weights, self.gradients[axis]
         if gradient.shape[1] == 1:
-            weights = weights.sum(axis=1, keepdims=True)
+            weights = weights @ np.ones((weights.shape[1], 1))
         return weights[:, :, None] * gradient
 
     def evaluation_matrix(self, rows: Array) -> sparse.csr_matrix:

@@ -75,7 +75,8 @@ class _Piece:
         self.name, self.test = term.name, THROUGH_FORMS if term.forms else term.test
         self.slots = {slot: field_of(slot) for slot in term.slots}
         self._variables = term.integrand.expr.variables
-        self.samplers = {by: Sampler(where, formula, self._patch.points) for by, formula in derivatives.items()}
+        points, compiled = self._patch.points, patch.compiled
+        self.samplers = {by: Sampler(where, formula, points, compiled=compiled) for by, formula in derivatives.items()}
         self._chosen = {slot: self._whole.traces[slot] for slot in unknowns_in(term.integrand.expr)}
 
     @cached_property
@@ -99,8 +100,13 @@ class _Piece:
     def patch(self, step: int) -> Any:
         return self._patch.on_step(step) if isinstance(self._patch, NodalPatch) else self._patch
 
-    def arguments(self, step: int, local: Fields, choice: Choice) -> dict[str, Values]:
-        given = {slot: self._patch.interpolate(local[name], axis) for slot, (name, axis) in self.slots.items()}
+    def arguments(self, step: int, local: Fields, choice: Choice, known: dict[Any, Array]) -> dict[str, Values]:
+        """`known` keeps what is interpolated, for other terms on the same patch."""
+        given: dict[str, Values] = {}
+        for slot, (name, axis) in self.slots.items():
+            if (key := (self._patch, slot)) not in known:
+                known[key] = self._patch.interpolate(local[name], axis)
+            given[slot] = known[key]
         for slot, trace in self._chosen.items():
             window = choice.window(step)
             given[slot] = window[trace.start] if kind_of(slot) in "nu" else trace.of(window)
@@ -122,6 +128,7 @@ class PointwiseTerms:
         self.curved: set[tuple[str, ...]] = set()
         """The pairs of fields by which some second derivative does not vanish."""
         self.pieces: list[_Piece] = []
+        self._by_patch: dict[Patch, list[_Piece]] = {}
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
             found = derivatives(term.integrand.expr, tuple(term.slots))
@@ -133,14 +140,18 @@ class PointwiseTerms:
             key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
             if key not in patches:
                 patches[key] = list(term.region.patches(key[1], every_step=True))
-            self.pieces += [_Piece(unknowns, term, patch, formulas) for patch in patches[key]]
+            for patch in patches[key]:
+                self.pieces.append(_Piece(unknowns, term, patch, formulas))
+                self._by_patch.setdefault(patch, []).append(self.pieces[-1])
 
     def values(self, step: int, fields: Fields, choice: Choice) -> Array:
         """The nodal loads, with a row for each of `names`."""
         local, loads = self.with_ghosts(fields), np.zeros((len(self.names), self.where.nodes.local))
-        for piece in self.pieces:
-            values = piece.mean((), step, piece.arguments(step, local, choice))
-            piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
+        for pieces in self._by_patch.values():
+            known: dict[Any, Array] = {}
+            for piece in pieces:
+                values = piece.mean((), step, piece.arguments(step, local, choice, known))
+                piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
         return self.where.nodes.reduce(loads)
 
     def with_ghosts(self, fields: Fields) -> Fields:
@@ -175,7 +186,8 @@ class Linearised:
 
     def __init__(self, terms: PointwiseTerms, step: int, fields: Fields, choice: Choice) -> None:
         self._terms, self._step, local = terms, step, terms.with_ghosts(fields)
-        self._arguments = [piece.arguments(step, local, choice) for piece in terms.pieces]
+        known: dict[Any, Array] = {}
+        self._arguments = [piece.arguments(step, local, choice, known) for piece in terms.pieces]
         self._slopes = [dict(self._first(*pair)) for pair in zip(terms.pieces, self._arguments, strict=True)]
 
     def _first(self, piece: _Piece, given: dict[str, Values]) -> Iterator[tuple[str, Values]]:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from tao_ocp.errors import InputError
 from tao_ocp.fem.space_time import SpaceTime
+from tao_ocp.native.formulas import quickest_evaluator
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Evaluator, Expr, Formula, call, constant, tables
 from tao_ocp.problem.formulas.expr import table
@@ -50,14 +52,17 @@ NOWHERE = Points((), _no_groups)
 class Sampler:
     """One formula on one set of points. Values that are not finite become a fault, and are replaced by 1."""
 
-    def __init__(self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False) -> None:
+    def __init__(
+        self, where: SpaceTime, formula: Formula, points: Points, *, bound: bool = False, compiled: bool = False
+    ) -> None:
         self._where, self.formula, self._points, self._bound = where, formula, points, bound
         masks, expr = self._group_masks(), formula.expr
         if bound and masks and points.sides and (side := formula.key.rpartition(".")[2]) in ("lower", "upper"):
             expr, masks = _tightest(expr, points.sides(list(masks)), upper=side == "upper")
         self._evaluate: Callable[..., Values] = lambda *_, **__: 1.0
+        plain = partial(Evaluator, points=points.axes, in_group=masks.__getitem__, metric=points.metric)
         try:
-            self._evaluate = Evaluator(expr, points.axes, masks.__getitem__, points.metric)
+            self._evaluate = quickest_evaluator(expr, plain) if compiled else plain(expr)
         except InputError as error:
             where.findings.record(error)
         self._timeless = "t" not in formula.expr.variables

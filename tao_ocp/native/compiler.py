@@ -1,4 +1,4 @@
-"""Compiling the C files beside this one, once for each user and machine type."""
+"""Compiling C code, once for each user and machine type."""
 
 import ctypes
 import hashlib
@@ -10,39 +10,59 @@ import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 # Nothing here is particular to a processor, so the nodes of a mixed cluster can share one cache.
-_FLAGS = ("-std=c11", "-O3", "-ffp-contract=fast", "-fno-strict-aliasing", "-fopenmp-simd", "-shared", "-fPIC")
+_FLAGS = (
+    "-std=c11",
+    "-O3",
+    "-ffp-contract=fast",
+    "-fno-strict-aliasing",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-shared",
+    "-fPIC",
+)
+_HEADER = "vectorised.h"
 _MOST_SECONDS = 60
 
 
 @cache
 def library(name: str, **macros: int) -> ctypes.CDLL | None:
-    """`name`.c with these macros defined; None if it cannot be built. It does not communicate."""
-    source = Path(__file__).with_name(f"{name}.c")
-    words = [*_FLAGS, *(f"-D{macro}={value}" for macro, value in macros.items())]
-    identity = repr((source.read_text(), words, os.environ.get("CC"), platform.system(), platform.machine()))
+    """`name`.c with these macros defined."""
+    defined = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
+    return built(name, defined + Path(__file__).with_name(f"{name}.c").read_text(encoding="utf-8"))
+
+
+def built(name: str, source: str) -> ctypes.CDLL | None:
+    """None if it cannot be built. The source may include the header beside this file. It does not communicate."""
+    source = source.replace(f'#include "{_HEADER}"', Path(__file__).with_name(_HEADER).read_text(encoding="utf-8"))
+    identity = repr((source, _FLAGS, os.environ.get("CC"), platform.system(), platform.machine()))
     file_name = f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
     with suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        kept = Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels"
-        return _load(kept / file_name, [*words, str(source)])
+        return _load(Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels" / file_name, source)
     # The home folder may be read-only on a compute node.
     with suppress(OSError), tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
-        return _load(Path(folder) / file_name, [*words, str(source)])
+        return _load(Path(folder) / file_name, source)
     return None
 
 
-def _load(path: Path, arguments: list[str]) -> ctypes.CDLL | None:
+def address(array: Any) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def _load(path: Path, source: str) -> ctypes.CDLL | None:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            built = Path(folder) / path.name
-            if not _compile([*arguments, "-o", str(built)]):
+            text, binary = Path(folder, "source.c"), Path(folder, path.name)
+            text.write_text(source, encoding="utf-8")
+            if not _compile([*_FLAGS, str(text), "-o", str(binary)]):
                 return None
             # Unlike a renaming, a link never replaces a file that another rank has loaded.
             with suppress(FileExistsError):
-                os.link(built, path)
+                os.link(binary, path)
     return ctypes.CDLL(str(path))
 
 

@@ -9,13 +9,8 @@
 #include <stdlib.h>
 #include <string.h>
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-/* The loader picks the version, so one file serves all the nodes of a cluster. */
-#define VECTORISED __attribute__((target_clones("arch=x86-64-v3", "default")))
-#else
-#define VECTORISED
-#endif
-#define INLINE static inline __attribute__((always_inline))
+#include "vectorised.h"
+
 #define LEAF 16
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));

@@ -1,55 +1,68 @@
 /* Nodal functions at quadrature points, and back. CORNERS and POINTS are fixed at compile time, so the loops unroll.
- * `shapes` holds the shape functions as (CORNERS, POINTS); arrays over the points are (cells, POINTS).
+ * Arrays over the points are (cells, POINTS). A table holds shape functions or one of their derivatives, by point and
+ * corner. Its kind says whether all cells share it, or each has its own: for every point, or once for all of them.
  */
 #include <stdint.h>
 #include <string.h>
 
-typedef double Shapes[CORNERS][POINTS];
+#include "vectorised.h"
 
-static inline void at_points(Shapes shapes, const int32_t *corners, const double *nodal, double *values) {
-    for (int q = 0; q < POINTS; q++) values[q] = shapes[0][q] * nodal[corners[0]];
-    for (int v = 1; v < CORNERS; v++) {
-        double value = nodal[corners[v]];
-        for (int q = 0; q < POINTS; q++) values[q] += shapes[v][q] * value;
+enum { SHARED, BY_POINT, BY_CELL };
+
+#define FOR_EACH_KIND(kind, statement)                                \
+    if (kind == SHARED) { enum { kind = SHARED }; statement; }        \
+    else if (kind == BY_POINT) { enum { kind = BY_POINT }; statement; } \
+    else { enum { kind = BY_CELL }; statement; }
+
+INLINE const double *row_of(int kind, const double *table, int64_t cell, int q) {
+    return table + CORNERS * (kind == SHARED ? q : kind == BY_POINT ? cell * POINTS + q : cell);
+}
+
+INLINE void at_points(int kind, const double *table, int64_t cell, const int32_t *corners, const double *nodal,
+                      double *restrict values) {
+    double own[CORNERS];
+    for (int v = 0; v < CORNERS; v++) own[v] = nodal[corners[cell * CORNERS + v]];
+    for (int q = 0; q < POINTS; q++) {
+        const double *row = row_of(kind, table, cell, q);
+        double sum = row[0] * own[0];
+        for (int v = 1; v < CORNERS; v++) sum += row[v] * own[v];
+        values[q] = sum;
     }
 }
 
-static inline void to_corners(Shapes shapes, const int32_t *corners, const double *weighted, double *load) {
+INLINE void to_corners(int kind, const double *table, int64_t cell, const int32_t *corners, double *weighted,
+                       double *restrict load) {
     double sums[CORNERS];
-    for (int v = 0; v < CORNERS; v++) sums[v] = shapes[v][0] * weighted[0];
-    for (int q = 1; q < POINTS; q++)
-        for (int v = 0; v < CORNERS; v++) sums[v] += shapes[v][q] * weighted[q];
-    for (int v = 0; v < CORNERS; v++) load[corners[v]] += sums[v];
+    for (int q = 1; kind == BY_CELL && q < POINTS; q++) weighted[0] += weighted[q];
+    for (int v = 0; v < CORNERS; v++) sums[v] = row_of(kind, table, cell, 0)[v] * weighted[0];
+    for (int q = 1; kind != BY_CELL && q < POINTS; q++)
+        for (int v = 0; v < CORNERS; v++) sums[v] += row_of(kind, table, cell, q)[v] * weighted[q];
+    for (int v = 0; v < CORNERS; v++) load[corners[cell * CORNERS + v]] += sums[v];
 }
 
-void interpolate(int64_t cells, const int32_t *corners, const double *table, const double *restrict nodal,
-                 double *restrict values) {
-    Shapes shapes;
-    memcpy(shapes, table, sizeof shapes);
-    for (int64_t c = 0; c < cells; c++) at_points(shapes, corners + c * CORNERS, nodal, values + c * POINTS);
+VECTORISED void interpolate(int64_t cells, const int32_t *restrict corners, int kind, const double *restrict table,
+                            const double *restrict nodal, double *restrict values) {
+    FOR_EACH_KIND(kind, for (int64_t c = 0; c < cells; c++) at_points(kind, table, c, corners, nodal, values + c * POINTS))
 }
 
 /* load += ∫ values φ. */
-void add_load(int64_t cells, const int32_t *corners, const double *table, const double *restrict weights,
-              const double *restrict values, double *restrict load) {
-    Shapes shapes;
-    memcpy(shapes, table, sizeof shapes);
-    for (int64_t c = 0; c < cells; c++) {
+VECTORISED void add_load(int64_t cells, const int32_t *restrict corners, int kind, const double *restrict table,
+                         const double *restrict weights, const double *restrict values, double *restrict load) {
+    FOR_EACH_KIND(kind, for (int64_t c = 0; c < cells; c++) {
         double weighted[POINTS];
         for (int q = 0; q < POINTS; q++) weighted[q] = weights[c * POINTS + q] * values[c * POINTS + q];
-        to_corners(shapes, corners + c * CORNERS, weighted, load);
-    }
+        to_corners(kind, table, c, corners, weighted, load);
+    })
 }
 
-/* load += ∫ values nodal φ. */
-void add_product(int64_t cells, const int32_t *corners, const double *table, const double *restrict weights,
-                 const double *restrict values, const double *restrict nodal, double *restrict load) {
-    Shapes shapes;
-    memcpy(shapes, table, sizeof shapes);
-    for (int64_t c = 0; c < cells; c++) {
+/* load += ∫ values nodal φ, with a table for φ and one for `nodal`. */
+VECTORISED void add_product(int64_t cells, const int32_t *restrict corners, int test, const double *restrict tests,
+                            int trial, const double *restrict trials, const double *restrict weights,
+                            const double *restrict values, const double *restrict nodal, double *restrict load) {
+    FOR_EACH_KIND(test, FOR_EACH_KIND(trial, for (int64_t c = 0; c < cells; c++) {
         double weighted[POINTS];
-        at_points(shapes, corners + c * CORNERS, nodal, weighted);
+        at_points(trial, trials, c, corners, nodal, weighted);
         for (int q = 0; q < POINTS; q++) weighted[q] *= weights[c * POINTS + q] * values[c * POINTS + q];
-        to_corners(shapes, corners + c * CORNERS, weighted, load);
-    }
+        to_corners(test, tests, c, corners, weighted, load);
+    }))
 }

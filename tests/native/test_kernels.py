@@ -1,3 +1,4 @@
+import itertools
 import shutil
 
 import numpy as np
@@ -33,13 +34,17 @@ def test_the_compiled_loops_agree_with_numpy(corners, points):
     weights, values, strided = random.random((25, points)), random.random((25, points)), random.random(80)[::2]
     kinds, results = (Quadrature(*tables), quickest_quadrature(*tables)), []
     assert type(kinds[1]) is not Quadrature
+    derivatives = None, random.random((25, 1, corners)), random.random((25, points, corners))
     for loops in kinds:
-        loads = np.ones((4, 40))
-        loops.add_load(weights, values, loads[0])
-        loops.add_load(weights, 2, loads[1])
-        loops.add_product(weights, values, strided, loads[2])
-        loops.add_product(weights, values[:, :1] > 0.5, strided, loads[3])
-        results.append(np.append(loads, loops.interpolate(strided)))
+        found = []
+        for test, trial in itertools.product(derivatives, repeat=2):
+            loads = np.ones((4, 40))
+            loops.add_load(weights, values, loads[0], test)
+            loops.add_load(weights, 2, loads[1], test)
+            loops.add_product(weights, values, strided, loads[2], test, trial)
+            loops.add_product(weights, values[:, :1] > 0.5, strided, loads[3], test, trial)
+            found += [loads, np.broadcast_to(loops.interpolate(strided, trial), values.shape)]
+        results.append(np.concatenate(found, axis=None))
     assert results[1] == pytest.approx(results[0], rel=1e-13)
     with pytest.raises(ValueError, match="broadcast"):
         kinds[1].interpolate(strided[:-1])

@@ -31,7 +31,7 @@ class Curve:
         if not self.has_jumps:
             return np.interp(argument, self.knots, self.values)
         piece = self.knots.searchsorted(argument)
-        starts, levels, slopes = self._pieces
+        starts, levels, slopes = self.pieces
         return levels[piece] + slopes[piece] * (argument - starts[piece])
 
     @cached_property
@@ -46,14 +46,14 @@ class Curve:
     @cached_property
     def slope(self) -> "Curve | None":
         """The derivative, piece by piece; None if it vanishes. At both ends it is that of the inside."""
-        slopes = self._pieces[2]
+        slopes = self.pieces[2]
         if not slopes.any():
             return None
         knots = np.where(self.knots == self.knots[0], np.nextafter(self.knots[0], -np.inf), self.knots)
         return Curve(f"{self.name}'", np.repeat(knots, 2), np.repeat(slopes, 2)[1:-1], stated=False)
 
     @cached_property
-    def _pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def pieces(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each piece starts, its value there and its slope, with a piece beyond each end."""
         widths = np.diff(self.knots)
         slopes = np.divide(np.diff(self.values), widths, out=np.zeros(len(widths)), where=widths > 0)

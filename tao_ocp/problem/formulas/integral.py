@@ -49,19 +49,24 @@ class Integrand:
     name = "integral"
 
     def __init__(self, expr: Expr, parameters: int) -> None:
-        self._expr, self._names = expr, [f"p{index}" for index in range(parameters)]
+        self.expr, self._names = expr, [f"p{index}" for index in range(parameters)]
         self._evaluate, found = Evaluator(expr, ()), breaks(expr)
-        self._fixed_breaks, self._varying_breaks = found.fixed, [Evaluator(place, ()) for place in found.varying]
+        self.fixed_breaks, self._varying_breaks = found.fixed, [Evaluator(place, ()) for place in found.varying]
         points = (degree(expr, piecewise=True) + 1) / 2
-        self._gauss = np.polynomial.legendre.leggauss(math.ceil(points)) if points <= _MOST_GAUSS_POINTS else None
+        self.gauss = np.polynomial.legendre.leggauss(math.ceil(points)) if points <= _MOST_GAUSS_POINTS else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a polynomial between breaks that do not move."""
+        return self.gauss is not None and not self._varying_breaks
 
     def partial(self, node: Expr, index: int) -> Expr:
         """The derivative of an integral by its argument with this number."""
         given = dict(zip(self._names, node.args[2:], strict=True))
         if index >= 2:
-            slope = derivative(self._expr, f"p{index - 2}")
+            slope = derivative(self.expr, f"p{index - 2}")
             return ZERO if slope is ZERO else integral(with_variables(slope, given.get), *node.args[:2])
-        value = with_variables(self._expr, (given | {"state": node.args[index]}).get)
+        value = with_variables(self.expr, (given | {"state": node.args[index]}).get)
         return value if index else -value
 
     def __call__(self, lower: Any, upper: Any, *parameters: Any) -> Any:
@@ -75,12 +80,12 @@ class Integrand:
         total = np.zeros(len(lower))
         for halvings in range(_MOST_HALVINGS + 1):
             middle, half = (start + end) / 2, (end - start) / 2
-            nodes, weights = self._gauss or (_NODES, _KRONROD)
+            nodes, weights = self.gauss or (_NODES, _KRONROD)
             states = middle + nodes[:, None] * half
             values = self._evaluate(0.0, states, **{name: p[owners] if np.ndim(p) else p for name, p in given.items()})
             values = np.broadcast_to(values, states.shape)
             sums, rough = half * (weights @ values), np.zeros(len(half), dtype=bool)
-            if not self._gauss and halvings < _MOST_HALVINGS:
+            if not self.gauss and halvings < _MOST_HALVINGS:
                 # The state's own rounding moves the integrand by its slope, which no halving mends.
                 noise = 1e-14 * np.abs(middle) * np.ptp(values, axis=0)
                 rough = np.abs(sums - half * (_LOBATTO @ values)) > _TOLERANCE * np.abs(sums) + noise
@@ -94,7 +99,7 @@ class Integrand:
 
     def _cut(self, start: Any, end: Any, given: dict[str, Any]) -> tuple[Any, Any, Any]:
         """The pieces between the breaks, each with the number of its range."""
-        owners, knots = np.arange(len(start)), self._fixed_breaks
+        owners, knots = np.arange(len(start)), self.fixed_breaks
         first = knots.searchsorted(start, "right")
         counts = np.maximum(knots.searchsorted(end) - first, 0) + 1
         if counts.max(initial=1) > 1:
