@@ -1,5 +1,7 @@
 """The matrix M/(θk) + A + N' of one step, with its solver."""
 
+import weakref
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -108,6 +110,8 @@ class StepMatrix:
             self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
             linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
             if self.ksp.getPC().getType() == "python":
+                # PETSc may free its solvers only after Python has ended, and would crash on one that is Python's.
+                weakref.finalize(self, self.ksp.getPC().setType, "none")
                 # It has no way to tell PETSc of a zero pivot, but a trial solve moves on to the next solver.
                 self.solve(self.diagonal, 0.0)
         elif self._has_failed and len(self._solvers) == 1:

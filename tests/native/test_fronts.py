@@ -1,11 +1,13 @@
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 import scipy.sparse as sparse
 from mpi4py import MPI
 from scipy.spatial import KDTree
-from solving import sized, solve
+from solving import sized, solve, without_mpi
 
 from tao_ocp.native import fronts
 from tao_ocp.native.fronts import Fronts
@@ -37,6 +39,17 @@ def test_it_is_gaussian_elimination(count, dim, kept, symmetric):
     on_kept = np.linalg.solve(schur, load[inner:] + factors.condense(load[:inner]))
     solution = np.append(factors.expand(on_kept), on_kept)
     assert solution == pytest.approx(np.linalg.solve(dense, load), rel=1e-9, abs=1e-9)
+
+
+def test_a_program_may_end_with_its_solver_alive():
+    script = """
+import tao_ocp
+functional = tao_ocp.ReducedFunctional(tao_ocp.load("bench-heat", {"mesh.cells": 70, "time.steps": 4}))
+def stop(iteration):
+    raise SystemExit(7)
+tao_ocp.solve(tao_ocp.load("bench-heat", {"mesh.cells": 70, "time.steps": 4}), callback=stop)
+"""
+    assert subprocess.run([sys.executable, "-c", script], env=without_mpi(), timeout=100).returncode == 7
 
 
 def test_a_zero_pivot_gives_no_numbers_and_is_forgotten():
