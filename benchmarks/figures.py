@@ -2,8 +2,10 @@
 
 import math
 import statistics
+import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,7 @@ import fitting
 import numpy as np
 from applications import COUNT, application, is_no_worse
 from devices import devices, draws, simulation_seconds, solved
-from measure import HERE, ROOT, peer_seconds, run, simulations
+from measure import HERE, ROOT, peer_record, peer_seconds, run, simulations
 
 import tao_ocp
 
@@ -42,12 +44,14 @@ def cost(label: str, problem: str, settings: tuple[str, ...], sweeps: int | None
     yield f"{label}: simulations", simulations(problem, *settings), "<=", most
 
 
-def against(peer: str, program: str, problem: str, size: int, target: int) -> Row:
-    words = ("solve", problem, f"mesh.cells={size}", f"time.steps={size}")
-    theirs = peer_seconds(program, size, size, optimum=run(*words)["objective"])
-    ours = run(*words, report=True)
-    label = f"{problem}, {size} cells and steps: {peer} ({theirs:.1f} s) over tao_ocp ({ours['process']:.1f} s)"
-    return label, theirs / ours["process"], ">=", target
+def against(
+    peer: str, program: str, problem: str, size: tuple[int, int], target: int, *, same_optimum: bool = True
+) -> Row:
+    words = ("solve", problem, f"mesh.cells={size[0]}", f"time.steps={size[1]}")
+    optimum = run(*words)["objective"]
+    ours, theirs = run(*words, report=True), peer_seconds(program, *size, optimum if same_optimum else None)
+    label = f"{Path(problem).stem}, {size[0]} cells, {size[1]} steps: {peer} ({theirs:.1f} s)"
+    return f"{label} over tao_ocp ({ours['process']:.1f} s)", theirs / ours["process"], ">=", target
 
 
 def bytes_a_node(problem: str, settings: tuple[str, ...]) -> float:
@@ -64,14 +68,28 @@ def solve_seconds(*settings: str, problem: str = "bench-heat", ranks: int = 1) -
 def step() -> Iterator[Row]:
     from step_overhead import step_overhead
 
-    for cells in (128, 256):
-        yield f"a step over its multiplies and solve, {(cells + 1) ** 2:,} nodes", step_overhead(cells), "<=", 1.5
+    for cells, most in ((32, 2), (64, 2), (128, 1.5), (256, 1.5)):
+        yield f"a step over its multiplies and solve, {(cells + 1) ** 2:,} nodes", step_overhead(cells), "<=", most
+
+
+@group
+def start() -> Iterator[Row]:
+    def seconds(*words: str) -> float:
+        started = time.perf_counter()
+        subprocess.run([ROOT / "scripts/python", *words], check=True, stdout=subprocess.DEVNULL)
+        return time.perf_counter() - started
+
+    with tempfile.TemporaryDirectory() as folder:
+        tiny = ("-m", "tao_ocp", "solve", "heat-smooth", "--set", "mesh.cells=4", "--set", "time.steps=4", "-o", folder)
+        bare = ("-c", "import numpy; from petsc4py import PETSc")
+        ours, theirs = (min(seconds(*words) for _ in range(5)) for words in (tiny, bare))
+    yield f"a tiny problem ({ours:.2f} s) over importing NumPy and starting PETSc", ours / theirs, "<=", 2.5
 
 
 @group
 def square() -> Iterator[Row]:
-    yield from cost("bench-heat, 256 cells", "bench-heat", LARGE, 45, 80)
-    yield "the same: bytes a space-time node beyond one step", bytes_a_node("bench-heat", LARGE), "<=", 160
+    yield from cost("bench-heat, 256 cells", "bench-heat", LARGE, 45, 8)
+    yield "the same: bytes a space-time node beyond one step", bytes_a_node("bench-heat", LARGE), "<=", 110
 
 
 @group
@@ -95,6 +113,9 @@ def capped() -> Iterator[Row]:
         work = f"{summary['sweeps']:,} sweeps, {summary['seconds']['solve']:.0f} s"
         yield f"bench-heat under a cap, {cells} cells ({work}): iterations", summary["iterations"], "<=", 60
     yield "the same: iterations at 128 cells over 32", fine["iterations"] / coarse["iterations"], "<=", 1.5
+    yield "the same: sweeps at 128 cells", fine["sweeps"], "<=", 300
+    with_dg0 = run("solve", "bench-heat", "mesh.cells=128", "time.scheme=dg0", *bound)
+    yield "the same with dG(0)", with_dg0["sweeps"], "<=", 120
 
 
 @group
@@ -102,6 +123,9 @@ def growth() -> Iterator[Row]:
     small = solve_seconds("mesh.cells=80", "time.steps=64")
     yield "ten times the nodes (80 to 256 cells): time", solve_seconds(*LARGE) / small, "<=", 13
     yield "ten times the steps (64 to 640): time", solve_seconds("mesh.cells=80", "time.steps=640") / small, "<=", 13
+    few, many = (run("solve", "furnace", f"time.steps={steps}") for steps in (32, 320))
+    yield "ten times the actuators' steps (furnace): time", many["process"] / few["process"], "<=", 13
+    yield "the same: memory", many["peak_memory"] / few["peak_memory"], "<=", 13
 
 
 @group
@@ -111,7 +135,7 @@ def finer() -> Iterator[Row]:
 
 @group
 def tiny_alpha() -> Iterator[Row]:
-    yield from cost("bench-heat, 256 cells, alpha 1e-7", "bench-heat", (*LARGE, "objective.alpha=1e-7"), 135, 240)
+    yield from cost("bench-heat, 256 cells, alpha 1e-7", "bench-heat", (*LARGE, "objective.alpha=1e-7"), 135, 25)
 
 
 @group
@@ -122,30 +146,45 @@ def polygon() -> Iterator[Row]:
 
 @group
 def cube() -> Iterator[Row]:
-    yield from cost("bench-cube, 64 cells", "bench-cube", CUBE, None, 80)
+    yield from cost("bench-cube, 64 cells", "bench-cube", CUBE, None, 14)
     seconds = run("solve", "bench-cube", *CUBE)["seconds"]
     yield "the same: set-up, % of the run", 100 * seconds["setup"] / seconds["total"], "<=", 15
-    yield "the same: 1 rank over 2", seconds["total"] / solve_seconds(*CUBE, problem="bench-cube", ranks=2), ">=", 1.6
+    yield "the same: 1 rank over 2", seconds["total"] / solve_seconds(*CUBE, problem="bench-cube", ranks=2), ">=", 1.7
 
 
 @group
 def peer() -> Iterator[Row]:
-    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", 64, 25)
+    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", (64, 64), 25)
 
 
 @group
 def peer_large() -> Iterator[Row]:
-    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", 128, 100)
+    yield against("dolfinx-adjoint", "dolfinx_bench_heat.py", "bench-heat", (128, 128), 130)
 
 
 @group
-def expert() -> Iterator[Row]:
-    yield against("the SciPy script", "scipy_bench_heat.py", "bench-heat", 128, 8)
+def scipy_script() -> Iterator[Row]:
+    yield against("the SciPy script", "scipy_bench_heat.py", "bench-heat", (128, 128), 8)
 
 
 @group
 def semilinear() -> Iterator[Row]:
-    yield against("dolfinx-adjoint", "dolfinx_semilinear_heat.py", "semilinear-heat", 128, 10)
+    yield against(
+        "dolfinx-adjoint", "dolfinx_semilinear_heat.py", "semilinear-heat", (128, 128), 12, same_optimum=False
+    )
+
+
+@group
+def radiating() -> Iterator[Row]:
+    yield against("dolfinx-adjoint", "dolfinx_radiating_plate.py", str(HERE / "radiating-plate.toml"), (126, 32), 30)
+
+
+@group
+def fire() -> Iterator[Row]:
+    run("simulate", "fire-column", "time.steps=100")
+    ours, theirs = run("simulate", "fire-column"), peer_record("dolfinx_fire_column.py", 32, 720)["seconds_total"]
+    label = f"fire-column, simulated: DOLFINx ({theirs:.1f} s) over tao_ocp ({ours['process']:.1f} s)"
+    yield label, theirs / ours["process"], ">=", 5
 
 
 @group
@@ -281,6 +320,11 @@ def fit_cost() -> Iterator[Row]:
         f"5 numbers to 200,000 readings ({summary['sweeps']} sweeps, {summary['seconds']['solve']:.1f} s): simulations"
     )
     yield label, summary["seconds"]["solve"] / bare if summary["converged"] else math.inf, "<=", 40
+    with tempfile.TemporaryDirectory() as folder:
+        tenth = solved(
+            fitting.with_readings(document, fitting.exact_readings(document, 1_000), 0.5, 0, Path(folder, "log.csv"))
+        )
+    yield "the same: over a tenth of the readings", summary["seconds"]["total"] / tenth["seconds"]["total"], "<=", 13
     automatic = run("solve", "buried-thermocouple")
     fixed = run("solve", "buried-thermocouple", f"cost.0.weight={automatic['fit']['weights']['smooth flux']}")
     yield 'weight = "auto" over a fixed weight', automatic["seconds"]["solve"] / fixed["seconds"]["solve"], "<=", 5

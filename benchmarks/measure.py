@@ -41,9 +41,12 @@ def _peer_python() -> str:
     return done.stdout.splitlines()[-1]
 
 
-def peer_seconds(program: str, cells: int, steps: int, optimum: float) -> float:
-    """Until the peer is within 1e-6 of its optimum. Told the optimum, it stops there instead of running on."""
-    words = [_peer_python(), HERE / "peers" / program, "--cells", str(cells), "--steps", str(steps)]
-    words += ["--optimum", repr(optimum)]
+def peer_record(program: str, cells: int, steps: int, *more: str) -> dict[str, Any]:
+    words = [_peer_python(), HERE / "peers" / program, "--cells", str(cells), "--steps", str(steps), *more]
     done = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(done.stdout.splitlines()[-1])["seconds_to_optimum"]
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peer_seconds(program: str, cells: int, steps: int, optimum: float | None) -> float:
+    """Until the peer is within 1e-6 of its optimum. Told the optimum, it stops there instead of running on."""
+    return peer_record(program, cells, steps, *(["--optimum", repr(optimum)] if optimum else []))["seconds_to_optimum"]

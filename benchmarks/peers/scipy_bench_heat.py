@@ -1,4 +1,4 @@
-"""`bench-heat` as an expert's own script: SciPy, one factorisation, an explicit adjoint, L-BFGS-B."""
+"""`bench-heat` as a SciPy script: one factorisation, an explicit adjoint, L-BFGS-B."""
 
 import bench_heat_data as data
 import numpy as np

@@ -50,6 +50,19 @@ def test_the_error_of_j_is_estimated_within_a_factor_of_two(name, settings, sche
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize(("name", "settings"), KNOWN)
+def test_residuals_alone_give_the_error_of_dg0_with_fine_steps(name, settings, shared_path, monkeypatch):
+    monkeypatch.setattr(estimate, "_SECONDS", 0)
+    monkeypatch.setattr(estimate, "_SHARE", 0)
+    # They give the error's first order, which on the coarsest steps is not yet the main part.
+    settings = settings | {"time.scheme": "dg0", "time.steps": 4 * settings["time.steps"]}
+    summary = solve(name, settings, folder=shared_path)
+    true = true_objective(problem_of(name, settings)) - summary["objective"]
+    assert summary["accuracy"]["state"] is None
+    assert 0.5 < summary["accuracy"]["objective"]["total"] / true < 2
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 def test_the_states_error_is_split_into_space_and_time(scheme, shared_path):
     def document(cells, steps):

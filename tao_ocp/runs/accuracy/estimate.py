@@ -22,7 +22,7 @@ from tao_ocp.runs.accuracy.finer import halved
 from tao_ocp.runs.accuracy.origin import started_from, stored_fields
 from tao_ocp.runs.accuracy.own_terms import error_of_start, gains_in_space, gains_in_time
 from tao_ocp.runs.accuracy.replay import Error, Reference, compared, excesses_of, violations
-from tao_ocp.runs.accuracy.residuals import CellErrors, cell_errors
+from tao_ocp.runs.accuracy.residuals import CellErrors, cell_errors, error_of_steps
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.tasks import simulation
 
@@ -143,6 +143,8 @@ class Estimate:
                 space = self._replayer.in_space(finer, origin)[0]
         if space.objective is None and self.cells is not None:
             space.objective = total(comm, self.cells.weighted.sum()) + error_of_start(model, solution)
+        if time.objective is None:
+            time.objective = error_of_steps(model, solution)
         passed = None
         if space.excesses is not None and time.excesses is not None:
             added = {name: _added(space.excesses[name], time.excesses[name], rows) for name, rows in base.items()}
@@ -164,7 +166,8 @@ class Estimate:
         if seconds is None:
             return 2, wanted or bool(accuracy and accuracy.state)
         first, *later = model.sweeps.seconds
-        in_time = (model.seconds["assembly"] + first + min([first, *later])) * (not model.where.grid.steady)
+        # Twice the steps to assemble and to take, and about a sweep's time for the residuals and the comparison.
+        in_time = (2 * model.seconds["assembly"] + first + 2 * min([first, *later])) * (not model.where.grid.steady)
         growth, meshing = 2**mesh.dim, model.seconds["mesh"]
         in_space = growth * (model.seconds["assembly"] + first + _SECONDS_TO_LOCATE * mesh.nodes.local) + 2 * meshing
         allowed = max(_SHARE * largest(model.comm, seconds), _SECONDS)

@@ -16,7 +16,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Values
 from tao_ocp.fem.sites import PatchSites
 from tao_ocp.fem.time_grid import TimeGrid
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, total
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.model import Model
 
@@ -96,3 +96,22 @@ def _slope_errors(region: Region, patches: list[Patch], local: Array) -> list[Ar
         np.array([patch.interpolate(row) - values for row, values in zip(means, own, strict=True)])
         for patch, own in zip(patches, slopes, strict=True)
     ]
+
+
+def error_of_steps(model: Model, solution: Solution) -> float | None:
+    """Collective. J's error from the steps of dG(0); None for another scheme, or for other costs than targets.
+
+    Equation and cost see a step's last level, where they should see its mean: half the step's change less.
+    """
+    grid, equation, levels = model.where.grid, model.equation, solution.state
+    if grid.theta < 1 or model.problem.is_general or solution.stages is None:
+        return None
+    error = 0.0
+    for step, size in enumerate(grid.sizes):
+        change = levels[step + 1] - levels[step]
+        lost = equation.stiffness.apply(step, change)
+        if linearisation := equation.linearised_along(levels, step):
+            lost += linearisation.shifted(0.0).apply(change)
+        slopes = (term.stage_gradient(step, levels[step + 1]) for term in model.terms)
+        error += size / 2 * (solution.stages[step] @ lost - sum(s @ change for s in slopes if s is not None))
+    return total(model.comm, error)
