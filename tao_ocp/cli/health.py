@@ -40,12 +40,14 @@ class Launch(NamedTuple):
 
 def typed_into_a_step(environment: Mapping[str, str] = os.environ) -> bool:
     """Whether this process was started, alone, from the shell of `srun --pty`, whose variables it has inherited."""
-    return (
-        "SLURM_PTY_PORT" in environment
-        and environment.get("SLURM_PROCID") == "0"
-        and environment.get("SLURM_TASK_PID") != str(os.getpid())
-        and not any(name in environment for name in _SET_BY_MPIEXEC)
-    )
+    if "SLURM_PTY_PORT" not in environment or any(name in environment for name in _SET_BY_MPIEXEC):
+        return False
+    task = environment.get("SLURM_TASK_PID", "")
+    try:
+        # A step that was started from such a shell inherits its variables too, but not its terminal.
+        return task != str(os.getpid()) and os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+    except OSError:
+        return False
 
 
 def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:

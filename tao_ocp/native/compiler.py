@@ -34,17 +34,18 @@ def library(name: str, **macros: int) -> ctypes.CDLL | None:
     return built(name, defined + Path(__file__).with_name(f"{name}.c").read_text(encoding="utf-8"))
 
 
-def built(name: str, source: str) -> ctypes.CDLL | None:
+def built(name: str, source: str, *more_flags: str) -> ctypes.CDLL | None:
     """None if it cannot be built. The source may include the header beside this file. It does not communicate."""
     source = source.replace(f'#include "{_HEADER}"', Path(__file__).with_name(_HEADER).read_text(encoding="utf-8"))
-    identity = repr((source, _FLAGS, os.environ.get("CC"), platform.system(), platform.machine()))
+    flags = [*_FLAGS, *more_flags]
+    identity = repr((source, flags, os.environ.get("CC"), platform.system(), platform.machine()))
     file_name = f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
     with suppress(OSError, RuntimeError):
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return _load(Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels" / file_name, source)
+        return _load(Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels" / file_name, source, flags)
     # The home folder may be read-only on a compute node.
     with suppress(OSError), tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
-        return _load(Path(folder) / file_name, source)
+        return _load(Path(folder) / file_name, source, flags)
     return None
 
 
@@ -52,13 +53,13 @@ def address(array: Any) -> ctypes.c_void_p:
     return ctypes.c_void_p(array.ctypes.data)
 
 
-def _load(path: Path, source: str) -> ctypes.CDLL | None:
+def _load(path: Path, source: str, flags: list[str]) -> ctypes.CDLL | None:
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             text, binary = Path(folder, "source.c"), Path(folder, path.name)
             text.write_text(source, encoding="utf-8")
-            if not _compile([*_FLAGS, str(text), "-o", str(binary)]):
+            if not _compile([*flags, str(text), "-o", str(binary)]):
                 return None
             # Unlike a renaming, a link never replaces a file that another rank has loaded.
             with suppress(FileExistsError):

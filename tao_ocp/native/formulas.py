@@ -101,8 +101,9 @@ class _Source:
 
     def _curve(self, curve: Any, _: int) -> str:
         starts, levels, slopes = map(self.stored, curve.pieces)
+        rise = f"{slopes}[i] * (x - {starts}[i])"
         find = f"int i = below({self.stored(curve.knots)}, {len(curve.knots)}, x);"
-        return self._function(["x"], f"{find} return {levels}[i] + {slopes}[i] * (x - {starts}[i]);")
+        return self._function(["x"], f"{find} return {levels}[i] + (__builtin_isinf(x) ? 0 : {rise});")
 
     def _integral(self, integrand: Any, count: int) -> str:
         expr, parameters = quickened(integrand.expr), [f"p{index}" for index in range(count - 2)]
@@ -161,7 +162,8 @@ out[c * {width} + q] = {result};
 }}
 }}
 """
-        code = built("formula", text)
+        # It must round as NumPy does: a fused x² - a² can be negative at x = a, where its root may be taken.
+        code = built("formula", text, "-ffp-contract=off")
         return None if code is None else (code.run, np.array(source.numbers, float))
 
 

@@ -16,7 +16,7 @@ _DIRECT_3D_SUPERNODAL = 40_000
 _LU_NODES, _LU_SOLVES = 600_000, 200
 # In nodes times solves.
 _COMPILED_FROM, _SOLVES_A_FACTORISATION = 200_000, 50
-_FACTOR_OPTIONS = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type")
+_FOR_PETSCS_FACTORS = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type", "ksp_type")
 # Beyond this many interface nodes the dense Schur complement costs more than multigrid.
 _INTERFACE_NODES, _INTERFACE_NODES_FEW_SOLVES = 3_000, 1_200
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
@@ -52,8 +52,8 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
         small = nodes <= _DIRECT_3D
         interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
     if small and ranks == 1:
-        own_package, own_order = map(PETSc.Options(prefix).hasName, _FACTOR_OPTIONS)
-        if not (own_package or own_order) and has_compiled_factors(mesh, kind.solves):
+        own_package, *own_others = map(PETSc.Options(prefix).hasName, _FOR_PETSCS_FACTORS)
+        if not (own_package or any(own_others)) and has_compiled_factors(mesh, kind.solves):
             return [_own("frontal.Frontal"), sturdy]
         # PETSc substitutes quicker with LU, at twice the memory. A package of the user's may know only Cholesky.
         cholesky = kind.symmetric and (nodes > _LU_NODES or kind.solves < _LU_SOLVES or own_package)

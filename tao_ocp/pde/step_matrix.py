@@ -111,9 +111,15 @@ class StepMatrix:
             linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
             if self.ksp.getPC().getType() == "python":
                 # PETSc may free its solvers only after Python has ended, and would crash on one that is Python's.
-                weakref.finalize(self, self.ksp.getPC().setType, "none")
+                weakref.finalize(self, _drop_if_python, self.ksp.getPC())
                 # It has no way to tell PETSc of a zero pivot, but a trial solve moves on to the next solver.
-                self.solve(self.diagonal, 0.0)
+                self.solve(self.diagonal, 1e-6)
         elif self._has_failed and len(self._solvers) == 1:
             # Once MUMPS has met a singular matrix, PETSc never factorises with it again.
             linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+
+
+def _drop_if_python(pc: PETSc.PC) -> None:
+    """This does not communicate, as freeing a parallel package's factors would."""
+    if pc.getType() == "python":
+        pc.setType("none")

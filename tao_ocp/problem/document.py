@@ -56,19 +56,3 @@ def tables_with_paths(document: Mapping[str, Any]) -> list[dict[str, Any]]:
     named = [table for name in ("data", "curves", "sensors") for table in document.get(name, {}).values()]
     measured = [table.get("measured") for table in document.get("sensors", {}).values()]
     return [table for table in (document["mesh"], *named, *measured) if isinstance(table, dict)]
-
-
-def toml_text(document: Mapping[str, Any]) -> str:
-    import tomli_w
-
-    return tomli_w.dumps(_plain(document))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if callable(value):
-        return f"<Python function {getattr(value, '__name__', type(value).__name__).strip('<>')}>"
-    return value if isinstance(value, int | float) else str(value)

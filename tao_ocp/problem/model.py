@@ -374,7 +374,8 @@ class Problem:
 
     def to_toml(self) -> str:
         """A problem file that repeats this problem from any directory."""
-        from tao_ocp.problem.document import toml_text, with_absolute_paths
+        from tao_ocp.problem.document import with_absolute_paths
+        from tao_ocp.problem.toml_writer import toml_text
 
         return toml_text({"title": self.title, **with_absolute_paths(self.document, self.directory)})
 

@@ -12,7 +12,7 @@ class OpenFile:
     without locks it would refuse whoever else opens the file in this process."""
 
     def __init__(self, path: Path) -> None:
-        stream = path.open("rb", buffering=0)
+        stream = path.open("rb")  # buffered, as a raw read ends at 2 GiB and h5py would not notice
         try:
             self.root = h5py.File(stream, "r")
         except BaseException:

@@ -1,4 +1,5 @@
 import os
+import pty
 import shutil
 import subprocess
 import tomllib
@@ -33,10 +34,20 @@ def test_a_launcher_inside_a_slurm_step_is_believed():
 
 
 def test_a_command_typed_into_a_step_is_alone_but_the_steps_own_task_is_not():
-    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1", "SLURM_TASK_PID": "1"}
-    assert health.launch(step) is None
-    assert health.launch(step | {"SLURM_TASK_PID": str(os.getpid())}).size == 4
-    assert health.launch(step | {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}).size == 2
+    master, terminal = pty.openpty()
+    with open(master), open(terminal) as keyboard:
+        shell, wrapper = (subprocess.Popen(["sleep", "60"], stdin=given) for given in (keyboard, subprocess.DEVNULL))
+        step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}
+        typed = step | {"SLURM_TASK_PID": str(shell.pid)}
+        try:
+            assert health.launch(typed) is None
+            assert health.launch(typed | {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}).size == 2
+            for task in (os.getpid(), wrapper.pid):
+                assert health.launch(step | {"SLURM_TASK_PID": str(task)}).size == 4
+        finally:
+            for process in (shell, wrapper):
+                process.kill()
+                process.wait()
 
 
 def test_gmsh_is_required_only_where_it_can_be_installed():

@@ -45,6 +45,8 @@ def assert_same(expr, **slots):
         "min(state, x) * max(y, state) + sign(state) * clip(state, -1, 2) + (state <= 0) - (state < 1)",
         "exp(-state^2) * state^3 * sin(x) + state",
         "k(state) * long(2 * state + x)",
+        "where(state >= 1, sqrt((0.3 * state)^2 - 0.3^2), 0)",
+        "long(1 / state)",
     ],
 )
 def test_a_loop_gives_what_numpy_gives(text):

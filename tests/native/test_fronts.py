@@ -52,6 +52,12 @@ tao_ocp.solve(tao_ocp.load("bench-heat", {"mesh.cells": 70, "time.steps": 4}), c
     assert subprocess.run([sys.executable, "-c", script], env=without_mpi(), timeout=100).returncode == 7
 
 
+@pytest.mark.parametrize("method", ["gmres", "bicg"])
+def test_a_krylov_method_of_the_users_gets_petscs_factors(method):
+    summary = solve("bench-heat", sized(70, 2) | {"solver.petsc": {"state_ksp_type": method}}, comm=MPI.COMM_SELF)
+    assert summary["converged"] and summary["linear_solver"]["method"].startswith(f"{method} with ")
+
+
 def test_a_zero_pivot_gives_no_numbers_and_is_forgotten():
     matrix = sparse.csr_matrix([[1.0, 1], [1, 1]])
     factors = Fronts(matrix, np.eye(2))

@@ -223,3 +223,14 @@ def test_loading_imports_nothing_slow():
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "pydantic" in modules
     assert not {"sympy", "scipy", "petsc4py", "mpi4py"} & set(modules)
+
+
+def test_the_stored_text_keeps_the_order_of_parameters_and_groups():
+    document = {
+        "parameters": {"k": {"domain": 2.0}, "half": "k / 2"},
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": 2},
+        "equation": {"diffusion": {"chip": {"domain": "half"}, "domain": 100}},
+    }
+    stored = tomllib.loads(build_problem(document).to_toml())
+    assert list(stored["parameters"]) == ["k", "half"]
+    assert list(stored["equation"]["diffusion"]) == ["chip", "domain"]
