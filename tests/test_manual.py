@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from solving import tao_ocp
 
-from tao_ocp import load, solve
+from tao_ocp import load, simulate, solve
 from tao_ocp.problem import examples
 
 ROOT = Path(__file__).parents[1]
@@ -98,6 +98,29 @@ def test_the_snippets_on_results_accuracy_and_first_guesses(tmp_path, monkeypatc
             problem[table] = problem.get(table, {}) | keys
     refined = solve(problem).summary
     assert refined["converged"] and refined["mesh"]["nodes"] > rough.summary["mesh"]["nodes"]
+
+
+def test_the_snippets_on_curves_data_and_sensors(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("steel.csv").write_text("T,c\n0,1\n1000,2\n")
+    Path("log.csv").write_text("t,T\n0,600\n1,900\n")
+    Path("ingot.geo").write_text('SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Physical Surface("ingot") = {1};')
+    body = {"mesh": {"file": "ingot.geo", "size": 0.3}, "time": {"end": 1, "steps": 2}}
+    simulate(body | {"equation": {"initial": 700}}, "first-run")
+    uses = {"diffusion": "k(state)", "capacity": "c(state)", "initial": "before", "source": "furnace"}
+    snippets = tomllib.loads("".join(blocks("docs/problem-file.md", "toml")[1:]))
+    sensors = simulate(body | snippets | {"equation": uses}).sensors
+    assert sensors["centre"][-1] > 1000 and sensors["molten"][-1] == pytest.approx(1)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/examples/*.md")), ids=lambda page: page.stem)
+def test_the_commands_of_a_worked_example(page, tmp_path):
+    lines = re.findall(r"^    tao-ocp (.*)", page.read_text(), re.MULTILINE)
+    assert lines
+    for line in lines:
+        done = tao_ocp(*shlex.split(line, comments=True), cwd=tmp_path)
+        assert (done.returncode, done.stderr) == (0, "")
 
 
 def test_the_architecture_page_lists_the_layers_in_order():

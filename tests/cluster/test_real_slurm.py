@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import shlex
 import subprocess
 import sys
@@ -10,7 +11,8 @@ import time
 from pathlib import Path
 
 import pytest
-from cluster_tools import MISHAPS, alone, arguments_of, summary_in, uninterrupted
+from cluster_tools import CASES, MISHAPS, alone, arguments_of, summary_in, uninterrupted
+from solving import problem_of
 
 from tao_ocp.cli.slurm import Job
 
@@ -150,3 +152,30 @@ def test_scaling_through_the_queue(kind, nodes):
     assert Path("out/scaling.json").exists(), logs()
     runs = json.loads(Path("out/scaling.json").read_text())["runs"]
     assert [run["ranks"] for run in runs] == [1, 2] and [run["nodes"] for run in runs] == nodes
+
+
+def run_as_printed(page, *smaller):
+    """The page's shell commands, with sizes that this SLURM can hold."""
+    text = (Path(__file__).parents[2] / "docs" / page).read_text()
+    commands = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL))
+    for printed, used in smaller:
+        assert printed in commands
+        commands = commands.replace(printed, used)
+    here = {"HOME": os.getcwd(), "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    own = {name: value for name, value in of_a_login_shell().items() if name not in ("TAO_OCP_SITE", "XDG_CONFIG_HOME")}
+    done = subprocess.run(["bash", "-e", "-c", commands], env=own | here, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stdout + done.stderr
+    wait_for(queue_is_empty)
+
+
+def test_the_commands_of_the_page_on_clusters():
+    Path("heat.toml").write_text(problem_of(*CASES["P1"]).to_toml())
+    run_as_printed("clusters.md", ("--ranks 64", "--ranks 2"), ("1,2,4,8", "1,2"), ("8,64,512", "1,2"))
+    assert summary_in(Path("heat-result"))["ranks"] == 2, logs()
+    assert Path("heat-strong/scaling.csv").exists() and Path("heat-weak/scaling.csv").exists(), logs()
+
+
+def test_the_commands_of_the_page_on_studies():
+    run_as_printed("studies.md", ("64,128,256", "4,6,8"), ("--ntasks 8", "--ntasks 2"))
+    assert len(json.loads(Path("orders/study.json").read_text())["runs"]) == 3
+    assert [summary_in(path.parent)["ranks"] for path in Path("orders").glob("*/summary.json")] == [2, 2, 2]
