@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tao_ocp.errors import OutputError
+from tao_ocp.results.reading import OpenFile
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
@@ -39,9 +40,10 @@ class Checksums:
 class Checked:
     """A dataset that is read by slices of rows. A file without checksums is taken as it is."""
 
-    def __init__(self, dataset: Any, folder: Path) -> None:
-        self._dataset, self._folder, self._rows = dataset, folder, len(dataset)
-        sums = dataset.file.get(GROUP + dataset.name)
+    def __init__(self, file: OpenFile, name: str, folder: Path) -> None:
+        """The file stays open while this lives."""
+        dataset, sums = file.root[name], file.root.get(f"{GROUP}/{name}")
+        self._file, self._dataset, self._folder, self._rows = file, dataset, folder, len(dataset)
         self._sums, self._width = None if sums is None else sums[:], math.prod(dataset.shape[1:])
 
     def __len__(self) -> int:

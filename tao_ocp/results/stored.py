@@ -37,7 +37,7 @@ class StoredResult:
             grid, self._own = self._file.root["VTKHDF"], self._file.root["tao_ocp"]
             fields = [(group, name) for group in ("PointData", "CellData") for name in grid.get(group, ())]
             names = ["Points", "Types", "Offsets", "Connectivity", *map("/".join, fields)]
-            self.grid = {name: Checked(grid[name], folder) for name in names}
+            self.grid = {name: Checked(self._file, f"VTKHDF/{name}", folder) for name in names}
             self.dim = int(self._own.attrs["dimension"])
             self.times: np.ndarray = grid["Steps/Values"][:]
         except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
