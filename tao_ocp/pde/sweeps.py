@@ -68,6 +68,9 @@ class Sweeps:
             if self._balances and near is None:
                 stepper.level[:] += balanced_state(self.equation, step.load, choice)
                 predictor = Predictor(self.where.comm, stepper.level.copy())
+            elif self._balances and near is not None:
+                # A step that fails starts again from here, and from zero it could find a root below absolute zero.
+                stepper.level[:] = near[-1]
             earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
             step.guess = predictor.guess(earlier) if stepper.iterates else None
             if step.guess is not None or dirichlet.varies or not index:
