@@ -55,8 +55,11 @@ def against(
 
 
 def bytes_a_node(problem: str, settings: tuple[str, ...]) -> float:
-    whole, one = run("solve", problem, *settings), run("solve", problem, settings[0], "time.steps=1", "time.end=0.5")
-    return (whole["peak_memory"] - one["peak_memory"]) / (whole["mesh"]["nodes"] * whole["time"]["steps"])
+    """What the second half of the steps adds. A run of very few steps would have its peak in the error's estimate."""
+    whole = run("solve", problem, *settings)
+    steps = whole["time"]["steps"] // 2
+    half = run("solve", problem, *settings, f"time.steps={steps}")
+    return (whole["peak_memory"] - half["peak_memory"]) / (whole["mesh"]["nodes"] * steps)
 
 
 def solve_seconds(*settings: str, problem: str = "bench-heat", ranks: int = 1) -> float:
@@ -89,7 +92,7 @@ def start() -> Iterator[Row]:
 @group
 def square() -> Iterator[Row]:
     yield from cost("bench-heat, 256 cells", "bench-heat", LARGE, 45, 8)
-    yield "the same: bytes a space-time node beyond one step", bytes_a_node("bench-heat", LARGE), "<=", 110
+    yield "the same: bytes for each further space-time node", bytes_a_node("bench-heat", LARGE), "<=", 110
 
 
 @group
