@@ -1,4 +1,4 @@
-"""What the two dolfinx-adjoint programs share: set-up on the unit square, and the optimisation."""
+"""What the dolfinx-adjoint programs share: set-up on the unit square, and the optimisation."""
 
 import dolfinx_solver  # noqa: F401  (must load MPI before DOLFINx does)
 
@@ -13,6 +13,7 @@ import dolfinx_adjoint
 import protocol
 import pyadjoint
 import ufl
+from mpi4py import MPI
 
 Options = dict[str, Any]
 
@@ -36,12 +37,21 @@ CHOLESKY: Options = MUMPS | {
     "ksp_reuse_preconditioner": True,
 }
 
+# A replay starts Newton at the last evaluation's state, where only an absolute tolerance can be met.
+NEWTON = {"snes_linesearch_type": "none", "snes_atol": 1e-10, "snes_error_if_not_converged": True}
+
 
 def parse_arguments(description: str | None, *, size: int) -> argparse.Namespace:
     """The common options, and the choice of linear solver."""
     parser = protocol.command_line(description, size=size)
     parser.add_argument("--mumps", action="store_true", help="factor for every solve, as the demos do")
     return parser.parse_args()
+
+
+def quadrilaterals(cells: int) -> tuple[dolfinx.mesh.Mesh, dolfinx.fem.FunctionSpace, dolfinx.fem.FunctionSpace]:
+    """The unit square, with a Q1 space for the state and a P0 space for the control."""
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells, dolfinx.mesh.CellType.quadrilateral)
+    return mesh, dolfinx.fem.functionspace(mesh, ("Lagrange", 1)), dolfinx.fem.functionspace(mesh, ("DG", 0))
 
 
 def zero_on_boundary(space: dolfinx.fem.FunctionSpace) -> dolfinx.fem.DirichletBC:

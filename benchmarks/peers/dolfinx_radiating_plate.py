@@ -8,7 +8,6 @@ import dolfinx_adjoint
 import dolfinx_common as common
 import protocol
 import ufl
-from mpi4py import MPI
 
 ALPHA = 1e-4
 LOWER, UPPER = 0.0, 30.0
@@ -16,14 +15,11 @@ dx, ds = ufl.dx(degree=3), ufl.ds(degree=3)
 
 # The first factorisation preconditions all later Jacobians, which are not symmetric.
 PRECONDITIONED_GMRES = common.CHOLESKY | {"pc_type": "lu", "ksp_type": "gmres", "ksp_rtol": 1e-8}
-NEWTON = {"snes_linesearch_type": "none", "snes_atol": 1e-10, "snes_error_if_not_converged": True}
 
 
 def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) -> None:
     """Tape one simulation, then minimise."""
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells, dolfinx.mesh.CellType.quadrilateral)
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-    control_space = dolfinx.fem.functionspace(mesh, ("DG", 0))
+    mesh, space, control_space = common.quadrilaterals(cells)
     state, old = dolfinx_adjoint.Function(space), dolfinx_adjoint.Function(space)
     control, *controls = (dolfinx_adjoint.Function(control_space) for _ in range(steps + 1))
     step, test, (x, y) = dolfinx.fem.Constant(mesh, 1 / steps), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
@@ -32,7 +28,7 @@ def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) ->
     residual = (((state - old) / step - control) * test + conducted) * dx + ((1 + state) ** 4 - 1) * test * ds
     options = common.MUMPS if mumps else PRECONDITIONED_GMRES
     problem = dolfinx_adjoint.NonlinearProblem(
-        residual, state, petsc_options=options | NEWTON, adjoint_petsc_options=options
+        residual, state, petsc_options=options | common.NEWTON, adjoint_petsc_options=options
     )
     cost = step / 2 * ((state - 4 * x * (1 - x) * y) ** 2 + ALPHA * control**2) * common.dx
 

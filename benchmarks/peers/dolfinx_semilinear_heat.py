@@ -12,7 +12,6 @@ import dolfinx_common as common
 import numpy as np
 import protocol
 import ufl
-from mpi4py import MPI
 
 END = 0.1
 ALPHA = 0.1
@@ -21,9 +20,6 @@ dx = ufl.dx(degree=3)
 
 # The Jacobian changes little, so its first factorisation preconditions all later ones.
 PRECONDITIONED_CG = common.CHOLESKY | {"ksp_type": "cg", "ksp_rtol": 1e-8}
-
-# A replay starts Newton at the last evaluation's state, where only an absolute tolerance can be met.
-NEWTON = {"snes_linesearch_type": "none", "snes_atol": 1e-10, "snes_error_if_not_converged": True}
 
 
 def manufacture(growth: float, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,9 +35,7 @@ def manufacture(growth: float, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) -> None:
     """Tape one simulation, then minimise."""
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells, dolfinx.mesh.CellType.quadrilateral)
-    space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
-    control_space = dolfinx.fem.functionspace(mesh, ("DG", 0))
+    mesh, space, control_space = common.quadrilaterals(cells)
     state, old = dolfinx_adjoint.Function(space), dolfinx_adjoint.Function(space)
     control, *controls = (dolfinx_adjoint.Function(control_space) for _ in range(steps + 1))
     step = dolfinx.fem.Constant(mesh, END / steps)
@@ -55,7 +49,7 @@ def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) ->
     residual += ufl.inner(ufl.grad(state), ufl.grad(test))
     options = common.MUMPS if mumps else PRECONDITIONED_CG
     problem = dolfinx_adjoint.NonlinearProblem(
-        residual * dx, state, bcs=bcs, petsc_options=options | NEWTON, adjoint_petsc_options=options
+        residual * dx, state, bcs=bcs, petsc_options=options | common.NEWTON, adjoint_petsc_options=options
     )
     cost = step / 2 * ((state - target) ** 2 + ALPHA * control**2) * dx
 

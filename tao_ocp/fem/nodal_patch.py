@@ -24,7 +24,7 @@ class NodalPatch:
         self._varies = any("t" in form.coefficient.expr.variables for form in forms)
         self._step, self.tests = 0, self._tests(0)
         """The test functions through the forms, as (cells, points, corners)."""
-        self.compiled, self._loops = patch.compiled, patch.loops_for(np.eye(self.corners.shape[1]))
+        self._loops = patch.loops_for(np.eye(self.corners.shape[1]))
         self._weights = np.ones(self.corners.shape)
         self._latest = self
 
