@@ -78,13 +78,15 @@ def _run(
 
     interrupts = Interrupts(deadline)
     with interrupts.listening(optimise):
+        # The modules stay to the end, so no collection need go through them.
+        gc.disable()
         comm = runtime.start()
         from tao_ocp.cli.terminal import Terminal
         from tao_ocp.runs.execution import RunOptions, run
         from tao_ocp.runs.loading import load_on_all_ranks
 
-        # The modules stay to the end, so no collection need go through them again.
         gc.freeze()
+        gc.enable()
         problem = load_on_all_ranks(source, settings or (), comm)
         folder = folder or Path(f"{problem.name}-{'result' if optimise else 'simulation'}")
         with Terminal(comm, problem) as terminal:

@@ -31,8 +31,8 @@ class ActuatorSpace(ControlSpace):
         if control.constant_in_time:
             lower, upper = lower.max(axis=0, keepdims=True), upper.min(axis=0, keepdims=True)
         else:
-            lower, upper = self._by_row(lower), self._by_row(upper)
-        self.lower, self.upper, self._initial = lower, upper, self._by_row(initial)
+            lower, upper = (where.grid.means(bound, self.edges) for bound in (lower, upper))
+        self.lower, self.upper, self._initial = lower, upper, where.grid.means(initial, self.edges)
         for actuator, crossed in zip(actuators, crossed_bounds(lower, upper).T, strict=True):
             if crossed.any():
                 when = "" if crossed.all() else f" in {where.grid.describe(self.edges[crossed.argmax()])}"
@@ -54,12 +54,6 @@ class ActuatorSpace(ControlSpace):
         )
         if not upwind:
             self._keep(0, plain)
-
-    def _by_row(self, by_step: Array) -> Array:
-        """Means, which rounding does not move from a value that all steps share."""
-        starts, sizes = self.edges[:-1], self.where.grid.sizes[:, None]
-        means = np.add.reduceat(by_step * sizes, starts) / self.row_sizes[:, None]
-        return means.clip(np.minimum.reduceat(by_step, starts), np.maximum.reduceat(by_step, starts))
 
     def _assemble(self, step: int | None) -> sparse.csr_matrix:
         """Each actuator's load as a row; without a step, for the plain test functions."""

@@ -38,7 +38,6 @@ class ControlSpace(ABC):
         if control.constant_in_time:
             self.edges = self.edges[[0, -1]]
         self.row_sizes = np.add.reduceat(grid.sizes, self.edges[:-1])
-        self._row_of = np.repeat(range(len(self.row_sizes)), np.diff(self.edges)).tolist()
         self.rows = len(self.row_sizes)
         self.price = float(control.alpha != 0)
         """alpha, in the unit of the objective's derivatives: that is alpha itself, unless it is zero."""
@@ -65,7 +64,7 @@ class ControlSpace(ABC):
         return {"control": float(load.sum())}
 
     def row_of(self, step: int) -> int:
-        return int(self._row_of[step])
+        return step if self.rows == self.where.grid.steps else int(self.edges.searchsorted(step, "right")) - 1
 
     def steps_of(self, row: int) -> range:
         return range(*self.edges[row : row + 2])

@@ -24,7 +24,7 @@ from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.fem.sites import CornerSites, PatchSites
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
-from tao_ocp.parallel import Array, anywhere
+from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.problem import Formula
 from tao_ocp.problem.formulas.expr import AXES
 from tao_ocp.problem.formulas.slots import kind_of, unknowns_in
@@ -123,6 +123,7 @@ class PointwiseTerms:
         self.where, self.names = unknowns.where, list(dict.fromkeys(term.name for term in terms))
         self.fields = sorted({field_of(slot)[0] for term in terms for slot in term.slots})
         self.symmetric = not any(t.forms or t.test is not None or "_" in "".join(t.slots) for t in terms)
+        self.on_facets = all(term.region.kind != "cells" for term in terms)
         self.varies = False
         """Whether the first derivatives depend on time other than through the fields."""
         self.curved: set[tuple[str, ...]] = set()
@@ -246,6 +247,14 @@ class Derivative:
 
     def local_matrix(self) -> sparse.csr_matrix:
         return self._terms.assemble((i, patch.element_matrices(slope, *axes)) for i, patch, *axes, slope in self._parts)
+
+    def project(self, columns: Array) -> Array:
+        """On functions given at owned and ghost nodes. Only the nodes that it touches take part: for radiation, few."""
+        matrix, comm = self.local_matrix(), self._terms.where.comm
+        touched = np.flatnonzero(np.diff(matrix.indptr))
+        if len(touched) == matrix.shape[0]:
+            return summed(comm, columns.T @ (matrix @ columns))
+        return summed(comm, columns[touched].T @ (matrix[touched] @ columns))
 
     def monotone(self) -> bool:
         """Whether no term's value falls as a field's value rises."""

@@ -58,6 +58,17 @@ class TimeGrid:
     def even(self) -> bool:
         return bool((self.sizes == self.sizes[0]).all())
 
+    @cached_property
+    def size_changes(self) -> Any:
+        """The steps that differ in size from the one before."""
+        return 1 + np.flatnonzero(np.abs(self.sizes[1:] / self.sizes[:-1] - 1) > 1e-8)
+
+    def means(self, by_step: Array, edges: Any) -> Array:
+        """From each of the levels `edges` to the next. Rounding moves none from a value that its steps share."""
+        starts, sizes = edges[:-1], self.sizes[:, None]
+        means = np.add.reduceat(by_step * sizes, starts) / np.add.reduceat(sizes, starts)
+        return means.clip(np.minimum.reduceat(by_step, starts), np.maximum.reduceat(by_step, starts))
+
     def rule(self, step: int, expr: Expr, parts: int = 1) -> TimeRule:
         """Where the mean of `expr` over a step is taken: two Gauss points, or the step's two ends.
 

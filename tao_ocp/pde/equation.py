@@ -6,6 +6,7 @@ load; N holds the others, and those whose coefficients have unknowns.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import chain
 
 from tao_ocp.fem.forms import Form, is_symmetric
@@ -143,7 +144,7 @@ class DiscreteEquation:
             return False
         return True
 
-    @property
+    @cached_property
     def constant(self) -> bool:
         """Whether every step solves a linear system with the same matrix."""
         return self.gradual and not self.nonlinear

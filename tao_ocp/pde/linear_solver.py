@@ -12,7 +12,7 @@ from tao_ocp.native import fronts
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
 _DIRECT_2D = 2_000_000
 _DIRECT_3D = 6_000
-_DIRECT_3D_SUPERNODAL = 40_000
+_DIRECT_3D_SUPERNODAL, _SOLVES_A_LARGE_FACTORISATION = 40_000, 200
 _LU_NODES, _LU_SOLVES = 600_000, 200
 # In nodes times solves.
 _COMPILED_FROM, _SOLVES_A_FACTORISATION = 200_000, 50
@@ -29,7 +29,9 @@ class SystemKind:
     definite: bool
     stiffness_ratio: float
     solves: int
-    """Roughly how many solves one set-up will serve."""
+    """Roughly how many there will be."""
+    renewals: int
+    """How often the steps' sizes will call for a new matrix."""
 
 
 def has_compiled_factors(mesh: Mesh, solves: int) -> bool:
@@ -51,7 +53,8 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     else:
         small = nodes <= _DIRECT_3D
         interface = 3 * (ranks ** (1 / 3) - 1) * nodes ** (2 / 3)
-    supernodal = mesh.dim == 3 and nodes <= _DIRECT_3D_SUPERNODAL and positive and kind.solves >= 200
+    lasting = kind.solves >= _SOLVES_A_LARGE_FACTORISATION * (1 + kind.renewals)
+    supernodal = mesh.dim == 3 and nodes <= _DIRECT_3D_SUPERNODAL and positive and lasting
     own_package, *own_others = map(PETSc.Options(prefix).hasName, _FOR_PETSCS_FACTORS)
     may_compile = ranks == 1 and (small or supernodal) and not (own_package or any(own_others))
     if may_compile and has_compiled_factors(mesh, kind.solves):

@@ -28,13 +28,9 @@ class StepMatrix:
         self.ksp.setOptionsPrefix(prefix)
         self._vectors = self.petsc.createVecs()
         self.diagonal = np.zeros(mesh.nodes.owned)
-        self.setups = 0
+        self.setups, self.direct = 0, False
         self._definite, self._has_failed = equation.dissipative, False
         self._solvers: list[dict[str, str]] = []
-
-    @property
-    def direct(self) -> bool:
-        return bool(self.ksp.getType() == "preonly")
 
     def assemble(self, step: int, shift: float, slope: Derivative | None = None, stiffness: float = 1.0) -> None:
         """shift M + stiffness A + slope."""
@@ -68,8 +64,12 @@ class StepMatrix:
         if len(self._solvers) < 2:
             return False
         self._solvers.pop(0)
-        linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+        self._configure()
         return True
+
+    def _configure(self) -> None:
+        linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+        self.direct = self.ksp.getType() == "preonly"
 
     def solve(self, load: Array, tolerance: float) -> Array:
         """The solution that vanishes at the Dirichlet nodes; NaN if every solver fails."""
@@ -104,12 +104,14 @@ class StepMatrix:
         free_dropped_objects(mesh.comm)
         if is_new := not self._solvers:
             ratio = min(trace / mass_diagonal if mass_diagonal else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
-            kind = SystemKind(symmetric, self._definite, ratio, self._solves)
+            grid = self._equation.where.grid
+            renewals = self._solves // grid.steps * len(grid.size_changes)
+            kind = SystemKind(symmetric, self._definite, ratio, self._solves, renewals)
             self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
         if self._solvers[0]["pc_type"] == "python" and linear_solver.has_compiled_factors(mesh, self._solves):
             Geometry(mesh.points[: mesh.nodes.owned], symmetric).attach(self.petsc)
         if is_new:
-            linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+            self._configure()
             if self.ksp.getPC().getType() == "python":
                 # PETSc may free its solvers only after Python has ended, and would crash on one that is Python's.
                 weakref.finalize(self, _drop_if_python, self.ksp.getPC())
@@ -117,7 +119,7 @@ class StepMatrix:
                 self.solve(self.diagonal, 1e-6)
         elif self._has_failed and len(self._solvers) == 1:
             # Once MUMPS has met a singular matrix, PETSc never factorises with it again.
-            linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+            self._configure()
 
 
 def _drop_if_python(pc: PETSc.PC) -> None:

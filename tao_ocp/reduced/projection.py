@@ -1,15 +1,19 @@
 """The linearised steps and the Lagrangian's Hessian along a trajectory, projected on a basis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from tao_ocp.fem.pointwise import Derivative
+from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.objective.state_cost import CostAt, StateCost
-from tao_ocp.parallel import Array, summed
+from tao_ocp.parallel import Array
 from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.reduced.quadratic import Quadratic
+
+_MOST_ALIKE = 8
 
 
 class Projection:
@@ -46,18 +50,19 @@ class Projection:
             advance, inject = (np.broadcast_to(part, (grid.steps, *part.shape)) for part in self.step(at, 0))
         else:
             stage_cost, level_cost, steps = np.array(stage_cost), np.array(level_cost), []
-            for index in range(grid.steps):
-                linearisation = self._equation.linearised_along(at.levels, index)
-                steps.append(self.step(at, index, linearisation))
-                bends = linearisation.curvatures(at.adjoint[index]) if linearisation and curved else {}
+            for first, end in _alike_steps(grid):
+                middle = (first + end) // 2
+                linearisation = self._equation.linearised_along(at.levels, middle)
+                steps += [self.step(at, middle, linearisation)] * (end - first)
+                bends = linearisation.curvatures(at.adjoint[first:end].mean(axis=0)) if linearisation and curved else {}
                 for field, target in (
-                    ("state", stage_cost[index]),
-                    ("new", level_cost[index]),
-                    ("old", level_cost[index - 1]),
+                    ("state", stage_cost[first:end]),
+                    ("new", level_cost[first:end]),
+                    ("old", level_cost[max(first - 1, 0) : end - 1]),
                 ):
-                    if field in bends and (index or field != "old"):
-                        target -= grid.sizes[index] * self._projected(bends[field])
-                self._cost.sweeps.on_step("projection", index + 1, grid.steps)
+                    if field in bends and len(target):
+                        target -= grid.sizes[middle] * self._projected(bends[field])
+                self._cost.sweeps.on_step("projection", end, grid.steps)
             advance, inject = map(np.array, zip(*steps, strict=True))
         if (space.profile != 1).any():
             inject = inject * space.profile[:, None, None]
@@ -67,14 +72,7 @@ class Projection:
         return Quadratic(grid.theta, space.edges, advance, inject, control_cost, stage_cost, level_cost)
 
     def _projected(self, derivative: Derivative | None) -> Array | float:
-        """Only the nodes that the term touches take part, which for radiation are few."""
-        if derivative is None:
-            return 0.0
-        matrix = derivative.local_matrix()
-        touched = np.flatnonzero(np.diff(matrix.indptr))
-        if len(touched) == matrix.shape[0]:
-            return summed(self._where.comm, self._columns.T @ (matrix @ self._columns))
-        return summed(self._where.comm, self._columns[touched].T @ (matrix[touched] @ self._columns))
+        return 0.0 if derivative is None else derivative.project(self._columns)
 
     @cached_property
     def _columns(self) -> Array:
@@ -97,6 +95,12 @@ class Projection:
             len(rows), len(self._space.measures)
         )
         return np.hstack(self._where.comm.allgather(own))
+
+
+def _alike_steps(grid: TimeGrid) -> Iterator[tuple[int, int]]:
+    """Equal parts of one of the user's steps share a linearisation, up to a few in a row."""
+    for first, end in pairwise(np.union1d(grid.own_levels, grid.size_changes).tolist()):
+        yield from pairwise([*range(first, end, _MOST_ALIKE), end])
 
 
 def _stacked(parts: Sequence[Sequence[Array | None]], factors: Array, size: int) -> Array:

@@ -259,10 +259,8 @@ class _Run:
             if history:
                 tables.write_csv(staging / layout.HISTORY, [f.name for f in fields(Iteration)], map(astuple, history))
             for kind in curves.keys() & {"actuators", "schedules"}:
-                own, values = grid.own_levels, curves[kind]
-                if len(own) < len(times):
-                    values = np.add.reduceat(values * np.diff(times)[:, None], own[:-1]) / np.diff(times[own])[:, None]
-                rows = np.column_stack([times[own[:-1]], times[own[1:]], values]).tolist()
+                own = grid.own_levels
+                rows = np.column_stack([times[own[:-1]], times[own[1:]], grid.means(curves[kind], own)]).tolist()
                 tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
             if "sensors" in curves:
                 rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()
