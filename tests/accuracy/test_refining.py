@@ -207,3 +207,19 @@ def test_a_stopped_run_goes_on_from_its_level(shared_path):
 def test_bad_input(table, words):
     with pytest.raises(InputError, match=f"^accuracy.*{words}"):
         problem_of(layer(1) | {"accuracy": table})
+
+
+def test_verify_judges_a_refined_simulation_from_the_users_first_level_on(shared_path):
+    # The body starts far above its bound, and each later step lifts it past it again, most at the switch.
+    document = {
+        "mesh": {"box": [[0], [1]], "cells": 4},
+        "time": {"end": 2, "steps": 4},
+        "equation": {"initial": 50, "reaction": "20 * state"},
+        "control": {"actuators": [{"name": "heater", "on": "xmin", "initial": "where(t < 1, 0, 10)"}]},
+        "state_bounds": {"upper": 1},
+        "accuracy": {"state": 0.05},
+    }
+    summary = simulate(document, folder=shared_path)
+    again = verify(stated_problem(shared_path, WORLD), shared_path, WORLD, Listener(), allow_commands=False)
+    assert summary["violation"] > 10 > again["accuracy"]["violation"] > 1
+    assert again["accuracy"]["state"]["space"] == pytest.approx(summary["accuracy"]["state"]["space"], rel=0.01)

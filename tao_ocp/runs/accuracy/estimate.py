@@ -64,12 +64,19 @@ class Replayer:
         model.sweeps.on_step = self.on_step
         return model
 
+    def own_violations(self, level: Level, stored: StoredResult) -> dict[str, float]:
+        """On the result's own `level`, from the user's first on. The summary has them over all levels."""
+        if level.positions is None or level.positions[1] == 1 or not stored.summary.get("constraints"):
+            return {name: record["violation"] for name, record in stored.summary.get("constraints", {}).items()}
+        model = self.model(level, stored)
+        return violations(excesses_of(model, simulation(model, accuracy=_STEP_ACCURACY).solution), model.where.grid)
+
     def in_space(
-        self, level: Level, stored: StoredResult, passed: dict[str, float] | None = None
+        self, level: Level, stored: StoredResult, passed: dict[str, float]
     ) -> tuple[Error, Model, Solution, Reference]:
         """On a `level` with a finer mesh. With what is needed to go on from this replay.
 
-        `passed` are the result's violations from the user's first level on, if they are known.
+        `passed` are the result's violations from the user's first level on.
         """
         summary = stored.summary
         model = self.model(level, stored)
@@ -127,12 +134,8 @@ class Estimate:
 
     @cached_property
     def gains(self) -> tuple[Array, Array]:
-        """Of a finer control, by cell and by step. Actuators that keep their steps have none."""
-        problem = self.model.problem
-        kept = bool(problem.accuracy and problem.control and problem.control.actuators)
-        return gains_in_space(self.solution), np.zeros(self.model.where.grid.steps) if kept else gains_in_time(
-            self.solution
-        )
+        """Of a finer control, by cell and by step."""
+        return gains_in_space(self.solution), gains_in_time(self.solution)
 
     def record(
         self, summary: Record, curves: Mapping[str, Array], stored: Callable[[], StoredResult], seconds: float | None

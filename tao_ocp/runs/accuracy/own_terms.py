@@ -52,6 +52,9 @@ def gains_in_time(solution: Solution) -> Array:
     gains, middles = np.zeros(grid.steps), (grid.times[1:] + grid.times[:-1]) / 2
     if space is None or space.rows < 2 or not space.stated.alpha or control is None or stages is None:
         return gains
+    if solution.problem.accuracy and space.stated.actuators:
+        # No level of refinement gives them finer steps.
+        return gains
     for steps in blocks(grid, solution.where.nodes.total):
         step = (steps.start + steps.stop) // 2
         before, after = max(step - 1, 0), min(step + 1, grid.steps - 1)

@@ -31,14 +31,13 @@ class Reference:
 
     @classmethod
     def of(
-        cls, fields: Fields, summary: dict[str, Any], curves: Mapping[str, Array], passed: dict[str, float] | None
+        cls, fields: Fields, summary: dict[str, Any], curves: Mapping[str, Array], passed: dict[str, float]
     ) -> "Reference":
         """Of a result. The shorthand's bounds have their multipliers among the fields instead."""
         names = list(summary["constraints"]) if "constraints_price" in curves else []
         by_name = (
             {name: curves[f"constraints_{kind}"][:, i] for i, name in enumerate(names)} for kind in ("excess", "price")
         )
-        passed = passed or {name: record["violation"] for name, record in summary.get("constraints", {}).items()}
         return cls(fields, summary["terms"], passed, *by_name)
 
 

@@ -5,6 +5,7 @@ of the adjoint). Both gradients' errors are found by averaging in each material 
 """
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,11 @@ def cell_errors(model: Model, solution: Solution, stages: Array) -> CellErrors:
                 found.weighted[patch.numbers] += _integrals(patch, terms)
                 found.bounds[patch.numbers] += _integrals(patch, np.abs(terms))
                 if steps.stop >= grid.own_levels[1]:
-                    slopes = np.sqrt(_integrals(patch, (first**2).sum(axis=0)) / found.measures[patch.numbers])
-                    found.peaks[patch.numbers] = np.maximum(found.peaks[patch.numbers], _PEAK * _size(patch) * slopes)
+                    squares = np.einsum("cq,acq,acq->c", patch.weights, first, first)
+                    found.peaks[patch.numbers] = np.maximum(found.peaks[patch.numbers], squares)
+        for patch in patches:
+            slopes = np.sqrt(found.peaks[patch.numbers] / found.measures[patch.numbers])
+            found.peaks[patch.numbers] = _PEAK * _size(patch) * slopes
     return found
 
 
@@ -81,21 +85,14 @@ def _size(patch: Patch) -> Array:
     return np.max([np.ptp(axis, axis=1) for axis in patch.corner_axes], axis=0)  # type: ignore[no-any-return]
 
 
-def _slope_errors(region: Region, patches: list[Patch], local: Array) -> list[Array]:
-    """For each patch, as (axes, cells, points)."""
+def _slope_errors(region: Region, patches: list[Patch], local: Array) -> Iterator[Array]:
+    """Collective. For each patch, as (axes, cells, points)."""
     nodes, axes = region.where.nodes, range(region.where.mesh.dim)
-    slopes, sums = (
-        [[patch.interpolate(local, axis) for axis in axes] for patch in patches],
-        np.zeros((len(axes), nodes.local)),
-    )
-    for patch, own in zip(patches, slopes, strict=True):
-        for values, row in zip(own, sums, strict=True):
-            patch.add_load(values, row)
+    sums = np.zeros((len(axes), nodes.local))
+    for patch, axis in product(patches, axes):
+        patch.add_product(1.0, local, sums[axis], None, axis)
     means = nodes.expand(nodes.reduce(sums) / np.where(region.shares > 0, region.shares, 1.0))
-    return [
-        np.array([patch.interpolate(row) - values for row, values in zip(means, own, strict=True)])
-        for patch, own in zip(patches, slopes, strict=True)
-    ]
+    return (np.array([p.interpolate(means[axis]) - p.interpolate(local, axis) for axis in axes]) for p in patches)
 
 
 def error_of_steps(model: Model, solution: Solution) -> float | None:

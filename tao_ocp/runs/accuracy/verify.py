@@ -53,8 +53,9 @@ def _replayed(problem: Problem, stored: StoredResult, comm: Comm, listener: List
             raise input_error("mesh", cause, "restore the files that it is made from, or solve again")
         level = Level(halved(spec, mesh, geometry), positions_of(grid, stored.times))
         replayer = Replayer(problem, comm, allow_commands, listener.step)
+        own = replayer.own_violations(Level(spec, level.positions), stored)
         listener.note("replaying on a mesh of half the cell size")
-        space, model, solution, reference = replayer.in_space(level, stored)
+        space, model, solution, reference = replayer.in_space(level, stored, own)
         time, split = Error(0.0, 0.0, excesses=space.excesses), 4 if grid.theta == 1 else 2
         if not grid.steady:
             listener.note(f"and with {split} times the steps")
