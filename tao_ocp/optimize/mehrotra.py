@@ -19,6 +19,7 @@ from tao_ocp.reduced.quadratic import Quadratic
 
 _MOST_ITERATIONS = 80
 _TO_BOUNDARY = 0.995
+# An output that passes its limit by no more than this share of its size has only been rounded.
 _ROUNDING = 1e-12
 # So many times, a step shorter than this has its products drawn to within this factor of their aim.
 _CORRECTIONS, _LONG_ENOUGH, _SPREAD = 4, 0.9, 10.0
@@ -26,7 +27,8 @@ _CORRECTIONS, _LONG_ENOUGH, _SPREAD = 4, 0.9, 10.0
 _MARGIN = 0.1
 # Directions that cost nothing, as with alpha = 0, get this share of a typical curvature in the Newton matrix.
 _PROXIMAL = 1e-13
-# And a binding output gets at most this multiple of it. With more, the recursion would round the control's cost away.
+# And a binding output gets at most this multiple of it, or of the multipliers' sum over the outputs' size if that is
+# more. Otherwise the recursion would round the control's cost away.
 _STIFFEST = 1e6
 # An earlier programme's iterate is a start if its errors here are at most this multiple of its products.
 _WARM = 30

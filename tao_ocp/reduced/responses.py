@@ -13,7 +13,8 @@ from tao_ocp.reduced.projection import Projection
 _KEPT, _MISSED = 1e-5, 1e-4
 # The subproblem's work grows with the cube of the basis, so with more sites than this it keeps the main ones alone.
 _MANY_SITES, _KEPT_OF_MANY = 30, 1e-2
-_MOST_ADDED = 8
+# A step adds at most so many functions, or this share of those that there are.
+_MOST_ADDED, _MOST_GROWTH = 8, 0.3
 _SOLVE_TOLERANCE = 1e-6
 
 
@@ -42,8 +43,13 @@ def response_basis(at: CostAt) -> Basis:
     capacity = linearisation.shifted(1.0, 0.0) if linearisation else None
     matrix = sweeps.step_matrix(at.levels)
     # Polynomials of degree 2√n in the step follow n steps to within a few digits (Hochbruck and Lubich, 1997).
-    for _ in range(1 if grid.steady else math.ceil(2 * math.sqrt(grid.steps))):
-        newest = basis.extend(np.array([matrix.solve(load, _SOLVE_TOLERANCE) for load in loads]))
+    for depth in range(1, 2 if grid.steady else 1 + math.ceil(2 * math.sqrt(grid.steps))):
+        responses = np.array([matrix.solve(load, _SOLVE_TOLERANCE) for load in loads])
+        if len(responses) > (width := max(sum(counts) // depth, _MANY_SITES)):
+            # Of many controls' patterns, only the smoother ones reach deep.
+            axes = np.linalg.eigh(summed(where.comm, (responses * basis.shares) @ responses.T))[1]
+            responses = where.comm.bcast(axes[:, -width:]).T @ responses
+        newest = basis.extend(responses)
         loads = [equation.mass.apply(middle, f) + (capacity.apply(f) if capacity else 0.0) for f in newest]
         if not loads:
             break
@@ -67,5 +73,6 @@ def enrich(basis: Basis, change: Array) -> int:
     size = basis.square(sampled)
     missed = sampled - basis.coefficients(sampled) @ basis.rows
     sizes, axes = np.linalg.eigh(summed(basis.comm, (missed * basis.shares) @ missed.T))
-    axes = basis.comm.bcast(axes[:, sizes > _MISSED**2 * size][:, -_MOST_ADDED:])
+    most = max(_MOST_ADDED, int(_MOST_GROWTH * basis.size))
+    axes = basis.comm.bcast(axes[:, sizes > _MISSED**2 * size][:, -most:])
     return len(basis.extend(axes.T @ missed)) if axes.size else 0
