@@ -31,7 +31,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
         sites = cells * (_QUADRATURE_POINTS if control.space == "variational" else 1)
         fixed = sites * (24 * dim + 50)
     values = nodes * (nodal if optimise else 2)
-    own_method = problem.solver.method in ("auto", "sqp", "newton")
+    own_method = problem.solver.method in ("auto", "sqp", "newton", "interior-point")
     if optimise and not own_method:
         values = 5 * nodes + _TAO_VECTORS * sites
     trajectories = 8 * (steps + 1) * values
@@ -42,7 +42,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
 
 def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
     """Bytes on each rank for the coarse level, which state bounds often enlarge. It may never be built."""
-    if problem.solver.method not in ("auto", "newton") or problem.solver.coarse == "off":
+    if problem.solver.method not in ("auto", "newton", "interior-point") or problem.solver.coarse == "off":
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
     budget = problem.solver.memory

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 from tao_ocp.cli import runtime
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
+from tao_ocp.optimize.choice import WITH_MULTIPLIERS
 from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
@@ -16,7 +17,7 @@ from tao_ocp.results.trust import trust
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
-_METHODS = {"sqp": "sqp, on a reduced model", "newton": "newton"}
+_METHODS = {"sqp": "sqp, on a reduced model", "newton": "newton", "interior-point": "interior-point"}
 _MOST_ANSWERS = 20
 
 
@@ -60,7 +61,7 @@ class Terminal(Listener):
 
     def iteration(self, record: Iteration) -> bool:
         bounded = bool(self._problem.corridor or self._problem.constraints)
-        penalised = self._problem.corridor is not None and self._method != "sqp"
+        penalised = self._problem.corridor is not None and self._method not in WITH_MULTIPLIERS
         if not self._headed:
             self._headed = True
             columns = "  violation" * bounded + "   penalty" * penalised

@@ -88,7 +88,12 @@ class Evaluation(Generic[R]):
         return (gap / reference, reference) if reference else (float(gap > 0), gap)
 
     def gap(self, control: ControlRows) -> float:
-        """A bound on the relative distance of the value from the least, if the state's cost is convex.
+        """The `gain`, relative to the value."""
+        gain = self.gain(control)
+        return min(gain / self.value, 1.0) if self.value > 0 and not self.response.least_scale else 0.0
+
+    def gain(self, control: ControlRows) -> float:
+        """A bound on the distance of the value from the least, if the state's cost is convex.
 
         The control's own cost is then the least curvature, and this is what a model with no other would gain.
         """
@@ -99,8 +104,7 @@ class Evaluation(Generic[R]):
             best = proximal(values - slope / space.lowest_mass, space.threshold / space.lowest_mass, *space.bounds(row))
             change = (slope + space.lowest_mass / 2 * (best - values)) * (best - values)
             gain -= size * (space.measures @ (change + space.threshold * (np.abs(best) - np.abs(values))))
-        gain = total(space.where.comm, gain)
-        return min(max(gain, 0.0) / self.value, 1.0) if self.value > 0 and not self.response.least_scale else 0.0
+        return max(total(space.where.comm, gain), 0.0)
 
     def with_penalty(self: "Evaluation[CostAt]", penalty: Penalty | None) -> "Evaluation[CostAt]":
         return replace(self, response=self.response.with_penalty(penalty))

@@ -56,8 +56,8 @@ class Penalty(CostTerm):
         return (self.excess(level, state) if self.sides is None else self.sides[level]) != 0
 
     def levels_active(self, levels: Array) -> Array:
-        """For each bounded node, at how many time levels the penalty acts."""
-        return sum((self.active(n, levels[n]) for n in range(1, len(levels))), np.zeros(len(self.bounds.nodes)))
+        """For each bounded node, at how many time levels the penalty acts. A barrier counts from a tenth of it."""
+        return sum((self.active(n, levels[n]) > 0.1 for n in range(1, len(levels))), np.zeros(len(self.bounds.nodes)))
 
     def squared_violation(self, levels: Array) -> float:
         """Σₙ kₙ Σᵢ mᵢ violationᵢₙ²."""

@@ -36,7 +36,7 @@ class Response(Protocol):
     def gradient(self) -> Array:
         """Read-only."""
 
-    def hessian(self, duals: Array, out: Array) -> object: ...
+    def hessian(self, duals: Array, out: Array) -> None: ...
 
     def moved_to(self, duals: Array) -> Self:
         """The same cost at another control. It keeps `duals`, which must not change afterwards."""
@@ -176,11 +176,14 @@ class CostAt:
     def jump(self, step: int) -> Array | None:
         return plus(*(term.level_gradient(step, self.levels[step + 1]) for term in self.terms))
 
-    def hessian(self, duals: Array, out: Array) -> Array:
-        """Returns the state's derivative in that direction."""
+    def tangent(self, duals: Array) -> Array:
+        """The state's derivative in this direction."""
+        return self._sweeps.tangent(self.levels, lambda step: self.cost.load(step, duals), self.accuracy.hessian)
+
+    def hessian(self, duals: Array, out: Array) -> None:
         grid, levels, accuracy = self._where.grid, self.levels, self.accuracy.hessian
         adjoint = self.adjoint if self.curved and self._sweeps.equation.nonlinear else None
-        tangent = self._sweeps.tangent(levels, lambda step: self.cost.load(step, duals), accuracy)
+        tangent = self.tangent(duals)
 
         def loads(step: int) -> Array:
             direction = grid.stage(tangent, step)
@@ -191,7 +194,6 @@ class CostAt:
 
         curved = None if adjoint is None else (adjoint, tangent)
         self._collect(self._sweeps.adjoint(levels, loads, jumps, accuracy, curved=curved), out)
-        return tangent
 
     def _collect(self, stages: Iterable[tuple[int, Array]], out: Array) -> None:
         coordinates, grid, alpha = self.cost.coordinates, self._where.grid, self.cost.alpha

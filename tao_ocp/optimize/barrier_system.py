@@ -1,5 +1,7 @@
 """The Newton system of the interior-point method: the Hessian, plus the barriers' curvature at each site."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tao_ocp.objective.evaluation import Evaluation
@@ -10,6 +12,10 @@ from tao_ocp.reduced.model import CoarseModel
 from tao_ocp.reduced.riccati import coarse_inverse
 
 _MOST_ITERATIONS = 300
+# Anything from 0.1 to 1 saves two thirds of the last iterations where the state is on its bound in much of the body.
+_TYPICAL = 0.3
+# The coarse inverse has rounding errors of 1e-16 times the square of its condition number, which is held to this.
+_STIFFEST = 1e7
 
 
 class BarrierSystem:
@@ -17,16 +23,32 @@ class BarrierSystem:
         """`freedom` is 1 / (1 + that curvature): near 1 at a free site, and near 0 at a bound."""
         self.evaluation, self._freedom, self._model = evaluation, freedom, model
         self._coordinates, self._space = evaluation.coordinates, evaluation.space
+        self.effort = NewtonStep(np.zeros(freedom.shape))
+        """Of all solves together, whose vector is the last solution over the freedom."""
+        self._met = np.zeros(freedom.shape)
         if self._model is not None:
-            self._inverse = coarse_inverse(self._model, freedom)
+            added = _unresolved(evaluation.response, self._model) + self._model.stiffness() / _STIFFEST
+            self._damping = 1 / (1 + freedom * added)
+            self._inverse = coarse_inverse(self._model, freedom * self._damping)
 
-    def solve(self, force: Array, enough: float) -> Array | None:
-        """Conjugate gradients for step / freedom, which stays finite at a pinned site. None at negative curvature."""
-        residual, step, direction = force.copy(), NewtonStep(np.zeros_like(force)), np.zeros_like(force)
-        enough = min(enough**2, 0.01 * self._pair(force, force))
+    def solve(self, force: Array, enough: float) -> Array:
+        """It goes on from the last solution. At negative curvature it starts anew without the equation's own."""
+        if not self._iterate(force, enough):
+            if not self.evaluation.response.curved:
+                raise np.linalg.LinAlgError
+            self.evaluation = replace(self.evaluation, response=self.evaluation.response.gauss_newton())
+            self.effort, self._met = NewtonStep(np.zeros_like(force)), np.zeros_like(force)
+            return self.solve(force, enough)
+        return self._freedom * self.effort.vector
+
+    def _iterate(self, force: Array, enough: float) -> bool:
+        """Conjugate gradients for step / freedom, which stays finite at a pinned site."""
+        residual, step, direction = force - self._met, self.effort, np.zeros_like(force)
+        enough, most = min(enough**2, 0.01 * self._pair(residual, residual)), step.iterations + _MOST_ITERATIONS
+        step.recurrence.clear()
 
         def precondition() -> tuple[Array, float] | None:
-            if self._pair(residual, residual) <= enough or step.iterations == _MOST_ITERATIONS:
+            if self._pair(residual, residual) <= enough or step.iterations == most:
                 return None
             search = self._precondition(residual)
             return search, self._pair(residual, search)
@@ -37,20 +59,25 @@ class BarrierSystem:
             return image, self._pair(direction, image)
 
         conjugate_gradients(step, residual, direction, precondition, apply)
-        return None if step.indefinite or step.broke_down else self._freedom * step.vector
+        self._met = force - residual
+        return not (step.indefinite or step.broke_down)
 
-    def response(self, step: Array) -> tuple[Array, Array]:
-        """The changes in the gradient of the state's cost, and in the state."""
+    def tangent(self, step: Array) -> Array:
+        return self.evaluation.response.tangent(self._duals(step))
+
+    def response(self, step: Array) -> Array:
+        """The change in the gradient of the state's cost."""
         image = self._coordinates.zeros()
-        return image, self.evaluation.response.hessian(self._duals(step), image)
+        self.evaluation.response.hessian(self._duals(step), image)
+        return image
 
     def _precondition(self, residual: Array) -> Array:
         if self._model is None:
             return residual
         correction = self._coordinates.zeros()
-        loads = self._model.restrict(self._duals(self._freedom * residual))
+        loads = self._model.restrict(self._duals(self._freedom * self._damping * residual))
         self._model.prolong(self._inverse.solve(loads), correction)
-        return residual - np.array([self._coordinates.lift(*row) for row in enumerate(correction)])
+        return self._damping * (residual - np.array([self._coordinates.lift(*row) for row in enumerate(correction)]))
 
     def _duals(self, values: Array) -> Array:
         return np.array([self._coordinates.lower(*row) for row in enumerate(self._space.measures * values)])
@@ -58,3 +85,21 @@ class BarrierSystem:
     def _pair(self, first: Array, second: Array) -> float:
         space = self._space
         return total(space.where.comm, space.row_sizes @ ((self._freedom * first * second) @ space.measures))
+
+
+def _unresolved(at: CostAt, model: CoarseModel) -> Array | float:
+    """A diagonal for the curvature that the state's barriers give to patterns which the coarse level lacks.
+
+    The step matrix's diagonal tells the response to the finest pattern. A typical one is coarser, and answers more.
+    """
+    sweeps, space = at.cost.sweeps, at.cost.coordinates.space
+    if at.penalty is None or space.rows < space.where.grid.steps or not sweeps.forward.matrix.setups:
+        return 0.0
+    bounds, weights = at.penalty.bounds, np.zeros(space.where.owned)
+    typical = _TYPICAL * space.where.nodes.total / model.size / space.where.grid.theta**2
+    factors = typical * at.penalty.weight / at.cost.alpha * sweeps.equation.domain.shares
+    diagonal = np.empty((space.rows, len(space.measures)))
+    for step, row in enumerate(diagonal):
+        weights[bounds.nodes] = at.penalty.active(step + 1, at.levels[step + 1]) * bounds.shares
+        row[:] = space.pull(step, np.sqrt(factors * weights) / sweeps.forward.matrix.diagonal) ** 2
+    return diagonal

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.fem.sampler import Values
 from tao_ocp.parallel import Array, Comm, total
 
 
@@ -21,19 +22,19 @@ class Barrier(ABC):
         self._comm, self.where, self._measures = comm, where, measures[where]
         self.extent = self._total(np.ones(len(self._measures)))
 
-    def gap(self) -> float:
-        """Its share of the duality gap."""
-        return self._total(self.slack * self.multiplier)
+    def gap(self, more_slack: Values = 0.0, more_multiplier: Values = 0.0) -> float:
+        """Its share of the duality gap, perhaps after a change."""
+        return self._total((self.slack + more_slack) * (self.multiplier + more_multiplier))
 
     @abstractmethod
     def start(self, values: Array, gap: float) -> None: ...
 
     @abstractmethod
-    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
+    def derivatives(self, values: Array, aim: Values) -> tuple[Array, Array]:
         """Pull and stiffness."""
 
     @abstractmethod
-    def changes(self, values: Array, step: Array, aim: float) -> tuple[Array, Array]:
+    def changes(self, values: Array, step: Array, aim: Values) -> tuple[Array, Array]:
         """Of slack and multiplier."""
 
     def _total(self, values: Array) -> float:
@@ -48,21 +49,35 @@ class Bound(Barrier):
 
     def __init__(self, comm: Comm, measures: Array, bound: Array, side: int, softness: float = 0.0) -> None:
         super().__init__(comm, measures, np.isfinite(bound))
-        self._bound, self._side, self._softness = bound[self.where], side, softness
+        self._bound, self.side, self.softness = bound[self.where], side, softness
 
     def start(self, values: Array, gap: float) -> None:
-        room = self._side * (self._bound - values)
-        self.slack = np.abs(room) + self._margin(room)
+        """Values that are all inside stay so."""
+        room = self.room(values)
+        self.slack = np.abs(room) + (self._margin(room) if self._total(1.0 * (room <= 0)) else 0.0)
         self.multiplier = gap / self.extent / self.slack
 
-    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
-        stiffness = 1 / (self._softness + self.slack / self.multiplier)
-        stretch = self._side * (values - self._bound) + self.slack + aim / self.multiplier
-        return self._side * stiffness * stretch, stiffness
+    def centre(self, values: Array, gap: float) -> None:
+        """As on the central path. Without a softness, the values must be inside."""
+        room, product = self.room(values), gap / self.extent
+        larger = (np.abs(room) + np.sqrt(room**2 + 4 * self.softness * product)) / 2
+        self.slack = np.where(room > 0, larger, self.softness * product / larger)
+        self.multiplier = product / self.slack
 
-    def changes(self, values: Array, step: Array, aim: float) -> tuple[Array, Array]:
+    def room(self, values: Array) -> Array:
+        return self.side * (self._bound - values)
+
+    def worth(self, values: Array) -> float:
+        return self._total(self.multiplier * self.room(values))
+
+    def derivatives(self, values: Array, aim: Values) -> tuple[Array, Array]:
+        stiffness = 1 / (self.softness + self.slack / self.multiplier)
+        stretch = self.slack - self.room(values) + aim / self.multiplier
+        return self.side * stiffness * stretch, stiffness
+
+    def changes(self, values: Array, step: Array, aim: Values) -> tuple[Array, Array]:
         pull, stiffness = self.derivatives(values, aim)
-        multiplier = self._side * (pull + stiffness * step)
+        multiplier = self.side * (pull + stiffness * step)
         return (aim - self.slack * multiplier) / self.multiplier, multiplier - self.multiplier
 
 
@@ -78,11 +93,11 @@ class Kink(Barrier):
         self.slack = np.array([height - values, height + values])
         self.multiplier = np.full(self.slack.shape, self._threshold / 2)
 
-    def derivatives(self, values: Array, aim: float) -> tuple[Array, Array]:
+    def derivatives(self, values: Array, aim: Values) -> tuple[Array, Array]:
         above, below = self.multiplier + self.changes(values, np.zeros_like(values), aim)[1]
         return above - below, 4 / (self.slack / self.multiplier).sum(axis=0)
 
-    def changes(self, values: Array, step: Array, aim: float) -> tuple[Array, Array]:
+    def changes(self, values: Array, step: Array, aim: Values) -> tuple[Array, Array]:
         rates, moves = self.multiplier / self.slack, np.array([-step, step])
         at_same_height = aim / self.slack - self.multiplier - rates * moves
         rise = at_same_height.sum(axis=0) / rates.sum(axis=0)

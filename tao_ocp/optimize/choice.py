@@ -12,11 +12,15 @@ from tao_ocp.control.space import ControlSpace
 from tao_ocp.errors import Fault, StateError, input_error
 from tao_ocp.objective.evaluation import evaluate
 from tao_ocp.objective.state_cost import Accuracy, StateCost
-from tao_ocp.parallel import total
+from tao_ocp.optimize.central_path import has_room
+from tao_ocp.parallel import anywhere, total
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.responses import expected_size
 
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
+INTERIOR_POINT = "interior-point"
+WITH_MULTIPLIERS = ("sqp", INTERIOR_POINT)
+"""The methods that hold the state's bounds without a path of penalties."""
 # SQP holds dense matrices for every step, and its subproblem takes some thirty times their cubed size in all.
 # The first amount of that work takes about a second, the second a minute, and the third hours.
 _CHEAP, _AFFORDABLE, _POSSIBLE = 3e8, 2e10, 2e12
@@ -56,6 +60,8 @@ def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], Stat
         raise input_error(key, f"{method} cannot handle objective.sparsity, which is not smooth", 'use "newton"')
     if not space.price and method not in ("auto", "sqp"):
         raise input_error(key, f"{method} needs a positive objective.alpha", 'use "auto", or give a small alpha')
+    if method == INTERIOR_POINT and (cause := _against_barriers(cost())):
+        raise input_error(key, f"{method} {cause}", 'use "auto"')
     if method not in ("auto", "sqp"):
         return method
     where = space.where
@@ -80,13 +86,25 @@ def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], Stat
     # Only Newton's method takes the L1 term and has a coarse level to switch, and it reaches a tolerance sooner.
     precise = problem.solver.tolerance is not None and not exact_bounds
     newtons = space.threshold or problem.solver.coarse != "auto" or precise or isinstance(space, VariationalSpace)
-    if newtons or work > _AFFORDABLE:
+    if newtons:
         return "newton"
+    if work > _AFFORDABLE:
+        suits = space.separable and not _against_barriers(cost())
+        return INTERIOR_POINT if suits and _least_stiffness(cost()) > _STIFF else "newton"
     on_boundary = isinstance(space, FieldSpace) and space.region.kind == "facets"
     if isinstance(space, ActuatorSpace) or (on_boundary and (exact_bounds or work <= _CHEAP)):
         return "sqp"
     bounded = exact_bounds or np.isfinite(space.stacked_bounds()).any()
     return "sqp" if total(where.comm, bounded) and _least_stiffness(cost()) > _STIFF else "newton"
+
+
+def _against_barriers(cost: StateCost) -> str:
+    """Collective. Why the interior-point method cannot take this problem, if it cannot."""
+    bounds, where = cost.bounds, cost.sweeps.where
+    sides = (side for step in range(where.grid.steps) for side in bounds.at(step + 1)) if bounds else ()
+    if not anywhere(where.comm, any(np.isfinite(side).any() for side in sides)) or not bounds or bounds.stated.penalty:
+        return "needs [state_bounds] with a finite bound and no fixed penalty"
+    return "" if has_room(cost.coordinates.space) else "holds thirty copies of the control, for which memory is short"
 
 
 def _least_stiffness(cost: StateCost) -> float:

@@ -22,6 +22,8 @@ _STIFF = 4.0
 _FACTORISATION_SOLVES = 50
 # A solve that takes this many iterations has the basis enlarged, and fitted to the penalty's active nodes.
 _ENLARGE_AFTER = 20
+# A new basis costs about as much as this many iterations.
+_SLOW = 15
 # While the preconditioner alone cuts the residual by this factor, sweeps are better spent on the next gradient.
 _GOOD_GAIN = 0.02
 
@@ -31,7 +33,7 @@ class CoarseLevel:
         self.cost, self._mode = cost, mode
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
-        self._enlarged, self._first = False, True
+        self._enlarged, self._first, self._slow = False, True, False
         self._fit = PenaltyFit(cost.bounds) if cost.bounds else None
         self._misfit, self._tried, self._gained = 0.0, False, False
         space = cost.coordinates.space
@@ -53,12 +55,12 @@ class CoarseLevel:
         build = self._mode == "on" and self.model is None
         if self._mode == "auto" and self._first:
             build, self._first = self._pays(self._least_stiffness(system())), False
-        build = build or (self.model is not None and self._fit is not None and self._fit.wants_new_basis(at))
+        build = build or self._is_outdated(at)
         while True:
             try:
                 if build:
                     self._build(at, enlarged=self.model is not None)
-                model = self.linearised_model(at)
+                model = self._linearised_model(at)
                 if model is not None and build and not self._enlarged and (step := shortcut(model)):
                     self._tried = True
                     return step
@@ -76,15 +78,26 @@ class CoarseLevel:
                 return step
             del step
 
-    def prepare_for_many_solves(self, at: CostAt) -> None:
-        """The largest basis, fitted to this state."""
+    def for_many_solves(self, at: CostAt) -> CoarseModel | None:
+        """Linearised at this state, on a basis that is enlarged, and fitted anew, once solves are slow."""
         try:
-            if self._mode != "off" and (not self._enlarged or (self._fit and self._fit.wants_new_basis(at))):
-                self._build(at, enlarged=True)
+            outgrown = (self._slow and not self._enlarged) or self._is_outdated(at)
+            if self._mode != "off" and (self.model is None or outgrown):
+                self._build(at, enlarged=self.model is not None)
+                # This shows how stiff the costs are on their own.
+                self._linearised_model(at.with_penalty(None))
+            return self._linearised_model(at)
         except (np.linalg.LinAlgError, FloatingPointError):
             self._give_up()
+            return None
 
-    def linearised_model(self, at: CostAt) -> CoarseModel | None:
+    def note_effort(self, iterations: int) -> None:
+        self._slow = self.model is not None and iterations >= _SLOW
+
+    def _is_outdated(self, at: CostAt) -> bool:
+        return self._slow and self.model is not None and self._fit is not None and self._fit.has_moved(at)
+
+    def _linearised_model(self, at: CostAt) -> CoarseModel | None:
         if self.model is not None and self._fit is not None:
             self._fit.linearise(self.model, at)
         elif self.model is not None:
@@ -110,6 +123,7 @@ class CoarseLevel:
             unchecked=trusted,
         )
         self._misfit, self._tried, self._gained = step.misfit, self._tried or step.iterations > 0, False
+        self.note_effort(step.iterations)
         if self._fit is not None and self.model is not None:
             self._fit.note_solve(step, system.evaluation.response)
         return step
@@ -135,7 +149,7 @@ class CoarseLevel:
         return self.model is not None and (step.broke_down or (step.longest > 100 and step.iterations > 10))
 
     def _build(self, at: CostAt, *, enlarged: bool) -> None:
-        self._enlarged = enlarged
+        self._enlarged, self._slow = enlarged, False
         self.model, self._misfit, self._tried = None, 0.0, False
         self.model = CoarseModel(at, enlarged=self._enlarged)
         if self._fit is not None and self._enlarged:

@@ -10,8 +10,9 @@ from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import Accuracy, CostAt, StateCost
 from tao_ocp.optimize import penalty_path
-from tao_ocp.optimize.choice import TAO_METHODS
+from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, WITH_MULTIPLIERS
 from tao_ocp.optimize.coarse_level import CoarseLevel
+from tao_ocp.optimize.interior_point import InteriorPointMethod
 from tao_ocp.optimize.method import FINE_GAP, GAP, ROUGH, Iterate, Method, Outcome, Progress, Stop
 from tao_ocp.optimize.newton import Newton
 from tao_ocp.optimize.penalty_path import Stage
@@ -29,10 +30,13 @@ class Driver:
     def __init__(self, cost: StateCost, name: str, settings: Solver, recorder: Recorder) -> None:
         self.cost, self.name, self.recorder = cost, name, recorder
         self.tolerance, self._own_tolerance = self.recorder.tolerance, self.recorder.own_tolerance
-        self.coarse = CoarseLevel(cost, settings.coarse if name == "newton" else "off")
+        self.coarse = CoarseLevel(cost, settings.coarse if name in ("newton", INTERIOR_POINT) else "off")
         self._sqp = Sqp(cost, own_tolerance=self._own_tolerance) if name == "sqp" else None
+        self._has_multipliers = name in WITH_MULTIPLIERS
         self.method: Method = TaoMethod(cost.coordinates.space, name)
-        if name not in TAO_METHODS:
+        if name == INTERIOR_POINT:
+            self.method = AsTaoType(InteriorPointMethod(self.coarse, own_tolerance=self._own_tolerance))
+        elif name not in TAO_METHODS:
             self.method = AsTaoType(self._sqp or Newton(cost.coordinates, self.coarse))
         self._closest: tuple[float, Array, float] | None = None
 
@@ -58,13 +62,17 @@ class Driver:
         """Raises StateError if the equation cannot be solved for the first guess."""
         self._search = search
         self.recorder.begin(search)
-        self._iterate = Iterate(search.point, self._first_evaluation())
+        self._iterate = Iterate(search.point, self._first_evaluation(), on_path=search.on_path)
         bounds = self.cost.bounds
-        if self._sqp is not None:
+        if self._has_multipliers:
             shape = self.cost.sweeps.where.grid.steps, len(bounds.nodes) if bounds else 0
             self._iterate.multipliers = np.zeros(shape)
             outcome = self.method.minimise(self._iterate, self.tolerance, self._record)
             search.multipliers = self._iterate.multipliers
+            short = bounds and not self._sqp and self.evaluation.violation().amount > bounds.stated.tolerance
+            if bounds and short and outcome.failure in (Stop.INFEASIBLE, Stop.STALLED):
+                search.on_path = None
+                return self._not_feasible(bounds, certain=outcome.failure is Stop.INFEASIBLE)
             return self._verdict(outcome)
         return self._verdict(self._minimise(self.tolerance)) if bounds is None else self._follow_path(bounds)
 
@@ -80,7 +88,7 @@ class Driver:
         penalised = self._search.weight > 0
         return Accuracy(
             max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3))),
-            1e-9 if self.name != "newton" else 1e-8 if penalised else 1e-5,
+            {"newton": 1e-8 if penalised else 1e-5, INTERIOR_POINT: 1e-6}.get(self.name, 1e-9),
         )
 
     def _first_evaluation(self) -> Evaluation[CostAt]:
@@ -92,8 +100,8 @@ class Driver:
             return space.project(row, np.zeros(len(space.measures)))
 
         if search.scale is None:
-            # SQP judges by the gap, so it spares the sweeps and takes the scale from its first guess.
-            where = control if self._sqp else least
+            # A method that judges by the gap spares the sweeps, and takes the scale from its first guess.
+            where = control if self._has_multipliers else least
             try:
                 idle = evaluate(self.cost, where, accuracy)
                 search.scale = idle.residual(where)[0]
@@ -120,21 +128,22 @@ class Driver:
 
     def _record(self, progress: Progress) -> Stop | None:
         search, evaluation = self._search, progress.iterate.evaluation
-        if self._sqp is not None:
-            search.multipliers = progress.iterate.multipliers
+        if self._has_multipliers:
+            search.multipliers, search.on_path = progress.iterate.multipliers, progress.iterate.on_path
         if progress.moved or not search.history:
             violation, effort = evaluation.violation().amount, (progress.inner_iterations, progress.step_length)
             self._note_violation(progress.iterate.point, violation)
             if self.recorder.add(evaluation.terms(), progress.optimality, violation, *effort):
                 return Stop.REQUEST
-        return self.recorder.exhausted() or (Stop.STALLED if self._creeps_within_gap(progress) else None)
+        return self.recorder.exhausted() or (Stop.STALLED if self._is_within_gap(progress) else None)
 
-    def _creeps_within_gap(self, progress: Progress) -> bool:
-        """Newton's method would spend long on a gradient that no longer matters."""
+    def _is_within_gap(self, progress: Progress) -> bool:
+        """Newton's method would spend long on a gradient that no longer matters: if it creeps, or under bounds."""
         history = self._search.history
         if self.name != "newton" or self._own_tolerance or not progress.moved or len(history) < 2:
             return False
         slow = history[-1].penalty == history[-2].penalty and history[-1].optimality > history[-2].optimality / 2
+        slow |= self.cost.bounds is not None and self.cost.bounds.stated.penalty is None
         return slow and progress.iterate.evaluation.gap(self.method.control(progress.iterate.point)) <= FINE_GAP
 
     def _note_violation(self, point: Array, violation: float) -> None:

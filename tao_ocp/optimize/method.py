@@ -15,6 +15,8 @@ GAP = 1e-6
 """Unless the user sets a tolerance, a feasible control with this relative gap is converged."""
 FINE_GAP = 1e-10
 """While iterations are fruitful, they go on to this gap."""
+NO_GAP = 1e-20
+"""This share of the first objective is rounding. It ends a search whose least objective is zero."""
 ROUGH = 3e-2
 """A tolerance this loose asks only for a first guess for the next penalty weight."""
 NEAR_ROUNDING = 1e-4
@@ -40,6 +42,8 @@ class Iterate:
     evaluation: Evaluation
     multipliers: Array = field(default_factory=lambda: np.zeros((0, 0)))
     """Of the state's bounds, for each step and bounded node, if the method keeps them."""
+    on_path: tuple[float, float] | None = None
+    """The weight and the gap of the central path that the point lies on, if it does."""
 
 
 @dataclass(frozen=True)

@@ -2,17 +2,20 @@
 
 import math
 from collections import deque
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates
 from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize.active_sets import STEP_ACCURACY, ActiveSets, StepSolver
+from tao_ocp.optimize.central_path import CentralPath, has_room
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, add_scaled
-from tao_ocp.optimize.interior_point import move_to_optimum
 from tao_ocp.optimize.method import ROUGH, Iterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.newton_step import newton_step
@@ -25,6 +28,9 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-10
 _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
+# The duality gap bounds the control's squared error. This is small enough to tell the sets, and above the rounding.
+_TELLING_GAP = 1e-9
+_MOST_PATH_STEPS = 70
 
 
 class Newton:
@@ -58,7 +64,7 @@ class Newton:
             if outcome is not None or not sets.cycled:
                 self._hard_stages = 0
                 return outcome
-        if self._coarse is None or not move_to_optimum(iterate, self._coarse, sets):
+        if self._coarse is None or not _find_sets(iterate, self._coarse, sets):
             self._hard_stages = 0
             return None
         self._hard_stages += 1
@@ -136,6 +142,27 @@ class Newton:
             parabola = -slope / (2 * (rise - slope)) if math.isfinite(rise) else 0.0
             length *= min(0.5, max(0.2, parabola)) if slope else 0.4
         return 0.0
+
+
+def _find_sets(iterate: Iterate, coarse: CoarseLevel, sets: ActiveSets) -> bool:
+    """Give `sets` the optimum's, by the central path, and move the iterate near it. False if that changes nothing."""
+    at, coordinates, penalty = iterate.evaluation, iterate.evaluation.coordinates, iterate.evaluation.response.penalty
+    if not has_room(at.space):
+        return False
+    with suppress(StateError, np.linalg.LinAlgError):
+        path = CentralPath(at, coarse, projected(coordinates, iterate.point), penalty.weight if penalty else 0.0)
+        for _ in range(_MOST_PATH_STEPS if path.barriers else 0):
+            gap = path.gap
+            if path.advance()[0] > 0.5 and gap <= _TELLING_GAP * path.square:
+                found, end = coordinates.zeros(), path.evaluation.with_penalty(penalty)
+                # Without convexity it may have found a worse optimum.
+                if end.value > at.value + gap + end.noise:
+                    break
+                found[:] = path.normal_map_point()
+                iterate.evaluation, iterate.point[:] = end.moved_to(projected(coordinates, found)), found
+                sets.fix_sets_at(found, end)
+                return True
+    return False
 
 
 def _gradient_step(iterate: Iterate) -> NewtonStep:

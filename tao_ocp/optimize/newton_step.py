@@ -29,13 +29,14 @@ def newton_step(
     """
     coordinates, residual = system.coordinates, system.residual
     step = NewtonStep(coordinates.zeros(), misfit=misfit)
-    direction, image, duals, work = (coordinates.zeros() for _ in range(4))
+    direction, image, duals = (coordinates.zeros() for _ in range(3))
+    # Without a preconditioner, the direction's duals follow from the residual's, which saves a pass over the sites.
+    residual_duals = coordinates.zeros() if preconditioner.trivial else duals
     target, norm, corrected = 0.0, 0.0, False
 
     def precondition() -> tuple[Array, float] | None:
         nonlocal target, norm, corrected
-        residual_duals = system.dual(residual, work if preconditioner.trivial else duals)
-        square = coordinates.pair(residual_duals, residual)
+        square = coordinates.pair(system.dual(residual, residual_duals), residual)
         before, norm = norm, math.sqrt(max(square, 0.0))
         target = target or max(forcing * norm, min(enough, norm / 2))
         if step.iterations:
@@ -48,7 +49,7 @@ def newton_step(
             return None
         search, energy = residual, square
         if not preconditioner.trivial:
-            preconditioner.apply(residual, residual_duals, image, work)
+            preconditioner.apply(residual, residual_duals, image)
             search, energy = image, coordinates.pair(residual_duals, image)
         if corrected := bool(last and energy > 0):
             system.add_correction(step.vector, search)
@@ -58,7 +59,7 @@ def newton_step(
 
     def apply(energy: float, keep: float) -> tuple[Array, float]:
         if preconditioner.trivial:
-            add_scaled(duals, 1.0, work, keep)
+            add_scaled(duals, 1.0, residual_duals, keep)
         else:
             system.dual(direction, duals)
         system.apply(direction, duals, image)

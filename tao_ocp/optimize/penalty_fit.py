@@ -17,14 +17,14 @@ from tao_ocp.reduced.model import CoarseModel
 _HARMLESS = 3.0
 # The coarse inverse has rounding errors of 1e-16 times the square of the model's largest eigenvalue.
 _STIFFEST, _LEAST_SHARE = 3e6, 1e-4
-# A new basis costs about as much as this many iterations, and helps once this share of the active nodes has changed.
-_SLOW, _MOVED = 15, 0.2
+# A new basis helps once this share of the active nodes has changed.
+_MOVED = 0.2
 
 
 class PenaltyFit:
     def __init__(self, bounds: StateBounds) -> None:
         self._fitted = np.zeros(len(bounds.nodes), dtype=bool)
-        self._missed_per_weight, self._slow = 0.0, False
+        self._missed_per_weight = 0.0
         self._stiffest, self._share = _STIFFEST, 1.0
 
     def linearise(self, model: CoarseModel, at: CostAt) -> None:
@@ -39,16 +39,16 @@ class PenaltyFit:
             model.linearise(at, self._share)
 
     def note_solve(self, step: NewtonStep, at: CostAt) -> None:
-        self._slow = step.iterations >= _SLOW
         # A nonlinear term is frozen in the model, and that error is not one that a smaller weight would mend.
         if at.penalty is not None and not at.cost.sweeps.equation.nonlinear:
             self._missed_per_weight = max(step.largest_eigenvalue() - 1 / self._share, 0) / at.penalty.weight
 
     def note_new_basis(self, at: CostAt) -> None:
-        self._fitted[:], self._slow = at.penalty is not None and at.penalty.levels_active(at.levels) > 0, False
+        self._fitted[:] = at.penalty is not None and at.penalty.levels_active(at.levels) > 0
 
-    def wants_new_basis(self, at: CostAt) -> bool:
-        if not self._slow or at.penalty is None:
+    def has_moved(self, at: CostAt) -> bool:
+        """Whether the active nodes are no longer those that the basis was fitted to."""
+        if at.penalty is None:
             return False
         active = at.penalty.levels_active(at.levels) > 0
         counts = np.count_nonzero(active != self._fitted), np.count_nonzero(active)

@@ -16,6 +16,9 @@ GROWTH = 5.0
 DOUBT = 1.3
 """A roughly solved stage tells its violation to within this factor."""
 
+DWARFING = 1e4
+"""Bounds count as not feasible if a control that met them would cost this many times as much."""
+
 # The path ends on the lowest rung that meets the tolerance, however it got there: so a resumed run ends alike.
 _RUNG = math.sqrt(GROWTH)
 _MOST_STAGES = 40
@@ -75,5 +78,5 @@ def is_hopeless(stages: list[Stage]) -> bool:
     latest = stages[-1]
     earlier = [stage for stage in stages if 0 < stage.weight <= latest.weight / 20]
     stuck = bool(earlier) and latest.squared_violation > 0.9 * earlier[-1].squared_violation
-    dwarfs = latest.weight / 2 * latest.squared_violation > 1e4 * latest.objective
+    dwarfs = latest.weight / 2 * latest.squared_violation > DWARFING * latest.objective
     return (stuck and dwarfs) or len(stages) >= _MOST_STAGES

@@ -25,8 +25,8 @@ class TwoLevelPreconditioner:
         if model is not None:
             self._inverse = coarse_inverse(model, system.inactive)
 
-    def apply(self, residual: Array, duals: Array, out: Array, work: Array) -> None:
-        """`duals` are those of the residual; `work` is overwritten."""
+    def apply(self, residual: Array, duals: Array, out: Array) -> None:
+        """`duals` are those of the residual. They lend their room meanwhile."""
         system = self._system
         if self._model is None:
             out[:] = residual
@@ -39,10 +39,11 @@ class TwoLevelPreconditioner:
             correction = self._mass_correction(out[row] * inactive, inactive)
             out[row] += correction
             if self._model is not None:
-                np.multiply(correction, system.space.measures, out=work[row])
+                np.multiply(correction, system.space.measures, out=duals[row])
         if self._model is not None:
-            self._model.prolong(self._inverse.solve(self._model.restrict(work)), work)
-            add_scaled(out, -1.0, work)
+            self._model.prolong(self._inverse.solve(self._model.restrict(duals)), duals)
+            add_scaled(out, -1.0, duals)
+            system.dual(residual, duals)
 
     def _mass_correction(self, values: Array, inactive: Array) -> Array:
         """(W - I) values: Chebyshev iteration for mass x = values, from x = values, which is right if smooth."""

@@ -35,6 +35,8 @@ class Search:
     method: str = ""
     multipliers: Array | None = None
     """Of the state's bounds, where the method keeps them."""
+    on_path: tuple[float, float] | None = None
+    """As in `Iterate`."""
 
 
 @dataclass(frozen=True)

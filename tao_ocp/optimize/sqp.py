@@ -13,7 +13,7 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_cost import CostAt, StateCost
-from tao_ocp.optimize.method import FINE_GAP, GAP, Iterate, Monitor, Outcome, Progress, Stop
+from tao_ocp.optimize.method import FINE_GAP, GAP, NO_GAP, Iterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.subproblem import Step, Subproblem
 from tao_ocp.parallel import Array, anywhere, total
 
@@ -52,10 +52,10 @@ class Sqp:
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
         self.subproblem = Subproblem(iterate.evaluation.response)
         recent: deque[tuple[float, float]] = deque(maxlen=_MEMORY)
-        gaps, length, weight = [math.inf], 0.0, 0.0
+        gaps, length, weight, floor = [math.inf], 0.0, 0.0, NO_GAP * self._measures(iterate.evaluation)[0]
         while True:
             objective, violation = self._measures(iterate.evaluation)
-            noise = self._cost.alpha * iterate.evaluation.with_penalty(None).noise
+            noise = self._cost.alpha * iterate.evaluation.with_penalty(None).noise + floor
             step = self._step_from(iterate, gaps[-1])
             gap = self._gap(step, iterate.evaluation, objective, violation, noise)
             if len(gaps) == 1 and gap < _NEAR and anywhere(self._comm, step.multipliers.any()):
@@ -90,13 +90,6 @@ class Sqp:
             length = 0.0 if stuck else self._search(iterate, step, weight, ceiling)
             if not length:
                 return Outcome(optimality, None if feasible and gap <= GAP and precise else Stop.STALLED, gap)
-
-    def multipliers_at(self, iterate: Iterate) -> Array:
-        """Of the state's bounds, for a point near the optimum."""
-        self.subproblem = Subproblem(iterate.evaluation.response)
-        for _ in range(2):
-            iterate.multipliers = self._step_from(iterate, _NEAR).multipliers
-        return iterate.multipliers
 
     def _step_from(self, iterate: Iterate, latest_gap: float) -> Step:
         assert self.subproblem is not None
@@ -144,7 +137,7 @@ class Sqp:
     def _gap(self, step: Step, at: Evaluation[CostAt], objective: float, violation: float, noise: float) -> float:
         """The change that the subproblem predicts, and its duality gap, as far as they stand above the rounding."""
         change = abs(step.value - (objective - sum(at.terms().values()))) + step.gap
-        if violation <= self._tolerated and step.value < 0:
+        if violation <= self._tolerated and step.value <= step.gap:
             change = min(change, objective)
         change = max(change - noise, 0.0)
         return change / max(objective, change) if change else 0.0

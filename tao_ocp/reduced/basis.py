@@ -1,14 +1,16 @@
 """A few smooth functions that span what the control can do to the state. No mesh hierarchy is needed."""
 
 from collections.abc import Callable, Iterator
+from functools import cache, partial, reduce
 from itertools import islice, product
+from typing import Any
 
 import numpy as np
 
 from tao_ocp.control.field import FieldSpace
-from tao_ocp.objective.penalty import Penalty
+from tao_ocp.control.space import ControlSpace
 from tao_ocp.objective.state_cost import CostAt, StateCost
-from tao_ocp.parallel import Array, anywhere, summed
+from tao_ocp.parallel import Array, anywhere, summed, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.reduced.limits import enlarged_limit, usual_limit
@@ -16,8 +18,12 @@ from tao_ocp.reduced.orthonormal import Basis
 
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
 _NEGLIGIBLE_RESPONSE = 0.1
+_SMALL_PART = 0.25
 _BATCH = 16
 _SOLVE_TOLERANCE = 1e-4
+
+Load = Callable[[Array], Any]
+"""From a nodal function to a load, or to None for none."""
 
 
 def basis_limit(cost: StateCost, *, enlarged: bool = False) -> int:
@@ -28,7 +34,7 @@ def basis_limit(cost: StateCost, *, enlarged: bool = False) -> int:
 
 
 def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
-    """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to the control."""
+    """Rows orthonormal in the lumped mass: the equation's responses to long waves, and to local loads."""
     cost = at.cost
     sweeps, space = cost.sweeps, cost.coordinates.space
     equation, grid = sweeps.equation, sweeps.where.grid
@@ -39,16 +45,19 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
     room = basis_limit(cost, enlarged=enlarged)
     basis = Basis(equation, room)
 
-    if not (isinstance(space, FieldSpace) and space.region.everything):
-        seeds = Basis(equation, limit // 2)
+    # What acts on a part of the body, or is watched on one, leaves layers there that no long wave holds.
+    everywhere = isinstance(space, FieldSpace) and space.region.everything
+    costs, bounded = _watched_loads(at) if everywhere else ([], [])
+    seeds = Basis(equation)
+    for load in costs + bounded if everywhere else [partial(_control_load, space)]:
         for waves in _batches(islice(_waves(equation), limit // 2)):
-            loads = [space.spread_in_space(0, space.measures * space.pull_in_space(0, wave)) for wave in waves]
-            seeds.extend(np.array(loads) / shares)
-        # A local heater acts on short and long time scales, so both the step's and the horizon's are used.
+            seeds.extend(np.array([load(wave) for wave in waves]) / shares)
+    if seeds.size:
+        # It does so on short and long time scales, so both the step's and the horizon's are used.
         fast = sweeps.step_matrix(at.levels)
         latest: dict[StepMatrix, Array] = {}
         for matrix in [slow] if grid.steady else [slow, fast, fast, slow, fast, fast]:
-            if not seeds.size or basis.size + seeds.size > 3 * limit // 4:
+            if basis.size + seeds.size > 3 * limit // 4:
                 break
             sources = latest.get(matrix, seeds.rows)
             latest[matrix] = np.array([matrix.solve(shares * f, _SOLVE_TOLERANCE) for f in sources])
@@ -56,27 +65,47 @@ def coarse_basis(at: CostAt, *, enlarged: bool) -> Array:
 
     response = _response_estimate(at, slow)
     may_stop = cost.bounds is None and not enlarged
-    penalty = at.penalty if enlarged else None
     unused = _waves(equation)
 
     def add_waves(size: int) -> None:
-        for waves in _batches(islice(unused, size - basis.size)):
+        for waves in _batches(islice(unused, max(size - basis.size, 0))):
             added = basis.extend(np.array([slow.solve(shares * wave, _SOLVE_TOLERANCE) for wave in waves]))
             if may_stop and len(added) and np.median([response(f) for f in added]) < _NEGLIGIBLE_RESPONSE:
                 break
 
-    if penalty is not None:
+    active = sum((load(np.ones(len(shares))) != 0 for load in costs), np.zeros(len(shares)))
+    if enlarged and at.penalty is not None:
+        active[at.penalty.bounds.nodes] += at.penalty.levels_active(at.levels)
+    if enlarged and anywhere(sweeps.where.comm, active.any()):
         add_waves(limit)
-        _add_responses_to_active_nodes(basis, room, at, penalty, slow)
+        _add_responses_to_nodes(basis, room, at, active, slow)
     add_waves(room)
     return basis.rows
 
 
-def _add_responses_to_active_nodes(basis: Basis, room: int, at: CostAt, penalty: Penalty, slow: StepMatrix) -> None:
-    """Subspace iteration on the responses to loads at the nodes where the penalty acts, weighted by how long."""
-    sweeps, where = at.cost.sweeps, at.cost.sweeps.where
-    shares, active = sweeps.equation.domain.shares, np.zeros(where.owned)
-    active[penalty.bounds.nodes] = penalty.levels_active(at.levels)
+def _control_load(space: ControlSpace, function: Array) -> Array:
+    return space.spread_in_space(0, space.measures * space.pull_in_space(0, function))
+
+
+def _watched_loads(at: CostAt) -> tuple[list[Load], list[Load]]:
+    """The adjoint's, by the costs and by the bounds that hold on a small part of the body."""
+    cost, where = at.cost, at.cost.sweeps.where
+    middle, last, bounded = where.grid.steps // 2, where.grid.steps - 1, np.zeros(where.owned)
+    if cost.bounds is not None:
+        bounded[cost.bounds.nodes] = cost.bounds.shares
+
+    def is_local(load: Load) -> bool:
+        image = load(np.ones(where.owned))
+        return image is not None and 0 < total(where.comm, np.count_nonzero(image)) < _SMALL_PART * where.nodes.total
+
+    loads: list[Load] = [partial(term.stage_hessian, middle) for term in cost.terms]
+    loads += [partial(term.level_hessian, last, at.levels[-1]) for term in cost.terms]
+    return list(filter(is_local, loads)), list(filter(is_local, [partial(np.multiply, bounded)]))
+
+
+def _add_responses_to_nodes(basis: Basis, room: int, at: CostAt, active: Array, slow: StepMatrix) -> None:
+    """Subspace iteration on the responses to loads at the nodes, each weighted by how long it is `active`."""
+    sweeps, where, shares = at.cost.sweeps, at.cost.sweeps.where, at.cost.sweeps.equation.domain.shares
     random = np.random.default_rng(where.comm.rank)
     # Once the slow responses hold nothing new, those to the neighbours and those within one step may.
     for matrix in (slow, slow, sweeps.step_matrix(at.levels)):
@@ -106,8 +135,9 @@ def _waves(equation: DiscreteEquation) -> Iterator[Array]:
     fixed = np.array([[not anywhere(mesh.comm, (abs(x[free] - side) < 1e-9).any()) for side in (0, 1)] for x in unit])
     counts = np.ceil(1.5 * lengths * (400 / lengths.prod()) ** (1 / mesh.dim)).clip(2, 400).astype(int)
     numbers = np.array(list(product(*map(range, counts)))) + fixed.mean(axis=1)
+    along = cache(lambda axis, number: np.cos(np.pi * (number * unit[axis] - fixed[axis, 0] / 2)))
     for number in numbers[np.argsort(((numbers / lengths) ** 2).sum(axis=1).round(12), kind="stable")]:
-        yield np.prod(np.cos(np.pi * (number[:, None] * unit - fixed[:, :1] / 2)), axis=0)
+        yield reduce(np.multiply, (along(*pair) for pair in enumerate(number)))
 
 
 def _response_estimate(at: CostAt, slow: StepMatrix) -> Callable[[Array], float]:

@@ -8,13 +8,16 @@ import numpy as np
 
 from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
 from tao_ocp.control.thinned import ThinnedSpace
-from tao_ocp.fem.matrix import Matrix
+from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.sampler import Values
 from tao_ocp.objective.grams import grams_by_row, partial_gram
 from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.objective.term import ByStep, ReducedHessians
 from tao_ocp.parallel import Array, summed
 from tao_ocp.reduced.basis import coarse_basis
+
+# Projecting a term in the cells on so many spans of time costs several sweeps, which pays only once solves are slow.
+_SPANS = 8
 
 
 @dataclass(frozen=True)
@@ -37,25 +40,27 @@ class CoarseModel:
         self.theta = self._where.grid.theta
         equation, space = cost.sweeps.equation, cost.coordinates.space
         basis = coarse_basis(at, enlarged=enlarged)
+        # The factors that made the basis are as large as a trajectory.
+        free_dropped_objects(self._where.comm)
         self.size = len(basis)
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
         self._hessians = [term.reduced(basis) for term in cost.terms]
         self._bounded = np.ascontiguousarray(basis[:, cost.bounds.nodes if cost.bounds else []].T)
         self._columns, self._gram = cost.coordinates.basis(basis)
         self._whole_gram = partial_gram(np.arange(len(space.measures)), space.measures, self._gram)
-        self._basis = basis if equation.nonlinear else None
+        steps, spans = self._where.grid.steps, 1
+        if equation.nonlinear:
+            self._local = np.ascontiguousarray(self._where.nodes.expand(basis).T)
+            spans = min(_SPANS, steps) if enlarged or equation.nonlinear.on_facets else 1
+        self._middles = {int(span[0]): int(span[len(span) // 2]) for span in np.array_split(range(steps), spans)}
+        """By the first step of each span."""
         self.steps: list[CoarseStep] = []
 
     def linearise(self, at: CostAt, penalty_share: float = 1.0) -> None:
-        """A nonlinear term is frozen at mid-time, and its curvature left out."""
+        """A nonlinear term is frozen on each of a few spans of time, and its curvature left out."""
         equation, grid = self.cost.sweeps.equation, self._where.grid
         slope: Values = 0.0
         capacity: Values = 0.0
-        if self._basis is not None and (linearisation := equation.linearised_along(at.levels, grid.steps // 2)):
-            slope = Matrix(self._where.space, linearisation.shifted(0.0).local_matrix()).project(self._basis)
-            if equation.stores_nonlinearly:
-                stored = linearisation.shifted(1.0, 0.0).local_matrix()
-                capacity = Matrix(self._where.space, stored).project(self._basis)
         hessians = list(self._hessians)
         if at.penalty is not None:
             grams = at.penalty.hessians(at.levels, self._bounded)
@@ -64,7 +69,11 @@ class CoarseModel:
         varies = equation.mass.varies or equation.stiffness.varies
         self.steps = []
         for index, size in enumerate(grid.sizes):
-            if index == 0 or varies or abs(size / grid.sizes[index - 1] - 1) > 1e-10:
+            if index in self._middles and (linearisation := equation.linearised_along(at.levels, self._middles[index])):
+                slope = linearisation.shifted(0.0).project(self._local)
+                if equation.stores_nonlinearly:
+                    capacity = linearisation.shifted(1.0, 0.0).project(self._local)
+            if index in self._middles or varies or index in grid.size_changes:
                 inertia, operator = (self._mass(index) + capacity) / size, self._stiffness(index) + slope
                 inject = np.linalg.inv(inertia + self.theta * operator)
                 advance = inject @ (inertia - (1 - self.theta) * operator)

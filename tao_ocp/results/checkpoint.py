@@ -42,6 +42,7 @@ def write_search(path: Path, search: Search, coordinates: Located, fingerprint: 
         "method": search.method,
         "weight": search.weight,
         "scale": search.scale,
+        "on_path": search.on_path,
         "first_terms": search.first_terms,
         "stages": [asdict(stage) for stage in search.stages],
         "history": [asdict(iteration) for iteration in search.history],
@@ -103,7 +104,8 @@ def read_search(path: Path, coordinates: Located) -> Search:
     together(comm, lambda: _read_point(path, coordinates.locations, point, min(1e-9 * extent, 0.1)))
     stages = [Stage(**stage) for stage in record["stages"]]
     history = [Iteration(**iteration) for iteration in record["history"]]
-    return Search(point, record["weight"], record["scale"], record["first_terms"], stages, history)
+    on_path = record.get("on_path") and tuple(record["on_path"])
+    return Search(point, record["weight"], record["scale"], record["first_terms"], stages, history, on_path=on_path)
 
 
 def _read_point(path: Path, locations: Array, point: Array, tolerance: float) -> None:

@@ -7,26 +7,29 @@ from pathlib import Path
 import numpy as np
 
 from tao_ocp.errors import StateError, input_error
-from tao_ocp.objective.evaluation import Evaluation, evaluate
+from tao_ocp.objective.evaluation import evaluate
 from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import StateBounds
-from tao_ocp.objective.state_cost import Accuracy, CostAt
+from tao_ocp.objective.state_cost import Accuracy
 from tao_ocp.objective.taylor import TaylorTest, lagrangian_taylor_test, taylor_test
+from tao_ocp.optimize.choice import WITH_MULTIPLIERS
 from tao_ocp.optimize.curvature import Curvature, smallest_eigenvalue
 from tao_ocp.optimize.general.idle import require_effects
 from tao_ocp.optimize.general.position import Position
 from tao_ocp.optimize.general.scales import Scales
-from tao_ocp.optimize.method import Iterate
 from tao_ocp.optimize.normal_map import NewtonSystem, projected
-from tao_ocp.optimize.sqp import Sqp
-from tao_ocp.parallel import Array, largest, on_root, total
+from tao_ocp.parallel import Array, largest, on_root, together, total
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.runs.accuracy.origin import stored_fields
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.restart import Checkpoints
 from tao_ocp.runs.tasks import at_first_guess
+
+# Reading a field at the nodes leaves up to this share of a value at its neighbours.
+_TRACE = 1e-5
 
 
 def taylor_test_at_first_guess(model: Model) -> TaylorTest:
@@ -82,8 +85,10 @@ def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
     search = checkpoint.read_search(path, cost.coordinates)
     penalty = Penalty(cost.bounds, search.weight) if cost.bounds and search.weight else None
     at = evaluate(cost, projected(cost.coordinates, search.point), Accuracy(), penalty)
-    if method == "sqp" and cost.bounds is not None:
-        at = at.with_penalty(_holding_active_nodes(at, search.point, cost.bounds))
+    if method in WITH_MULTIPLIERS and cost.bounds is not None:
+        if path.name != layout.ITERATE:
+            raise input_error("--result", f"the solve in {folder} has not ended", "finish it with --resume")
+        at = at.with_penalty(_holding_active_nodes(cost.bounds, folder))
     if method != "newton":
         search.point -= [at.site_gradient(*pair) for pair in enumerate(search.point)]
     start = 0.3 + _scatter(cost.coordinates.locations, len(search.point))
@@ -97,16 +102,17 @@ def _is_refined(folder: Path) -> bool:
         return len((stored.summary.get("accuracy") or {}).get("levels", ())) > 1
 
 
-def _holding_active_nodes(at: Evaluation[CostAt], control: Array, bounds: StateBounds) -> Penalty:
-    """The penalty that would give the same multipliers within the bounds' tolerance."""
+def _holding_active_nodes(bounds: StateBounds, folder: Path) -> Penalty:
+    """The penalty that would give the result's multipliers within the bounds' tolerance."""
     if bounds.stated.penalty:
         return Penalty(bounds, bounds.stated.penalty)
-    start = Iterate(control, at, np.zeros((at.space.where.grid.steps, len(bounds.nodes))))
-    linear = Penalty.of_multipliers(bounds, Sqp(at.response.cost, own_tolerance=False).multipliers_at(start))
-    assert linear.derivatives is not None
-    densities = linear.derivatives[0]
-    weight = largest(at.space.where.comm, np.abs(densities).max(initial=0)) / bounds.stated.tolerance
-    return linear.with_derivatives(densities, weight * (densities != 0))
+    where = bounds.region.where
+    with closing(together(where.comm, lambda: StoredResult(folder))) as stored:
+        multiplier, first = stored_fields(stored, where)["multiplier"], int(not where.grid.steady)
+        densities = np.array([multiplier(first + step)[bounds.nodes] for step in range(where.grid.steps)])
+    most = largest(where.comm, np.abs(densities).max(initial=0))
+    held = np.abs(densities) > _TRACE * most
+    return Penalty(bounds, 1.0).with_derivatives(densities, most / bounds.stated.tolerance * held)
 
 
 def _scatter(locations: Array, rows: int) -> Array:

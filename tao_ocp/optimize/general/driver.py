@@ -8,7 +8,7 @@ import numpy as np
 from tao_ocp.errors import input_error
 from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.objective.trial import Functional, Trial
-from tao_ocp.optimize.choice import TAO_METHODS, requested_method
+from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, requested_method
 from tao_ocp.optimize.general.augmented import Augmented
 from tao_ocp.optimize.general.discrepancy import Discrepancy
 from tao_ocp.optimize.general.idle import require_effects
@@ -33,7 +33,7 @@ _AFFORDABLE_WORK = 1e12
 def general_method(problem: Problem, unknowns: Unknowns) -> str:
     method, key = requested_method(problem)
     count = unknowns.size
-    if method in TAO_METHODS:
+    if method in (*TAO_METHODS, INTERIOR_POINT):
         hint = 'use "auto", or give ReducedFunctional to an optimiser of your choice'
         raise input_error(key, f"{method} cannot take [unknowns], [[cost]] or [[constraint]]", hint)
     if method == "sqp" and count > _POSSIBLE:
