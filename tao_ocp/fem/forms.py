@@ -46,8 +46,7 @@ def summed_on(patch: Patch, forms: Sequence[Form], step: int) -> Array:
             coefficients[expr] = expr.constant
         elif expr not in coefficients:
             coefficients[expr] = Sampler(form.region.where, form.coefficient, patch.points).mean(step)
-    first, *others = (patch.element_matrices(coefficients[f.coefficient.expr], f.test, f.trial) for f in forms)
-    return sum(others, first)
+    return patch.element_matrices((coefficients[form.coefficient.expr], form.test, form.trial) for form in forms)
 
 
 def is_symmetric(forms: Sequence[Form]) -> bool:

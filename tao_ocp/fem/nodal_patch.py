@@ -1,14 +1,14 @@
 """Cells on which a function of the state is interpolated from the corners, before a bilinear form acts on it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from tao_ocp.fem.forms import Form, summed_on
-from tao_ocp.fem.patch import Axis, Patch
+from tao_ocp.fem.patch import Axis, Patch, Product
 from tao_ocp.fem.sampler import Points, Values
 from tao_ocp.parallel import Array
 
@@ -52,8 +52,10 @@ class NodalPatch:
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
         self._loops.add_load(self._weights, values, local, self._table(axis))
 
-    def add_product(self, values: Values, nodal: Array, local: Array, test: Axis, trial: Axis) -> None:
-        self._loops.add_product(self._weights, values, nodal, local, self._table(test), self._table(trial))
+    def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
+        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
+        self._loops.add_products(self._weights, tabled, nodal, local)
 
-    def element_matrices(self, coefficient: Values, test: Axis, trial: Axis) -> Array:
-        return self.tests.swapaxes(1, 2) * np.broadcast_to(coefficient, self.corners.shape)[:, None, :]
+    def element_matrices(self, products: Iterable[Product]) -> Array:
+        slopes = sum(values for values, _, _ in products)
+        return self.tests.swapaxes(1, 2) * np.broadcast_to(slopes, self.corners.shape)[:, None, :]

@@ -1,6 +1,7 @@
 """Quadrature on many cells or facets of one shape at once."""
 
 import weakref
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +17,10 @@ from tao_ocp.parallel import Array
 
 Axis = int | None
 """Which derivative of a function is meant; None for its value."""
+Product = tuple[Values, Axis, Axis]
+"""∫ values u φ: the values, and the derivatives of φ and of u."""
+
+_ALIKE = 1e-12
 
 
 class Patch:
@@ -62,8 +67,14 @@ class Patch:
         return scale * (first * second).sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
 
     def _tangents(self) -> list[Array]:
-        """∂x/∂ξ for each reference axis ξ, as (space axes, cells, points)."""
+        """∂x/∂ξ for each reference axis ξ, as (space axes, cells, points). One cell stands for a box's even cells."""
         relative = np.stack([axis - axis[:, :1] for axis in self.corner_axes])
+        first = relative[:, :1]
+        margin = _ALIKE * np.abs(first).max(axis=2, keepdims=True)
+        if self.rule.slopes.shape[1] > 1 and all(
+            (abs(part - first) <= margin).all() for part in (relative[:, -1:], relative)
+        ):
+            relative = first
         return [relative @ slopes.T for slopes in self.rule.slopes]
 
     @cached_property
@@ -81,11 +92,15 @@ class Patch:
             density = np.sqrt((normal**2).sum(axis=0))
         if self._space.radial_power:
             density = density * self._space.radial_weight(self.corner_axes[0] @ self.rule.values.T)
-        return density * self.rule.weights
+        return np.multiply(density, self.rule.weights, out=np.empty((len(self.corners), len(self.rule.weights))))
 
-    @cached_property
+    @property
     def gradients(self) -> Array:
         """Of the shape functions, as (space axes, cells, points or 1, corners)."""
+        return np.broadcast_to(self._tables, (self._mesh.dim, len(self.corners), *self._tables.shape[2:]))
+
+    @cached_property
+    def _tables(self) -> Array:
         tangents = self._tangents()
         cofactors = np.stack([_cofactor(tangents, axis) for axis in range(len(tangents))], axis=-1)
         cofactors /= (tangents[0] * cofactors[..., 0]).sum(axis=0)[..., None]
@@ -102,7 +117,7 @@ class Patch:
         return np.einsum("cqrd,rqv->dcqv", inverse, self.rule.slopes)  # type: ignore[no-any-return]
 
     def _table(self, axis: Axis) -> Array | None:
-        return None if axis is None else self.gradients[axis]
+        return None if axis is None else self._tables[axis]
 
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         return self._loops.interpolate(local, self._table(axis))
@@ -111,33 +126,15 @@ class Patch:
         """local += ∫ values φ, or with a derivative of φ."""
         self._loops.add_load(self.weights, values, local, self._table(axis))
 
-    def add_product(self, values: Values, nodal: Array, local: Array, test: Axis, trial: Axis) -> None:
-        """local += ∫ values nodal φ, with these derivatives of φ and of `nodal`."""
-        self._loops.add_product(self.weights, values, nodal, local, self._table(test), self._table(trial))
+    def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
+        """With `nodal` for u."""
+        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
+        self._loops.add_products(self.weights, tabled, nodal, local)
 
-    def element_matrices(self, coefficient: Values, test: Axis, trial: Axis) -> Array:
-        """∫ coefficient u v, with these derivatives of v and u, as (cells, test corner, trial corner)."""
-        values = self.values
-        if test is None and trial is None:
-            products = (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
-            return ((coefficient * self.weights) @ products).reshape(-1, values.shape[1], values.shape[1])
-        if trial is None:
-            return self.element_matrices(coefficient, None, test).swapaxes(1, 2)
-        gradient = self.gradients[trial]
-        if test is not None:
-            tested = self._weighted_gradient(test, coefficient).swapaxes(1, 2)
-            return tested * gradient if gradient.shape[1] == 1 else tested @ gradient
-        weights = coefficient * self.weights
-        if gradient.shape[1] == 1:
-            return (weights @ values)[:, :, None] * gradient
-        return values.T @ (weights[:, :, None] * gradient)
-
-    def _weighted_gradient(self, axis: int, coefficient: Values) -> Array:
-        """Already summed over the points where the gradient is constant."""
-        weights, gradient = coefficient * self.weights, self.gradients[axis]
-        if gradient.shape[1] == 1:
-            weights = weights @ np.ones((weights.shape[1], 1))
-        return weights[:, :, None] * gradient
+    def element_matrices(self, products: Iterable[Product]) -> Array:
+        """Of their sum, as (cells, corner of φ, corner of u)."""
+        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
+        return self._loops.element_matrices(self.weights, tabled)
 
     def evaluation_matrix(self, rows: Array) -> sparse.csr_matrix:
         """The matrix from local nodes to sites, given each site's corner weights as (cells, sites, corners)."""

@@ -6,9 +6,10 @@ which are given numbers here.
 """
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ import scipy.sparse as sparse
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, NodalPatch
-from tao_ocp.fem.patch import Axis, Patch
+from tao_ocp.fem.patch import Axis, Patch, Product
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
@@ -32,8 +33,8 @@ from tao_ocp.problem.formulas.slots import kind_of, unknowns_in
 Fields = Mapping[str, Array]
 """Values at the owned nodes, by name."""
 
-Part = tuple[int, Any, Axis, Axis, Values]
-"""Of a derivative: a piece's number and patch, the derivatives of test and trial function, and a coefficient."""
+Parts = dict[Any, list[Product]]
+"""Of a derivative, by patch."""
 
 _NUDGE = 4 * np.finfo(float).eps
 _NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor"})
@@ -158,28 +159,32 @@ class PointwiseTerms:
     def with_ghosts(self, fields: Fields) -> Fields:
         return {name: self.where.nodes.expand(fields[name]) for name in self.fields}
 
-    def assemble(self, parts: Iterable[tuple[int, Array]]) -> sparse.csr_matrix:
-        """Sum the element matrices of the pieces with these numbers over this rank's nodes."""
+    def columns(self, basis: Array) -> Array:
+        """Functions in rows, as `Derivative.project` takes them."""
+        return np.ascontiguousarray(self.where.nodes.expand(basis).T)
+
+    def assemble(self, parts: Parts) -> sparse.csr_matrix:
+        """Over this rank's nodes."""
         pattern, places = self._layout
         entries = np.zeros(pattern.nnz)
-        for index, matrices in parts:
-            first, offsets = places[index]
-            sums = np.bincount(offsets, matrices.ravel())
+        for patch, products in parts.items():
+            first, offsets = places[id(patch.corners)]
+            sums = np.bincount(offsets, patch.element_matrices(products).ravel())
             entries[first : first + len(sums)] += sums
         return sparse.csr_matrix((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
 
     @cached_property
-    def _layout(self) -> tuple[sparse.csr_matrix, list[tuple[int, Any]]]:
-        """The pairs of nodes that the terms couple, and where each piece's element matrices go among them."""
-        size, corners = self.where.nodes.local, [piece.patch(0).corners.astype(np.int64) for piece in self.pieces]
+    def _layout(self) -> tuple[sparse.csr_matrix, dict[int, tuple[int, Any]]]:
+        """The pairs of nodes that the terms couple, and where the element matrices on these corners go among them."""
+        size, corners = self.where.nodes.local, [patch.corners for patch in self._by_patch]
 
         def pairs(nodes: Any) -> Any:
-            return (nodes[:, :, None] * size + nodes[:, None, :]).ravel()
+            return (nodes[:, :, None].astype(np.int64) * size + nodes[:, None, :]).ravel()
 
         keys = np.unique(np.concatenate([np.zeros(0, np.int64), *(np.unique(pairs(nodes)) for nodes in corners)]))
         pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, max(size, 1))), shape=(size, size))
-        found = (keys.searchsorted(pairs(nodes)) for nodes in corners)
-        return pattern, [(int(places.min()), (places - places.min()).astype(np.int32)) for places in found]
+        found = ((id(nodes), keys.searchsorted(pairs(nodes))) for nodes in corners)
+        return pattern, {key: (int(places.min()), (places - places.min()).astype(np.int32)) for key, places in found}
 
 
 class Linearised:
@@ -203,21 +208,20 @@ class Linearised:
 
     def derivative(self, weights: Mapping[str, float]) -> "Derivative":
         """By a nodal function that moves each of these fields by its weight."""
-        parts = []
-        for index, (piece, slopes) in enumerate(zip(self._terms.pieces, self._slopes, strict=True)):
+        parts: Parts = {}
+        for piece, slopes in zip(self._terms.pieces, self._slopes, strict=True):
             for slot, slope in slopes.items():
                 name, axis = piece.slots[slot]
                 if weight := weights.get(name):
-                    parts.append(
-                        (index, piece.patch(self._step), piece.test, axis, slope if weight == 1 else weight * slope)
-                    )
+                    product = slope if weight == 1 else weight * slope, piece.test, axis
+                    parts.setdefault(piece.patch(self._step), []).append(product)
         return Derivative(self._terms, parts)
 
     def curvatures(self, adjoint: Array) -> dict[tuple[str, str], "Derivative"]:
         """The second derivatives of adjoint·terms, by pairs of fields."""
         adjoint = self._terms.where.nodes.expand(adjoint)
-        parts: dict[tuple[str, str], list[Part]] = {}
-        for index, (piece, given) in enumerate(zip(self._terms.pieces, self._arguments, strict=True)):
+        parts: dict[tuple[str, str], Parts] = {}
+        for piece, given in zip(self._terms.pieces, self._arguments, strict=True):
             patch = piece.patch(self._step)
             tested = patch.interpolate(adjoint, piece.test)
             for by in (by for by in piece.samplers if len(by) == 2):
@@ -225,28 +229,30 @@ class Linearised:
                 if not math.isfinite(np.sum(second)):
                     # Newton's method does without the curvature at the single states where there is none.
                     second = np.where(np.isfinite(second), second, 0.0)
+                bend = second * tested
                 for pair in dict.fromkeys([by, by[::-1]]):
                     (name, axis), (other, along) = map(piece.slots.__getitem__, pair)
-                    parts.setdefault((name, other), []).append((index, patch, axis, along, second * tested))
+                    parts.setdefault((name, other), {}).setdefault(patch, []).append((bend, axis, along))
         every = ((name, other) for name in self._terms.fields for other in self._terms.fields)
-        return {pair: Derivative(self._terms, parts.get(pair, [])) for pair in every if pair in self._terms.curved}
+        return {pair: Derivative(self._terms, parts.get(pair, {})) for pair in every if pair in self._terms.curved}
 
 
 class Derivative:
     """A linear operator on nodal functions, applied without a matrix."""
 
-    def __init__(self, terms: PointwiseTerms, parts: list[Part]) -> None:
+    def __init__(self, terms: PointwiseTerms, parts: Parts) -> None:
         self._terms, self._parts = terms, parts
 
     def apply(self, direction: Array, transpose: bool = False) -> Array:
         nodes = self._terms.where.nodes
         local, image = nodes.expand(direction), np.zeros(nodes.local)
-        for _, patch, test, trial, slope in self._parts:
-            patch.add_product(slope, local, image, *((trial, test) if transpose else (test, trial)))
+        for patch, products in self._parts.items():
+            flipped = ((values, trial, test) for values, test, trial in products)
+            patch.add_products(flipped if transpose else products, local, image)
         return nodes.reduce(image)
 
     def local_matrix(self) -> sparse.csr_matrix:
-        return self._terms.assemble((i, patch.element_matrices(slope, *axes)) for i, patch, *axes, slope in self._parts)
+        return self._terms.assemble(self._parts)
 
     def project(self, columns: Array) -> Array:
         """On functions given at owned and ghost nodes. Only the nodes that it touches take part: for radiation, few."""
@@ -258,5 +264,6 @@ class Derivative:
 
     def monotone(self) -> bool:
         """Whether no term's value falls as a field's value rises."""
-        slopes = (slope for _, _, test, trial, slope in self._parts if test is None and trial is None)
+        products = chain.from_iterable(self._parts.values())
+        slopes = (slope for slope, test, trial in products if test is None and trial is None)
         return not anywhere(self._terms.where.comm, any(np.any(slope < 0) for slope in slopes))

@@ -49,8 +49,18 @@ def built(name: str, source: str, *more_flags: str) -> ctypes.CDLL | None:
     return None
 
 
-def address(array: Any) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
+def address(array: Any) -> int:
+    """Of a contiguous array."""
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        # This takes four times as long, but also serves an array that is read-only or empty.
+        return int(array.ctypes.data)
+
+
+def function(code: ctypes.CDLL, name: str, arguments: int) -> Any:
+    """One whose arguments are all addresses, or integers as wide."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)((name, code))
 
 
 def _load(path: Path, source: str, flags: list[str]) -> ctypes.CDLL | None:

@@ -5,14 +5,13 @@ solver's variables, and functions such as exp, which NumPy vectorises better, ar
 Numbers are handed in too, so the user's text never reaches the compiler, and other values need no new compilation.
 """
 
-import ctypes
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from tao_ocp.native.compiler import address, built
+from tao_ocp.native.compiler import address, built, function
 from tao_ocp.problem import Expr
 from tao_ocp.problem.formulas.expr import SPACE
 from tao_ocp.problem.formulas.speedups import quickened
@@ -138,7 +137,7 @@ class _Loop:
             self._fallback = self._fallback or self._plain(self._expr)
             return self._fallback(t, **slots)
         result = np.empty(max(shapes))
-        loop[0](ctypes.c_int64(result.size), address(loop[1]), address(result), *map(address, inputs))
+        loop[0](result.size, address(loop[1]), address(result), *map(address, inputs))
         return result
 
     def _compiled(self, shapes: tuple[tuple[int, ...], ...]) -> tuple[Any, np.ndarray] | None:
@@ -154,7 +153,7 @@ class _Loop:
         lines, result = source.statements(self._expr, {leaf: f"x{i}" for i, leaf in enumerate(given)})
         arguments = "".join(f", const double *restrict a{i}" for i in range(len(shapes)))
         text = f"""{_PREAMBLE}{"".join(source.functions)}
-VECTORISED void run(int64_t size, const double *restrict k, double *restrict out{arguments}) {{
+VECTORISED void run(intptr_t size, const double *restrict k, double *restrict out{arguments}) {{
 for (int64_t c = 0; c < size / {width}; c++) for (int q = 0; q < {width}; q++) {{
 {reads}
 {lines}
@@ -164,7 +163,7 @@ out[c * {width} + q] = {result};
 """
         # It must round as NumPy does: a fused x² - a² can be negative at x = a, where its root may be taken.
         code = built("formula", text, "-ffp-contract=off")
-        return None if code is None else (code.run, np.array(source.numbers, float))
+        return None if code is None else (function(code, "run", 3 + len(shapes)), np.array(source.numbers, float))
 
 
 def _input(leaf: Expr, plain: Callable[[Expr], Evaluate]) -> Evaluate:

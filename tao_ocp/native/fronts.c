@@ -4,7 +4,9 @@
  * are the later nodes that they touch. Fronts are made of 4 x 4 tiles, and their triangular factors are kept inverted.
  * A solve is thus nothing but products of tiles with vectors, read from memory in order and with hardly any indices.
  * The last nodes may be kept out of the elimination; what it adds to their block is then handed back.
+ * If ROUGH, the finished factors are rounded to single precision, which halves what a solve has to read.
  */
+#include <float.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,8 +15,12 @@
 
 #define LEAF 16
 
-typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
 typedef struct { Four column[4]; } Tile;
+#if ROUGH
+typedef struct { float __attribute__((vector_size(16))) column[4]; } Stored;
+#else
+typedef Tile Stored;
+#endif
 
 typedef struct {
     int first, own;  /* in `order` */
@@ -31,9 +37,10 @@ typedef struct {
     const double *points;
     int *order, *place, *mark;
     double *work, *keys;
+    double unit;  /* of the matrix, by which D⁻¹ is multiplied to stay in the range of single precision */
     Front *fronts;
     int64_t tiles;
-    Tile *lower, *upper;
+    Stored *lower, *upper;
 } Tree;
 
 INLINE int tiles_for(int count) { return (count + 3) / 4; }
@@ -164,7 +171,8 @@ Tree *analyse(int nodes, int kept, const int *starts, const int *columns, int di
 
 /* Factorisation */
 
-#define TIMES(tile, v) ((tile).column[0] * (v)[0] + (tile).column[1] * (v)[1] + (tile).column[2] * (v)[2] + (tile).column[3] * (v)[3])
+#define COLUMN(tile, c) (Four){(tile).column[c][0], (tile).column[c][1], (tile).column[c][2], (tile).column[c][3]}
+#define TIMES(tile, v) (COLUMN(tile, 0) * (v)[0] + COLUMN(tile, 1) * (v)[1] + COLUMN(tile, 2) * (v)[2] + COLUMN(tile, 3) * (v)[3])
 
 INLINE void multiply(const Tile *a, const Tile *b, double factor, Tile *product) {
     Tile result;
@@ -241,7 +249,7 @@ INLINE void add_entries(Tree *tree, Front *front, int all, const double *values,
     for (int i = 0; i < 4 * tiles_for(front->own); i++) {
         double *column = column_of(front->dense, all, i);
         if (i >= front->own) {
-            column[row_of(i)] = 1;
+            column[row_of(i)] = tree->unit;
             continue;
         }
         int node = tree->order[front->first + i];
@@ -254,11 +262,20 @@ INLINE void add_entries(Tree *tree, Front *front, int all, const double *values,
     }
 }
 
+INLINE void store(const Tile *tile, double factor, Stored *stored) {
+    for (int c = 0; c < 4; c++)
+        for (int r = 0; r < 4; r++) {
+            double value = factor * tile->column[c][r];
+            /* Some processors are slow on numbers below the normal range. */
+            stored->column[c][r] = ROUGH && __builtin_fabs(value) < FLT_MIN ? 0 : value;
+        }
+}
+
 /* `mirrored` are the transpose's values; for a symmetric matrix, pass `values` itself. `change` gets what the
  * elimination adds to the kept nodes' block. Returns 0 if memory runs out. */
-VECTORISED int factor(Tree *tree, const double *values, const double *mirrored, double *change) {
-    size_t bytes = (tree->tiles + 1) * sizeof(Tile);
-    tree->symmetric = values == mirrored;
+VECTORISED int factor(Tree *tree, const double *values, const double *mirrored, double unit, double *change) {
+    size_t bytes = (tree->tiles + 1) * sizeof(Stored);
+    tree->symmetric = values == mirrored, tree->unit = unit;
     if (!tree->lower && !(tree->lower = aligned_alloc(64, bytes))) return 0;
     if (!tree->symmetric && !tree->upper && !(tree->upper = aligned_alloc(64, bytes))) return 0;
     for (Front *front = tree->fronts;; front++) {
@@ -284,8 +301,11 @@ VECTORISED int factor(Tree *tree, const double *values, const double *mirrored, 
         int64_t next = front->offset;
         for (int j = 0; j < own; j++)
             for (int i = j; i < all; i++, next++) {
-                tree->lower[next] = front->dense[(int64_t)j * all + i];
-                if (!tree->symmetric) transpose(front->dense + (int64_t)i * all + j, tree->upper + next);
+                store(front->dense + (int64_t)j * all + i, i == j ? unit : 1, tree->lower + next);
+                if (tree->symmetric || i == j) continue;
+                Tile flipped;
+                transpose(front->dense + (int64_t)i * all + j, &flipped);
+                store(&flipped, 1, tree->upper + next);
             }
     }
 }
@@ -296,7 +316,8 @@ VECTORISED int factor(Tree *tree, const double *values, const double *mirrored, 
 VECTORISED void condense(Tree *tree, const double *load, double *kept) {
     double *work = tree->work, *spill = work + tree->places + 4;
     Four *sums = (Four *)spill;
-    const Tile *tile = tree->lower;
+    const Stored *tile = tree->lower;
+    const double per_unit = 1 / tree->unit;
     const Front *front = tree->fronts;
     memset(work, 0, (tree->places + 4) * sizeof *work);
     for (int i = 0; i < tree->nodes - tree->kept; i++) work[tree->place[i]] = load[i];
@@ -306,7 +327,7 @@ VECTORISED void condense(Tree *tree, const double *load, double *kept) {
         for (int i = 0; i < all; i++) sums[i] = (Four){0};
         for (int j = 0; j < own; j++) {
             Four given = values[j], whole = given + sums[j];
-            values[j] = TIMES(*tile, whole), tile++;
+            values[j] = per_unit * TIMES(*tile, whole), tile++;
             for (int i = j + 1; i < all; i++, tile++) sums[i] += TIMES(*tile, given);
         }
         for (int i = 0; i < front->rims; i++) work[front->rim[i]] += spill[4 * own + i];
@@ -323,7 +344,7 @@ VECTORISED void expand(Tree *tree, const double *kept, double *solution) {
     while (front-- > tree->fronts) {
         int own = tiles_for(front->own), all = own + tiles_for(front->rims);
         Four *values = (Four *)(work + front->place);
-        const Tile *tile = (tree->symmetric ? tree->lower : tree->upper) + front[1].offset;
+        const Stored *tile = (tree->symmetric ? tree->lower : tree->upper) + front[1].offset;
         for (int j = 0; j < own; j++) known[j] = values[j];
         for (int i = own; i < all; i++) {
             const int *rim = front->rim + 4 * (i - own);
@@ -333,7 +354,7 @@ VECTORISED void expand(Tree *tree, const double *kept, double *solution) {
             Four sums[4] = {{0}}, sum;
             for (int i = all - 1; i > j; i--) {
                 tile--;
-                for (int c = 0; c < 4; c++) sums[c] += tile->column[c] * known[i];
+                for (int c = 0; c < 4; c++) sums[c] += COLUMN(*tile, c) * known[i];
             }
             for (int c = 0; c < 4; c++) sum[c] = (sums[c][0] + sums[c][1]) + (sums[c][2] + sums[c][3]);
             values[j] += sum;

@@ -7,3 +7,5 @@
 #define VECTORISED
 #endif
 #define INLINE static inline __attribute__((always_inline))
+
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));

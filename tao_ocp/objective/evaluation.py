@@ -35,10 +35,10 @@ class Evaluation(Generic[R]):
         duals, costs = _duals_and_costs(coordinates, control)
         return Evaluation(respond(duals), coordinates, costs)
 
-    def moved_to(self, control: ControlRows) -> "Evaluation[R]":
-        """The same objective at another control, found from this one. Raises StateError."""
+    def moved_to(self, control: ControlRows, accuracy: float = 0.0) -> "Evaluation[R]":
+        """The same objective at another control, found from this one, perhaps roughly. Raises StateError."""
         duals, costs = _duals_and_costs(self.coordinates, control)
-        return replace(self, response=self.response.moved_to(duals), control_costs=costs)
+        return replace(self, response=self.response.moved_to(duals, accuracy), control_costs=costs)
 
     @property
     def space(self) -> ControlSpace:

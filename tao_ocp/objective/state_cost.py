@@ -33,13 +33,17 @@ class Response(Protocol):
     def least_scale(self) -> float:
         """Beside a smaller norm of the control, the residual would be all rounding."""
 
+    @property
+    def rough(self) -> bool:
+        """Whether its sweeps were less accurate than they should be in the end."""
+
     def gradient(self) -> Array:
         """Read-only."""
 
     def hessian(self, duals: Array, out: Array) -> None: ...
 
-    def moved_to(self, duals: Array) -> Self:
-        """The same cost at another control. It keeps `duals`, which must not change afterwards."""
+    def moved_to(self, duals: Array, accuracy: float = 0.0) -> Self:
+        """The same cost at another control, perhaps to a rough `accuracy`. It keeps `duals`, which must not change."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,10 @@ class StateCost:
 
     def at(self, duals: Array, accuracy: Accuracy, penalty: Penalty | None = None) -> "CostAt":
         """Raises StateError if the equation cannot be solved there."""
-        return CostAt(self, duals, self.state(duals, accuracy), accuracy.gradient, accuracy, penalty)
+        return CostAt(self, duals, self.state(duals, accuracy.gradient), accuracy.gradient, accuracy, penalty)
 
-    def state(self, duals: Array, accuracy: Accuracy, near: Array | None = None) -> Array:
-        return self.sweeps.state(lambda step: self.load(step, duals), accuracy.gradient, near)
+    def state(self, duals: Array, accuracy: float, near: Array | None = None) -> Array:
+        return self.sweeps.state(lambda step: self.load(step, duals), accuracy, near)
 
     def load(self, step: int, duals: Array) -> Array:
         return self.coordinates.load(step, duals[self.coordinates.space.row_of(step)])
@@ -90,14 +94,20 @@ class CostAt:
         self._near_adjoint = near_adjoint if cost.sweeps.forward.iterates else None
         self._first_order: tuple[Array, Array] | None = None
 
-    def moved_to(self, duals: Array) -> "CostAt":
-        same = not anywhere(self._where.comm, not np.array_equal(duals, self.duals))
-        if same and (self._solved_to <= self.accuracy.gradient or not self._sweeps.forward.iterates):
+    @property
+    def rough(self) -> bool:
+        return self._sweeps.forward.iterates and self._solved_to > self.accuracy.gradient
+
+    @property
+    def _accuracy_reached(self) -> float:
+        return max(self._solved_to, self.accuracy.gradient)
+
+    def moved_to(self, duals: Array, accuracy: float = 0.0) -> "CostAt":
+        if not anywhere(self._where.comm, not np.array_equal(duals, self.duals)) and not self.rough:
             return self
-        levels = self.cost.state(duals, self.accuracy, self.levels)
-        return CostAt(
-            self.cost, duals, levels, self.accuracy.gradient, self.accuracy, self.penalty, self._known_adjoint()
-        )
+        accuracy = max(accuracy, self.accuracy.gradient)
+        levels = self.cost.state(duals, accuracy, self.levels)
+        return CostAt(self.cost, duals, levels, accuracy, self.accuracy, self.penalty, self._known_adjoint())
 
     def with_penalty(self, penalty: Penalty | None) -> "CostAt":
         if penalty is self.penalty:
@@ -136,7 +146,7 @@ class CostAt:
 
     @property
     def noise(self) -> float:
-        error = max(1e-13, 10 * self.accuracy.gradient) if self._sweeps.forward.iterates else 1e-13
+        error = max(1e-13, 10 * self._accuracy_reached) if self._sweeps.forward.iterates else 1e-13
         return error * sum(size for _, size in self._values.values()) / self.cost.alpha
 
     @property
@@ -163,7 +173,7 @@ class CostAt:
                 return self._sum_or_zero(term.stage_gradient(step, stage) for term in self.terms)
 
             stages = self._sweeps.adjoint(
-                self.levels, loads, self.jump, self.accuracy.gradient, near=self._near_adjoint
+                self.levels, loads, self.jump, self._accuracy_reached, near=self._near_adjoint
             )
             self._collect(_kept_in(adjoint, stages), gradient)
             self._first_order, self._near_adjoint = (adjoint, gradient), None

@@ -19,6 +19,8 @@ from tao_ocp.reduced.model import CoarseModel
 
 # Below this Rayleigh quotient, plain conjugate gradients gain about a digit an iteration.
 _STIFF = 4.0
+# On so many nodes, a nonlinear sweep costs enough for three digits an iteration to be worth a basis even then.
+_DEAR_FROM = 4000
 _FACTORISATION_SOLVES = 50
 # A solve that takes this many iterations has the basis enlarged, and fitted to the penalty's active nodes.
 _ENLARGE_AFTER = 20
@@ -52,16 +54,19 @@ class CoarseLevel:
     ) -> NewtonStep:
         """`shortcut` is offered a model that has just been built, and may return a better step."""
         at, system = evaluation.response, partial(NewtonSystem, evaluation, point, pieces)
-        build = self._mode == "on" and self.model is None
-        if self._mode == "auto" and self._first:
-            build, self._first = self._pays(self._least_stiffness(system())), False
+        build, stiffness = self._mode == "on" and self.model is None, math.inf
+        if self._mode != "off" and self._first:
+            stiffness, self._first = self._least_stiffness(system()), False
+            build = build or self._pays(stiffness)
         build = build or self._is_outdated(at)
         while True:
             try:
                 if build:
                     self._build(at, enlarged=self.model is not None)
-                model = self._linearised_model(at)
-                if model is not None and build and not self._enlarged and (step := shortcut(model)):
+                offered = build and not self._enlarged
+                # Where a step can gain much, the adjoint is far from its last value, and its curvature misleads.
+                model = self._linearised_model(at.gauss_newton() if offered and stiffness > _STIFF else at)
+                if model is not None and offered and (step := shortcut(model)):
                     self._tried = True
                     return step
                 step = self._iterate(system(), forcing, enough)
@@ -85,7 +90,7 @@ class CoarseLevel:
             if self._mode != "off" and (self.model is None or outgrown):
                 self._build(at, enlarged=self.model is not None)
                 # This shows how stiff the costs are on their own.
-                self._linearised_model(at.with_penalty(None))
+                self._linearised_model(at.with_penalty(None).gauss_newton())
             return self._linearised_model(at)
         except (np.linalg.LinAlgError, FloatingPointError):
             self._give_up()
@@ -136,8 +141,10 @@ class CoarseLevel:
         return self._pays(step.curvature)
 
     def _pays(self, stiffness: float) -> bool:
-        solves_left = 10 * math.sqrt(max(stiffness, 0)) * self.cost.sweeps.where.grid.steps
-        return stiffness > _STIFF and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
+        sweeps = self.cost.sweeps
+        solves_left = 10 * math.sqrt(max(stiffness, 0)) * sweeps.where.grid.steps
+        dear = sweeps.equation.nonlinear is not None and sweeps.where.nodes.total >= _DEAR_FROM
+        return (stiffness > _STIFF or dear) and solves_left > 2 * (basis_limit(self.cost) + _FACTORISATION_SOLVES)
 
     def _least_stiffness(self, system: NewtonSystem) -> float:
         """The cost is half a squared misfit, so its gradient bounds the largest eigenvalue from below, for no sweep."""

@@ -122,8 +122,9 @@ class Driver:
         outcome = self.method.minimise(self._iterate, tolerance, self._record)
         if outcome.failure is Stop.STALLED and not self._own_tolerance:
             # Rounding may keep the gradient large in directions that are too stiff for that to matter.
-            gap = self.evaluation.gap(self.method.control(self._search.point))
-            return replace(outcome, failure=None, gap=gap) if gap <= GAP else outcome
+            if (gap := self.evaluation.gap(self.method.control(self._search.point))) <= GAP:
+                self._follow_search(tolerance)
+                return replace(outcome, failure=None, gap=gap)
         return outcome
 
     def _record(self, progress: Progress) -> Stop | None:

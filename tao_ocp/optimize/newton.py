@@ -28,6 +28,8 @@ _SUFFICIENT_DECREASE = 1e-4
 _SHORTEST_STEP = 1e-10
 _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
+# Sweeps need only be this accurate beside the optimality. Whatever that does, they gain a digit an iteration.
+_ROUGH_SWEEPS = 1e-6
 # The duality gap bounds the control's squared error. This is small enough to tell the sets, and above the rounding.
 _TELLING_GAP = 1e-9
 _MOST_PATH_STEPS = 70
@@ -76,8 +78,9 @@ class Newton:
     ) -> Outcome | None:
         """With `until_damped`, returns None once the bounds have cut a step short."""
         control = self.control(iterate.point)
-        optimality, reference = iterate.evaluation.optimality(control)
+        optimality, reference = _optimality(iterate, control, tolerance)
         progress, forcing = Progress(iterate, optimality, moved=False), loosest
+        accuracy = 10 * _ROUGH_SWEEPS * until_damped
         damped, short_steps = False, 0
         recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         while True:
@@ -90,7 +93,8 @@ class Newton:
             if until_damped and damped:
                 return None
             step = self._step(iterate, forcing, 0.3 * tolerance * reference)
-            length = self._search(iterate, step) or self._search(iterate, _gradient_step(iterate))
+            accuracy = min(accuracy / 10, _ROUGH_SWEEPS * optimality)
+            length = self._search(iterate, step, accuracy) or self._search(iterate, _gradient_step(iterate))
             if not length:
                 return Outcome(optimality, Stop.STALLED)
             short_steps = short_steps + 1 if length < 1 else 0
@@ -98,7 +102,7 @@ class Newton:
             damped = damped or short_steps == _PATIENCE - 2
             before, inner = optimality * reference, step.iterations
             del step
-            optimality, reference = iterate.evaluation.optimality(control)
+            optimality, reference = _optimality(iterate, control, tolerance)
             progress = Progress(iterate, optimality, inner, length)
             # Solving more exactly than the active set has settled would be wasted.
             gain = optimality * reference / before
@@ -122,7 +126,7 @@ class Newton:
         preconditioner = TwoLevelPreconditioner(system, self._fixed_model)
         return newton_step(system, preconditioner, forcing, enough, misfit=MASS_ERROR, unchecked=True)
 
-    def _search(self, iterate: Iterate, step: NewtonStep) -> float:
+    def _search(self, iterate: Iterate, step: NewtonStep, accuracy: float = 0.0) -> float:
         """Backtrack until the objective falls. Returns the length taken, or 0 with the iterate as it was."""
         point, length = self._coordinates.zeros(), 1.0
         while length >= _SHORTEST_STEP:
@@ -130,9 +134,9 @@ class Newton:
             add_scaled(point, length, step.vector)
             slope = length * step.slope
             try:
-                trial = iterate.evaluation.moved_to(self.control(point))
-                rise = trial.value - iterate.evaluation.value
-                if rise <= _SUFFICIENT_DECREASE * slope + trial.noise and math.isfinite(rise):
+                trial = iterate.evaluation.moved_to(self.control(point), accuracy)
+                rise, noise = trial.value - iterate.evaluation.value, max(trial.noise, iterate.evaluation.noise)
+                if rise <= _SUFFICIENT_DECREASE * slope + noise and math.isfinite(rise):
                     trial.response.gradient()
                     iterate.point[:], iterate.evaluation = point, trial
                     return length
@@ -142,6 +146,15 @@ class Newton:
             parabola = -slope / (2 * (rise - slope)) if math.isfinite(rise) else 0.0
             length *= min(0.5, max(0.2, parabola)) if slope else 0.4
         return 0.0
+
+
+def _optimality(iterate: Iterate, control: ControlRows, tolerance: float) -> tuple[float, float]:
+    """Rough sweeps do not have the last word."""
+    measured = iterate.evaluation.optimality(control)
+    if measured[0] > tolerance or not iterate.evaluation.response.rough:
+        return measured
+    iterate.evaluation = iterate.evaluation.moved_to(control)
+    return iterate.evaluation.optimality(control)
 
 
 def _find_sets(iterate: Iterate, coarse: CoarseLevel, sets: ActiveSets) -> bool:

@@ -17,6 +17,8 @@ class Geometry:
     points: Array
     """Of this rank's rows."""
     symmetric: bool
+    rough: bool
+    """Whether its solves are only corrections within an iteration."""
 
     def attach(self, matrix: PETSc.Mat) -> None:
         matrix.setAttr("geometry", self)
@@ -36,7 +38,8 @@ class Frontal:
         geometry, (starts, columns, values) = Geometry.of(matrix), matrix.getValuesCSR()
         assert geometry is not None
         if self._fronts is None:
-            self._fronts = Fronts(sparse.csr_matrix((values, columns, starts), matrix.getSize()), geometry.points)
+            pattern = sparse.csr_matrix((values, columns, starts), matrix.getSize())
+            self._fronts = Fronts(pattern, geometry.points, rough=geometry.rough)
         self._fronts.factor(np.asarray(values), symmetric=geometry.symmetric)
 
     def apply(self, pc: PETSc.PC, given: PETSc.Vec, solution: PETSc.Vec) -> None:

@@ -8,18 +8,25 @@ from petsc4py import PETSc
 from tao_ocp.fem.matrix import Matrix, add_local, free_dropped_objects
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.pointwise import Derivative
+from tao_ocp.native import fronts
 from tao_ocp.parallel import Array, total
 from tao_ocp.pde import linear_solver
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.frontal import Geometry
 from tao_ocp.pde.linear_solver import SystemKind
 
+# Smaller factors stay in the processor's cache anyway.
+_ROUGH_FROM = 4000
+
 
 class StepMatrix:
     """Dirichlet nodes keep only a diagonal entry, so corrections vanish there and symmetry survives."""
 
-    def __init__(self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False) -> None:
-        self._equation, self._transposed, self._solves = equation, transposed, solves
+    def __init__(
+        self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False, lags: bool = False
+    ) -> None:
+        """One that `lags` behind the true matrix in an iteration needs no exact factors."""
+        self._equation, self._transposed, self._solves, self._lags = equation, transposed, solves, lags
         self._mesh = mesh = equation.where.mesh
         pattern = Matrix(equation.where.space, equation.where.space.pattern())
         self._pattern, self.apply = pattern.petsc, pattern.apply
@@ -109,7 +116,8 @@ class StepMatrix:
             kind = SystemKind(symmetric, self._definite, ratio, self._solves, renewals)
             self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
         if self._solvers[0]["pc_type"] == "python" and linear_solver.has_compiled_factors(mesh, self._solves):
-            Geometry(mesh.points[: mesh.nodes.owned], symmetric).attach(self.petsc)
+            rough = self._lags and mesh.nodes.owned >= _ROUGH_FROM and fronts.can_be_built(rough=True)
+            Geometry(mesh.points[: mesh.nodes.owned], symmetric, rough).attach(self.petsc)
         if is_new:
             self._configure()
             if self.ksp.getPC().getType() == "python":

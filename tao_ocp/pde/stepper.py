@@ -43,7 +43,8 @@ class Stepper:
     def __init__(self, equation: DiscreteEquation, prefix: str, *, sweeps: int, transposed: bool = False) -> None:
         self._equation, self._prefix, self._transposed = equation, prefix, transposed
         self._where = where = equation.where
-        self.matrix = StepMatrix(equation, prefix, solves=sweeps * where.grid.steps, transposed=transposed)
+        lags = equation.nonlinear is not None and not where.grid.steady
+        self.matrix = StepMatrix(equation, prefix, solves=sweeps * where.grid.steps, transposed=transposed, lags=lags)
         self.level = np.zeros(where.owned)
         """The solution at the current time level, which `advance` moves on."""
         self.linear_iterations = self.linear_solves = 0

@@ -59,7 +59,7 @@ class Substructuring:
                 self._factors = self._kind(local, len(self._touched))
             else:
                 local.sort_indices()
-                self._factors = Fronts(local, geometry.points[interior], len(self._touched))
+                self._factors = Fronts(local, geometry.points[interior], len(self._touched), rough=geometry.rough)
                 self._factors.factor(local.data, symmetric=geometry.symmetric)
             change[corner] = self._factors.change
         self._schur_inverse = inverse(schur + summed(comm, change))

@@ -12,12 +12,14 @@ from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.sampler import Values
 from tao_ocp.objective.grams import grams_by_row, partial_gram
 from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.objective.term import ByStep, ReducedHessians
+from tao_ocp.objective.term import ReducedHessians
 from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.linearisation import Linearisation
+from tao_ocp.pde.sweeps import plus
 from tao_ocp.reduced.basis import coarse_basis
 
-# Projecting a term in the cells on so many spans of time costs several sweeps, which pays only once solves are slow.
-_SPANS = 8
+# Projecting a term in the cells on a span of time costs about ten steps, so more spans pay only once solves are slow.
+_SPANS, _MORE_SPANS = 4, 8
 
 
 @dataclass(frozen=True)
@@ -50,17 +52,18 @@ class CoarseModel:
         self._whole_gram = partial_gram(np.arange(len(space.measures)), space.measures, self._gram)
         steps, spans = self._where.grid.steps, 1
         if equation.nonlinear:
-            self._local = np.ascontiguousarray(self._where.nodes.expand(basis).T)
-            spans = min(_SPANS, steps) if enlarged or equation.nonlinear.on_facets else 1
+            self._local = equation.nonlinear.columns(basis)
+            spans = min(_MORE_SPANS if enlarged or equation.nonlinear.on_facets else _SPANS, steps)
         self._middles = {int(span[0]): int(span[len(span) // 2]) for span in np.array_split(range(steps), spans)}
         """By the first step of each span."""
         self.steps: list[CoarseStep] = []
 
     def linearise(self, at: CostAt, penalty_share: float = 1.0) -> None:
-        """A nonlinear term is frozen on each of a few spans of time, and its curvature left out."""
+        """A nonlinear term is frozen on each of a few spans of time."""
         equation, grid = self.cost.sweeps.equation, self._where.grid
         slope: Values = 0.0
         capacity: Values = 0.0
+        bend: Array | None = None
         hessians = list(self._hessians)
         if at.penalty is not None:
             grams = at.penalty.hessians(at.levels, self._bounded)
@@ -73,14 +76,24 @@ class CoarseModel:
                 slope = linearisation.shifted(0.0).project(self._local)
                 if equation.stores_nonlinearly:
                     capacity = linearisation.shifted(1.0, 0.0).project(self._local)
+                bend = self._convex_curvature(at, linearisation, self._middles[index]) if at.curved else None
             if index in self._middles or varies or index in grid.size_changes:
                 inertia, operator = (self._mass(index) + capacity) / size, self._stiffness(index) + slope
                 inject = np.linalg.inv(inertia + self.theta * operator)
                 advance = inject @ (inertia - (1 - self.theta) * operator)
-            stage_cost = _combined([hessian.stage for hessian in hessians], index)
-            self.steps.append(
-                CoarseStep(size, advance, inject, stage_cost, _combined([h.level for h in hessians], index))
-            )
+            stage_cost = plus(*(hessian.stage(index) for hessian in hessians), bend)
+            level_cost = plus(*(hessian.level(index) for hessian in hessians))
+            self.steps.append(CoarseStep(size, advance, inject, stage_cost, level_cost))
+
+    def _convex_curvature(self, at: CostAt, linearisation: Linearisation, step: int) -> Array | None:
+        """What the equation adds to the stage's cost, as far as the sum stays convex."""
+        second = linearisation.curvatures(at.adjoint[step]).get("state")
+        if second is None:
+            return None
+        parts = (hessian.stage(step) for hessian in self._hessians)
+        own = sum((part for part in parts if part is not None), np.zeros((self.size, self.size)))
+        values, vectors = np.linalg.eigh(own - second.project(self._local))
+        return (vectors * values.clip(0)) @ vectors.T - own  # type: ignore[no-any-return]
 
     def thinned(self, sample: ThinnedSpace) -> "CoarseModel":
         """The same model for a control that lives on these sites alone."""
@@ -153,15 +166,10 @@ class CoarseModel:
         return profile[:, None] if self.coordinates.space.rows == len(profile) else np.ones((1, 1))
 
 
-def _combined(parts: list[ByStep], step: int) -> Array | None:
-    present = [matrix for part in parts if (matrix := part(step)) is not None]
-    return sum(present[1:], present[0]) if present else None
-
-
 class CoarseResponse:
     """The cost's Taylor expansion about some control, with the coarse Hessian in place of the true one."""
 
-    least_scale = 0.0
+    least_scale, rough = 0.0, False
 
     def __init__(self, model: CoarseModel, slope: Array, origin: Array, duals: Array) -> None:
         """`slope` is the gradient at that control, and `origin` its coarse loads."""
@@ -174,7 +182,7 @@ class CoarseResponse:
         self.value, self.noise = linear + quadratic, 1e-13 * (abs(linear) + quadratic)
         self._gradient: Array | None = None
 
-    def moved_to(self, duals: Array) -> "CoarseResponse":
+    def moved_to(self, duals: Array, accuracy: float = 0.0) -> "CoarseResponse":
         return CoarseResponse(self._model, self._slope, self._origin, duals)
 
     def gradient(self) -> Array:

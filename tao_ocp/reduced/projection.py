@@ -76,7 +76,8 @@ class Projection:
 
     @cached_property
     def _columns(self) -> Array:
-        return np.ascontiguousarray(self._where.nodes.expand(self._basis).T)
+        assert self._equation.nonlinear is not None
+        return self._equation.nonlinear.columns(self._basis)
 
     def _control_loads(self, index: int) -> Array:
         if self._loads is None or not self._space.separable:

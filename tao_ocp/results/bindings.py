@@ -63,7 +63,7 @@ def of_control(at: Evaluation[Any], control: ControlRows, alpha: float) -> dict[
             held = np.flatnonzero(sign * (values - bound) >= 0)
             sparsity = space.threshold * np.where(sign * values[held] >= 0, 1, -1)
             gains = alpha * size * space.measures[held] * np.maximum(-sign * slopes[held] - sparsity, 0)
-            np.add.at(forces[side, row], held * bool(stated.actuators), gains)
+            forces[side, row] = np.bincount(held, gains, len(owners)) if stated.actuators else gains.sum()
     forces = summed(space.where.comm, forces)
     edges = grid.times[space.edges]
     times = (None,) if grid.steady or stated.constant_in_time else (edges[:-1], edges[1:])

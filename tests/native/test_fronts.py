@@ -41,6 +41,17 @@ def test_it_is_gaussian_elimination(count, dim, kept, symmetric):
     assert solution == pytest.approx(np.linalg.solve(dense, load), rel=1e-9, abs=1e-9)
 
 
+@pytest.mark.parametrize("symmetric", [True, False])
+@pytest.mark.parametrize("unit", [1e-60, 1, 1e60])
+def test_rough_factors_give_five_digits_in_any_unit(unit, symmetric):
+    points, dense = cloud(500, 2, symmetric)
+    matrix, load = sparse.csr_matrix(unit * dense), np.cos(np.arange(500))
+    factors, exact = Fronts(matrix, points, rough=True), np.linalg.solve(dense, load)
+    factors.factor(matrix.data, symmetric=symmetric)
+    error = unit * factors.expand(factors.condense(load)) - exact
+    assert 1e-12 < np.linalg.norm(error) / np.linalg.norm(exact) < 1e-5
+
+
 def test_a_program_may_end_with_its_solver_alive():
     script = """
 import tao_ocp
@@ -74,7 +85,7 @@ def test_a_zero_pivot_gives_no_numbers_and_is_forgotten():
 def test_an_optimum_is_the_same_without_a_compiler(more, monkeypatch):
     settings = sized(40, 8) | {"objective.alpha": 1e-3} | more
     compiled = solve("bench-heat", settings)
-    monkeypatch.setattr(fronts, "can_be_built", lambda: False)
+    monkeypatch.setattr(fronts, "can_be_built", lambda **_: False)
     plain = solve("bench-heat", settings)
     assert compiled["objective"] == pytest.approx(plain["objective"], rel=1e-10)
     if MPI.COMM_WORLD.size == 1:

@@ -27,23 +27,25 @@ def small_library():
 
 
 @needs_compiler
-@pytest.mark.parametrize(("corners", "points"), [(3, 6), (8, 8)])
-def test_the_compiled_loops_agree_with_numpy(corners, points):
+@pytest.mark.parametrize(("cells", "corners", "points"), [(25, 3, 6), (4, 4, 4), (7, 8, 8)])
+def test_the_compiled_loops_agree_with_numpy(cells, corners, points):
     random = np.random.default_rng(corners)
-    tables = random.integers(3, 40, (25, corners)), random.random((points, corners)), 40
-    weights, values, strided = random.random((25, points)), random.random((25, points)), random.random(80)[::2]
-    kinds, results = (Quadrature(*tables), quickest_quadrature(*tables)), []
+    nodes, shapes = random.integers(3, 40, (cells, corners)), random.random((points, corners))
+    (weights, values), strided = random.random((2, cells, points)), random.random(80)[::2]
+    kinds, results = (Quadrature(nodes, shapes, 40), quickest_quadrature(nodes, shapes, 40)), []
     assert type(kinds[1]) is not Quadrature
-    derivatives = None, random.random((25, 1, corners)), random.random((25, points, corners))
+    tables = None, *(random.random((*shape, corners)) for shape in ((1, points), (cells, 1), (cells, points)))
     for loops in kinds:
         found = []
-        for test, trial in itertools.product(derivatives, repeat=2):
-            loads = np.ones((4, 40))
+        for test, trial in itertools.product(tables, repeat=2):
+            loads, products = np.ones((3, 40)), [(values, test, trial), (values[:, :1] > 0.5, None, test)]
             loops.add_load(weights, values, loads[0], test)
             loops.add_load(weights, 2, loads[1], test)
-            loops.add_product(weights, values, strided, loads[2], test, trial)
-            loops.add_product(weights, values[:, :1] > 0.5, strided, loads[3], test, trial)
-            found += [loads, np.broadcast_to(loops.interpolate(strided, trial), values.shape)]
+            loops.add_products(weights, products, strided, loads[2])
+            matrices = loops.element_matrices(weights, products)
+            images = np.einsum("cvw,cw->cv", matrices, strided[nodes])
+            assert 1 + np.bincount(nodes.ravel(), images.ravel(), 40) == pytest.approx(loads[2], rel=1e-13)
+            found += [loads, matrices, np.broadcast_to(loops.interpolate(strided, trial), values.shape)]
         results.append(np.concatenate(found, axis=None))
     assert results[1] == pytest.approx(results[0], rel=1e-13)
     with pytest.raises(ValueError, match="broadcast"):

@@ -29,20 +29,23 @@ def gains_in_space(solution: Solution) -> Array:
     gains, grid = np.zeros(sum(len(block.nodes) for block in where.mesh.cells)), where.grid
     if not isinstance(space, CellwiseSpace) or not space.stated.alpha or control is None or stages is None:
         return gains
-    patches, spans = list(space.region.patches(DATA_DEGREE)), list(blocks(grid, where.nodes.total))
+    patches, spans = list(space.region.patches(DATA_DEGREE, every_step=True)), list(blocks(grid, where.nodes.total))
     parts = [(Sampler(where, space.stated.gain, p.points), FieldBounds(space, p.points)) for p in patches]
+    sums = np.zeros(len(space.measures))
     for steps in spans if space.rows > 1 else [slice(0, grid.steps)]:
         step, sizes, first = (steps.start + steps.stop) // 2, grid.sizes[steps], 0
         adjoint = where.nodes.expand(stages[step] if space.rows > 1 else sizes @ stages / sizes.sum())
-        row = space.row_of(step)
+        everywhere = control(row := space.row_of(step))
         for patch, (gain, bounds) in zip(patches, parts, strict=True):
-            values, first = control(row)[first : first + len(patch.numbers), None], first + len(patch.numbers)
+            own = slice(first, first := first + len(patch.numbers))
+            values = everywhere[own, None]
             pull, limits = gain.mean(step) * patch.interpolate(adjoint), bounds.at(row)
             # Where the optimiser has left a rest, that is not the mesh's.
-            mean = (pull * patch.weights).sum(axis=1, keepdims=True) / patch.weights.sum(axis=1, keepdims=True)
+            mean = np.einsum("cq,cq->c", pull, patch.weights)[:, None] / space.measures[own, None]
             inside = _gain(space, values, pull, limits) - _gain(space, values, mean, limits)
-            cells = PatchSites(where.mesh, patch).numbers("cells")
-            np.add.at(gains, cells, sizes.sum() * (inside * patch.weights).sum(axis=1))
+            sums[own] += sizes.sum() * np.einsum("cq,cq->c", inside, patch.weights)
+    cells = np.concatenate([np.zeros(0, int), *(PatchSites(where.mesh, patch).numbers("cells") for patch in patches)])
+    np.add.at(gains, cells, sums)
     return gains
 
 

@@ -48,7 +48,7 @@ def cell_errors(model: Model, solution: Solution, stages: Array) -> CellErrors:
     entries = model.equation.stated.diffusion_entries(dim)
     found = CellErrors(*np.zeros((4, sum(len(block.nodes) for block in where.mesh.cells))))
     for region, formulas in model.equation.domain.by_material([formula for *_, formula in entries]):
-        patches = list(region.patches(PRODUCT_DEGREE))
+        patches = list(region.patches(PRODUCT_DEGREE, every_step=True))
         calculi = [{f: Calculus(model.unknowns, f, patch.points) for f in formulas} for patch in patches]
         for patch in patches:
             found.measures[patch.numbers] = patch.weights.sum(axis=1)
@@ -90,7 +90,7 @@ def _slope_errors(region: Region, patches: list[Patch], local: Array) -> Iterato
     nodes, axes = region.where.nodes, range(region.where.mesh.dim)
     sums = np.zeros((len(axes), nodes.local))
     for patch, axis in product(patches, axes):
-        patch.add_product(1.0, local, sums[axis], None, axis)
+        patch.add_products([(1.0, None, axis)], local, sums[axis])
     means = nodes.expand(nodes.reduce(sums) / np.where(region.shares > 0, region.shares, 1.0))
     return (np.array([p.interpolate(means[axis]) - p.interpolate(local, axis) for axis in axes]) for p in patches)
 
