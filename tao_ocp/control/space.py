@@ -71,11 +71,11 @@ class ControlSpace(ABC):
 
     def spread(self, step: int, weighted: Array) -> Array:
         """The nodal load of site values that have been multiplied by their measures."""
-        return _scaled(self.spread_in_space(step, weighted), self.profile[step])
+        return _scaled(self.spread_in_space(step, weighted), self.profile.item(step))
 
     def pull(self, step: int, adjoint: Array) -> Array:
         """The transpose of `spread`: gain times a nodal function, at the sites."""
-        return _scaled(self.pull_in_space(step, adjoint), self.profile[step])
+        return _scaled(self.pull_in_space(step, adjoint), self.profile.item(step))
 
     def mass(self, values: Array) -> Array:
         """D⁻¹ times the mass matrix."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form, summed_on
 from tao_ocp.fem.patch import Axis, Patch, Product
@@ -21,7 +22,7 @@ class NodalPatch:
 
     def __init__(self, patch: Patch, forms: Sequence[Form]) -> None:
         self._patch, self._forms, self.corners, self.numbers = patch, forms, patch.corners, patch.numbers
-        self._varies = any("t" in form.coefficient.expr.variables for form in forms)
+        self.varies = any("t" in form.coefficient.expr.variables for form in forms)
         self._step, self.tests = 0, self._tests(0)
         """The test functions through the forms, as (cells, points, corners)."""
         self._loops = patch.loops_for(np.eye(self.corners.shape[1]))
@@ -35,7 +36,7 @@ class NodalPatch:
         return replace(patch.points, axes=[(shares * axis).sum(axis=1, keepdims=True) for axis in patch.points.axes])
 
     def on_step(self, step: int) -> "NodalPatch":
-        if self._varies and self._latest._step != step:
+        if self.varies and self._latest._step != step:
             self._latest = later = copy.copy(self)
             later._step, later.tests, later._latest = step, self._tests(step), later
         return self._latest
@@ -49,13 +50,60 @@ class NodalPatch:
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         return local.take(self.corners) if axis is None else self._loops.interpolate(local, self.tests)
 
+    def anchors(self, state: Array) -> Array:
+        return state[:, :1]
+
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
         self._loops.add_load(self._weights, values, local, self._table(axis))
 
     def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
-        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
-        self._loops.add_products(self._weights, tabled, nodal, local)
+        self._loops.add_products(self._weights, self._tabled(products), nodal, local)
 
     def element_matrices(self, products: Iterable[Product]) -> Array:
-        slopes = sum(values for values, _, _ in products)
-        return self.tests.swapaxes(1, 2) * np.broadcast_to(slopes, self.corners.shape)[:, None, :]
+        return self._loops.element_matrices(self._weights, self._tabled(products))
+
+    def _tabled(self, products: Iterable[Product]) -> list[tuple[Values, Array | None, Array | None]]:
+        return [(values, self._table(test), self._table(trial)) for values, test, trial in products]
+
+
+class MergedPatch:
+    """The same with one point for each node, where the integrand is the same function in all cells.
+
+    Its forms do not vary. A mesh of tetrahedra has over twenty corners for each node.
+    """
+
+    def __init__(self, patch: NodalPatch, *, anchored: bool) -> None:
+        self._patch, self._anchored, self.corners = patch, anchored, patch.corners
+        self._nodes, places, counts = np.unique(patch.corners, return_inverse=True, return_counts=True)
+        self._places, self._shares = places.reshape(patch.corners.shape), 1 / counts[:, None]
+        self.points = replace(patch.points, axes=[np.zeros((len(counts), 1)) for _ in patch.points.axes])
+        rows, columns = np.broadcast_arrays(self._places[:, None, :], self._places[:, :, None])
+        self._forms = sparse.csr_matrix((patch.tests.ravel(), (rows.ravel(), columns.ravel())), (len(counts),) * 2)
+        self._transposed = self._forms.T
+
+    def interpolate(self, local: Array, axis: Axis = None) -> Array:
+        own = local.take(self._nodes)
+        return (own if axis is None else self._transposed @ own)[:, None]  # type: ignore[no-any-return]
+
+    def anchors(self, state: Array) -> Array:
+        """Each node's is the state of the node before, which is as a rule close to its own."""
+        return np.concatenate([state[:1], state[:-1]])
+
+    def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
+        values = np.broadcast_to(values, self._shares.shape)[:, 0]
+        # In double precision, the rounding errors of the sum would keep a step's residual above its own.
+        self._add(np.cumsum(values, dtype=np.longdouble).astype(float) if self._anchored else values, local, axis)
+
+    def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
+        for values, test, trial in products:
+            self._add((values * self.interpolate(nodal, trial))[:, 0], local, test)
+
+    def element_matrices(self, products: Iterable[Product]) -> Array:
+        def at_corners(values: Values, test: Axis) -> Array:
+            own = values * self._shares if test is None else np.broadcast_to(values, self._shares.shape)
+            return own.take(self._places)  # type: ignore[no-any-return]
+
+        return self._patch.element_matrices((at_corners(values, test), test, trial) for values, test, trial in products)
+
+    def _add(self, values: Array, local: Array, axis: Axis) -> None:
+        local[self._nodes] += values if axis is None else self._forms @ values

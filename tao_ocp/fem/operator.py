@@ -49,6 +49,8 @@ class Operator:
         return terms
 
     def apply(self, step: int, values: Array, transpose: bool = False) -> Array:
+        if not self.varies and self._fixed:
+            return self._fixed[0][1].apply(values, transpose)
         result = None
         for factor, matrix in self.terms(step):
             image = matrix.apply(values, transpose)

@@ -17,7 +17,7 @@ import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
-from tao_ocp.fem.nodal_patch import THROUGH_FORMS, NodalPatch
+from tao_ocp.fem.nodal_patch import THROUGH_FORMS, MergedPatch, NodalPatch
 from tao_ocp.fem.patch import Axis, Patch, Product
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
@@ -45,7 +45,7 @@ class Term:
     """∫ integrand v over the region, or with the derivative `test` of v.
 
     With `forms`, the integrand is instead interpolated from the corners, and is their trial function. As they take
-    only its gradient, it may be measured from "anchor": the state at each cell's first corner.
+    only its gradient, it may be measured from "anchor": the state at a node nearby.
     """
 
     name: str
@@ -72,17 +72,21 @@ class _Piece:
         self, unknowns: Unknowns, term: Term, patch: Patch, derivatives: dict[tuple[str, ...], Formula]
     ) -> None:
         where, self._unknowns, self.integrand = unknowns.where, unknowns, term.integrand
-        self._grid, self._patch = where.grid, NodalPatch(patch, term.forms) if term.forms else patch
+        self._grid, self._variables = where.grid, term.integrand.expr.variables
+        self._cells = NodalPatch(patch, term.forms) if term.forms else patch
+        self._patch: Any = self._cells
+        uniform = all(kind_of(name) in ("n", "u") for name in self._variables - {"state", "anchor", "t"})
+        if isinstance(self._cells, NodalPatch) and uniform and not self._cells.varies:
+            self._patch = MergedPatch(self._cells, anchored="anchor" in self._variables)
         self.name, self.test = term.name, THROUGH_FORMS if term.forms else term.test
         self.slots = {slot: field_of(slot) for slot in term.slots}
-        self._variables = term.integrand.expr.variables
         points, compiled = self._patch.points, patch.compiled
         self.samplers = {by: Sampler(where, formula, points, compiled=compiled) for by, formula in derivatives.items()}
         self._chosen = {slot: self._whole.traces[slot] for slot in unknowns_in(term.integrand.expr)}
 
     @cached_property
     def _whole(self) -> Piece:
-        patch = self._patch
+        patch = self._cells
         if isinstance(patch, NodalPatch):
             return Piece.on(self._unknowns, self.integrand, CornerSites(patch))
         sites = PatchSites(self._unknowns.where.mesh, patch)
@@ -92,8 +96,9 @@ class _Piece:
 
     def pieces(self, choice: Choice, moment: Moment) -> list[Piece]:
         """As an integrand of all the step's variables."""
-        patch = self.patch(moment.step)
-        return [self._whole if self._whole.test else replace(self._whole, test=Trace(patch.corners, patch.tests))]
+        if not isinstance(self._cells, NodalPatch):
+            return [self._whole]
+        return [replace(self._whole, test=Trace(self._cells.corners, self._cells.on_step(moment.step).tests))]
 
     def mean(self, by: tuple[str, ...], step: int, given: Mapping[str, Values]) -> Values:
         return self.samplers[by].mean(step, given, self.integrand.expr)
@@ -115,7 +120,7 @@ class _Piece:
             grid = self._grid
             given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
         if "anchor" in self._variables:
-            given["anchor"] = given["state"][:, :1]
+            given["anchor"] = self._patch.anchors(given["state"])
         return given
 
 

@@ -51,11 +51,10 @@ def built(name: str, source: str, *more_flags: str) -> ctypes.CDLL | None:
 
 def address(array: Any) -> int:
     """Of a contiguous array."""
-    try:
+    if array.flags.writeable and array.size:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):
-        # This takes four times as long, but also serves an array that is read-only or empty.
-        return int(array.ctypes.data)
+    # This takes several times as long.
+    return int(array.ctypes.data)
 
 
 def function(code: ctypes.CDLL, name: str, arguments: int) -> Any:

@@ -122,7 +122,8 @@ class Driver:
         outcome = self.method.minimise(self._iterate, tolerance, self._record)
         if outcome.failure is Stop.STALLED and not self._own_tolerance:
             # Rounding may keep the gradient large in directions that are too stiff for that to matter.
-            if (gap := self.evaluation.gap(self.method.control(self._search.point))) <= GAP:
+            gap = self.evaluation.gap(self.method.control(self._search.point))
+            if gap <= GAP:
                 self._follow_search(tolerance)
                 return replace(outcome, failure=None, gap=gap)
         return outcome

@@ -25,6 +25,7 @@ from tao_ocp.pde.step_matrix import StepMatrix
 
 _ROUNDING = 4 * np.finfo(float).eps
 _Reason = PETSc.SNES.ConvergedReason
+_Solvers = tuple[PETSc.TS, PETSc.SNES]
 
 
 @dataclass
@@ -50,7 +51,8 @@ class Stepper:
         self.linear_iterations = self.linear_solves = 0
         self._level_vec = wrap(where.space, self.level)
         self._quick = self._create(careful=False)
-        self._careful: PETSc.TS | None = None
+        self._careful: _Solvers | None = None
+        self._times, self._sizes = where.grid.times.tolist(), where.grid.sizes.tolist()
         self._held_shift, self._latest_index = 0.0, 0
         self._previous_change: Array | None = None
         self._reached = self.level, self.level
@@ -65,9 +67,10 @@ class Stepper:
     @property
     def iterates(self) -> bool:
         """Whether a good first guess saves work."""
-        return not (self._equation.constant and (self.matrix.setups == 0 or self.matrix.direct))
+        return not (self._equation.constant and (self.matrix.direct or self.matrix.setups == 0))
 
     def advance(self, step: Step) -> None:
+        """The caller silences NumPy's warnings, as an overflow is dealt with here."""
         if abs(step.index - self._latest_index) != 1:
             self._judge.forget_contraction()
         self._step, self._latest_index = step, step.index
@@ -95,29 +98,27 @@ class Stepper:
                 remedy = "Check that the heat has a way out, and set equation.initial near the expected state"
             raise StateError(f"{grid.describe(step.index)} failed: {_explain(failure)}. {remedy}.")
 
-    def _attempt(self, ts: PETSc.TS, restart: Array | None = None) -> int:
+    def _attempt(self, solvers: _Solvers, restart: Array | None = None) -> int:
         """Returns zero, or SNES's reason for failing."""
-        grid, index = self._where.grid, self._step.index
+        (ts, snes), index = solvers, self._step.index
         if restart is not None:
             self.level[:] = restart
-        self._judge.begin(careful=ts is not self._quick, nonlinear=self._step.choice is not None)
-        ts.setTime(grid.times[index])
-        ts.setTimeStep(grid.sizes[index])
+        self._judge.begin(careful=solvers is not self._quick, nonlinear=self._step.choice is not None)
+        ts.setTime(self._times[index])
+        ts.setTimeStep(self._sizes[index])
         ts.setStepNumber(index)
         ts.setConvergedReason(0)
-        with np.errstate(all="ignore"):
-            ts.step()
-        snes = ts.getSNES()
+        ts.step()
         self.linear_iterations += snes.getLinearSolveIterations()
         self.linear_solves += snes.getIterationNumber()
         if self._judge.overflow:
             return OVERFLOW
         if ts.getConvergedReason() < 0:
             return min(int(snes.getConvergedReason()), -1)
-        ts.monitor(index + 1, grid.times[index + 1], self._level_vec)
+        ts.monitor(index + 1, self._times[index + 1], self._level_vec)
         return 0
 
-    def _create(self, *, careful: bool) -> PETSc.TS:
+    def _create(self, *, careful: bool) -> _Solvers:
         # PETSc holds the callbacks, so a strong reference here would keep every stepper alive for good.
         this = weakref.proxy(self)
         ts = PETSc.TS().create(self._where.comm)
@@ -160,7 +161,7 @@ class Stepper:
         ts.setThetaEndpoint(False)
         ts.setUp()
         snes.setKSP(self.matrix.ksp)
-        return ts
+        return ts, snes
 
     def _first_guess(self, stage: PETSc.Vec) -> None:
         if self._step.guess is not None:

@@ -52,6 +52,7 @@ class Sweeps:
             matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
         return matrix
 
+    @np.errstate(all="ignore")
     def state(
         self, loads: Loads, accuracy: float, near: Array | None = None, choice: Choice | None = None, steps: int = 0
     ) -> Array:
@@ -71,8 +72,10 @@ class Sweeps:
             elif self._balances and near is not None:
                 # A step that fails starts again from here, and from zero it could find a root below absolute zero.
                 stepper.level[:] = near[-1]
-            earlier = grid.stage(near, index) if near is not None and stepper.iterates else None
-            step.guess = predictor.guess(earlier) if stepper.iterates else None
+            earlier = None
+            if stepper.iterates:
+                earlier = None if near is None else grid.stage(near, index)
+                step.guess = predictor.guess(earlier)
             if step.guess is not None or dirichlet.varies or not index:
                 step.guess = stepper.level.copy() if step.guess is None else step.guess
                 start = stepper.level[dirichlet.nodes]
@@ -90,6 +93,7 @@ class Sweeps:
             raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")
         return levels
 
+    @np.errstate(all="ignore")
     def tangent(self, state: Array, loads: Loads, accuracy: float, choice: Choice | None = None) -> Array:
         """The derivative of the levels `state` in the direction of these loads."""
         grid, stepper = self.where.grid, self.forward
@@ -153,7 +157,8 @@ class Sweeps:
             before = None if near is None else near[index]
             step.guess = predictor.guess(before) if stepper.iterates else None
             stage = (1 - theta) * stepper.level
-            stepper.advance(step)
+            with np.errstate(all="ignore"):
+                stepper.advance(step)
             stage += stepper.level if theta == 1 else theta * stepper.level
             if linearisation and linearisation.by_old is not None:
                 carry = plus(carry, -grid.sizes[index] * plus(linearisation.by_old.apply(stage, True), by_old))  # type: ignore[operator]

@@ -1,11 +1,14 @@
 """Rewritings that leave an expression's value alone and make it cheaper to evaluate many times."""
 
+from functools import lru_cache
+
 from tao_ocp.problem.formulas.expr import ONE, SPACE, TIME, Expr, call
 from tao_ocp.problem.formulas.traversal import factors, rewrite
 
 _MAX_MULTIPLIED_POWER = 16
 
 
+@lru_cache(1024)
 def quickened(expr: Expr) -> Expr:
     return rewrite(rewrite(expr, _group_factors), _multiply_out_power)
 
