@@ -10,6 +10,7 @@ from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.mesh.numbering import check_index_range
+from tao_ocp.optimize.choice import TAO_METHODS, WITH_COARSE_LEVEL
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.limits import bytes_a_rank, enlarged_limit, usual_limit
@@ -31,7 +32,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
         sites = cells * (_QUADRATURE_POINTS if control.space == "variational" else 1)
         fixed = sites * (24 * dim + 50)
     values = nodes * (nodal if optimise else 2)
-    own_method = problem.solver.method in ("auto", "sqp", "newton", "interior-point")
+    own_method = problem.solver.method not in TAO_METHODS
     if optimise and not own_method:
         values = 5 * nodes + _TAO_VECTORS * sites
     trajectories = 8 * (steps + 1) * values
@@ -42,7 +43,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
 
 def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
     """Bytes on each rank for the coarse level, which state bounds often enlarge. It may never be built."""
-    if problem.solver.method not in ("auto", "newton", "interior-point") or problem.solver.coarse == "off":
+    if problem.solver.method not in ("auto", *WITH_COARSE_LEVEL) or problem.solver.coarse == "off":
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
     budget = problem.solver.memory

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 from tao_ocp.cli import runtime
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
-from tao_ocp.optimize.choice import WITH_MULTIPLIERS
+from tao_ocp.optimize.choice import TAO_METHODS, WITH_MULTIPLIERS
 from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
@@ -17,7 +17,7 @@ from tao_ocp.results.trust import trust
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
-_METHODS = {"sqp": "sqp, on a reduced model", "newton": "newton", "interior-point": "interior-point"}
+_REMARKS = {"sqp": ", on a reduced model"} | dict.fromkeys(TAO_METHODS, ", of TAO")
 _MOST_ANSWERS = 20
 
 
@@ -57,7 +57,7 @@ class Terminal(Listener):
 
     def chose(self, method: str) -> None:
         self._method, self._headed = method, False
-        self.note(f"method: {_METHODS.get(method, f'{method}, of TAO')}")
+        self.note(f"method: {method}{_REMARKS.get(method, '')}")
 
     def iteration(self, record: Iteration) -> bool:
         bounded = bool(self._problem.corridor or self._problem.constraints)

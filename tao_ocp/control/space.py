@@ -97,6 +97,11 @@ class ControlSpace(ABC):
         rows = [self.bounds(row) for row in range(self.rows)]
         return np.array([[np.broadcast_to(pair[side], self.measures.shape) for pair in rows] for side in (0, 1)], float)
 
+    def snapped(self, rows: Array, near: Values) -> Array:
+        """All rows, with the values that lie so `near` to a bound put on it."""
+        lower, upper = self.stacked_bounds()
+        return np.where(rows <= lower + near, lower, np.where(rows >= upper - near, upper, rows))
+
     def project(self, row: int, values: Array) -> Array:
         return proximal(values, self.threshold, *self.bounds(row))
 

@@ -1,30 +1,64 @@
 """A distributed PETSc matrix that acts on NumPy arrays of owned nodal values."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
 from tao_ocp.fem.space import Space
-from tao_ocp.parallel import Array, Comm, summed
+from tao_ocp.native import sliced
+from tao_ocp.parallel import Array, Comm, anywhere, summed
+
+# A sliced copy repays its making after so many products, if a rank has about so many rows.
+_MANY_PRODUCTS, _MANY_ROWS = 300, 4000
 
 
 class Matrix:
-    def __init__(self, space: Space, local: sparse.csr_matrix, *, keep: bool = False) -> None:
-        """Add up the ranks' parts, each given over that rank's owned and ghost nodes."""
+    def __init__(self, space: Space, local: sparse.csr_matrix, *, keep: bool = False, fixed: bool = True) -> None:
+        """Add up the ranks' parts, each given over that rank's owned and ghost nodes. A `fixed` one never changes."""
         self._comm, self.local = space.comm, local if keep else None
         free_dropped_objects(space.comm)
         self.petsc = _allocate(space, local)
         add_local(self.petsc, local)
         self._source, self._result = self.petsc.createVecs()
+        self._until_sliced = _MANY_PRODUCTS if fixed and space.nodes.total >= _MANY_ROWS * space.comm.size else 0
+        self._own_block: sliced.Sliced | None = None
+        self._between_ranks: PETSc.Mat | None = None
 
     def apply(self, values: Array, transpose: bool = False) -> Array:
+        if transpose:
+            return self._through(self.petsc.multTranspose, values)
+        self._until_sliced -= 1
+        if self._until_sliced == 0:
+            self._slice()
+        if self._own_block is None:
+            return self._through(self.petsc.mult, values)
+        image = self._own_block.times(values)
+        if self._between_ranks is not None:
+            image += self._through(self._between_ranks.mult, values)
+        return image
+
+    def _through(self, product: Callable[[PETSc.Vec, PETSc.Vec], None], values: Array) -> Array:
         result = np.empty(len(values))
         self._source.placeArray(values)
         self._result.placeArray(result)
-        (self.petsc.multTranspose if transpose else self.petsc.mult)(self._source, self._result)
+        product(self._source, self._result)
         self._source.resetArray()
         self._result.resetArray()
         return result
+
+    def _slice(self) -> None:
+        if anywhere(self._comm, not sliced.can_be_built()):
+            return
+        (first, end), (starts, columns, entries) = self.petsc.getOwnershipRange(), self.petsc.getValuesCSR()
+        if self._comm.size > 1:
+            own = (columns >= first) & (columns < end)
+            own_starts = np.append(0, np.cumsum(own))[starts].astype(starts.dtype)
+            others = starts - own_starts, columns[~own], entries[~own]
+            self._between_ranks = PETSc.Mat().createAIJ(self.petsc.getSizes(), csr=others, comm=self._comm)
+            starts, columns, entries = own_starts, columns[own] - first, entries[own]
+        self._own_block = sliced.Sliced(sparse.csr_matrix((entries, columns, starts), (end - first,) * 2))
 
     def project(self, basis: Array) -> Array:
         """Φ A Φᵀ for the basis functions in the rows of Φ, on every rank."""

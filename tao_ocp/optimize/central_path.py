@@ -40,8 +40,6 @@ def has_room(space: ControlSpace) -> bool:
 
 class _Move(NamedTuple):
     control: Array
-    point: Array
-    """Of the normal map, if it is taken in full."""
     changes: list[tuple[Array, Array]]
     """Of each barrier's slack and multiplier."""
     longest: float
@@ -116,18 +114,19 @@ class CentralPath:
         gap, aims = self.gap, list[Values]([0.0] * len(self.barriers))
         for bound in self._on_state:
             bound.softness = self._cost.alpha / self.weight
-        at, stiffness = self._with_state_barriers(aims), _derivatives(self._on_control, self.control, aims)[1]
+        at, (pull, stiffness) = self._with_state_barriers(aims), _derivatives(self._on_control, self.control, aims)
         self._system = BarrierSystem(at, ~self._pinned / (1 + stiffness), self._coarse.for_many_solves(at.response))
-        move = self._move(at, aims, _ROUGH_FORCING * math.sqrt(gap))
+        move = self._move(at, pull, aims, _ROUGH_FORCING * math.sqrt(gap))
         length, changes = min(move.longest, 1.0), list(zip(self.barriers, move.changes, strict=True))
         reached = sum(barrier.gap(length * slack, length * multiplier) for barrier, (slack, multiplier) in changes)
         aim = gap / len(self.barriers) * max((reached / gap) ** 2, _LEAST_AIM)
         aims = [aim / barrier.extent - length * slack * multiplier for barrier, (slack, multiplier) in changes]
-        at = self._with_state_barriers(aims)
-        move = self._move(at, aims, _FORCING * math.sqrt(gap))
+        at, (pull, stiffness) = self._with_state_barriers(aims), _derivatives(self._on_control, self.control, aims)
+        move = self._move(at, pull, aims, _FORCING * math.sqrt(gap))
         self._coarse.note_effort(self._system.effort.iterations)
 
-        length, self._latest = min(_TO_BOUNDARY * move.longest, 1.0), (at.response.gradient(), move)
+        length = min(_TO_BOUNDARY * move.longest, 1.0)
+        self._latest = at.response.gradient(), self.control, move.control, pull, stiffness
         self.control = self.control + length * move.control
         self.evaluation = at.moved_to(self.control.__getitem__).with_penalty(None)
         for barrier, (slack, multiplier) in zip(self.barriers, move.changes, strict=True):
@@ -137,9 +136,11 @@ class CentralPath:
 
     def normal_map_point(self) -> Array:
         """That which belongs to the last step, taken in full."""
-        gradient, move = self._latest
-        forces = -gradient - self._system.response(move.control)
-        return forces if self._cost.coordinates.nodal else np.where(self._pinned, forces, move.point)
+        gradient, control, step, pull, stiffness = self._latest
+        forces = -gradient - self._system.response(step)
+        if self._cost.coordinates.nodal:
+            return forces
+        return np.where(self._pinned, forces, control + step + pull + stiffness * step)
 
     def _typical_size(self, at: Evaluation[CostAt], *, known: bool) -> float:
         """Of the control. Unless that is `known` to be typical, at least of the change that would leave no misfit."""
@@ -174,9 +175,8 @@ class CentralPath:
         derivatives = self._cost.alpha * _derivatives(self._on_state, self._state(), aims[len(self._on_control) :])
         return self.evaluation.with_penalty(Penalty(self._bounds, self.weight).with_derivatives(*derivatives))
 
-    def _move(self, at: Evaluation[CostAt], aims: list[Values], enough: float) -> _Move:
-        """Newton's step towards these products of slack and multiplier."""
-        pull, stiffness = _derivatives(self._on_control, self.control, aims)
+    def _move(self, at: Evaluation[CostAt], pull: Array, aims: list[Values], enough: float) -> _Move:
+        """Newton's step towards these products of slack and multiplier, for which the control's barriers `pull`."""
         slopes = np.array([at.site_gradient(*row) for row in enumerate(self.control)])
         step = self._system.solve(-pull - slopes, enough)
         moves = self._beside(step, self._state(self._system.tangent(step) if self._on_state else None))
@@ -187,8 +187,7 @@ class CentralPath:
             for barrier, pair in zip(self.barriers, changes, strict=True)
             for change, old in zip(pair, (barrier.slack, barrier.multiplier), strict=True)
         )
-        point = self.control + step + pull + stiffness * step
-        return _Move(step, point, changes, 1 / max(largest(self._comm, fastest), 1e-3))
+        return _Move(step, changes, 1 / max(largest(self._comm, fastest), 1e-3))
 
 
 def _derivatives(barriers: Sequence[Barrier], values: Array, aims: list[Values]) -> Array:

@@ -19,6 +19,7 @@ from tao_ocp.reduced.responses import expected_size
 
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 INTERIOR_POINT = "interior-point"
+WITH_COARSE_LEVEL = ("newton", INTERIOR_POINT)
 WITH_MULTIPLIERS = ("sqp", INTERIOR_POINT)
 """The methods that hold the state's bounds without a path of penalties."""
 # SQP holds dense matrices for every step, and its subproblem takes some thirty times their cubed size in all.

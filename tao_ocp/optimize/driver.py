@@ -10,7 +10,7 @@ from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.state_bounds import StateBounds
 from tao_ocp.objective.state_cost import Accuracy, CostAt, StateCost
 from tao_ocp.optimize import penalty_path
-from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, WITH_MULTIPLIERS
+from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, WITH_COARSE_LEVEL, WITH_MULTIPLIERS
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.interior_point import InteriorPointMethod
 from tao_ocp.optimize.method import FINE_GAP, GAP, ROUGH, Iterate, Method, Outcome, Progress, Stop
@@ -30,9 +30,8 @@ class Driver:
     def __init__(self, cost: StateCost, name: str, settings: Solver, recorder: Recorder) -> None:
         self.cost, self.name, self.recorder = cost, name, recorder
         self.tolerance, self._own_tolerance = self.recorder.tolerance, self.recorder.own_tolerance
-        self.coarse = CoarseLevel(cost, settings.coarse if name in ("newton", INTERIOR_POINT) else "off")
+        self.coarse = CoarseLevel(cost, settings.coarse if name in WITH_COARSE_LEVEL else "off")
         self._sqp = Sqp(cost, own_tolerance=self._own_tolerance) if name == "sqp" else None
-        self._has_multipliers = name in WITH_MULTIPLIERS
         self.method: Method = TaoMethod(cost.coordinates.space, name)
         if name == INTERIOR_POINT:
             self.method = AsTaoType(InteriorPointMethod(self.coarse, own_tolerance=self._own_tolerance))
@@ -64,7 +63,7 @@ class Driver:
         self.recorder.begin(search)
         self._iterate = Iterate(search.point, self._first_evaluation(), on_path=search.on_path)
         bounds = self.cost.bounds
-        if self._has_multipliers:
+        if self.name in WITH_MULTIPLIERS:
             shape = self.cost.sweeps.where.grid.steps, len(bounds.nodes) if bounds else 0
             self._iterate.multipliers = np.zeros(shape)
             outcome = self.method.minimise(self._iterate, self.tolerance, self._record)
@@ -101,7 +100,7 @@ class Driver:
 
         if search.scale is None:
             # A method that judges by the gap spares the sweeps, and takes the scale from its first guess.
-            where = control if self._has_multipliers else least
+            where = control if self.name in WITH_MULTIPLIERS else least
             try:
                 idle = evaluate(self.cost, where, accuracy)
                 search.scale = idle.residual(where)[0]
@@ -130,7 +129,7 @@ class Driver:
 
     def _record(self, progress: Progress) -> Stop | None:
         search, evaluation = self._search, progress.iterate.evaluation
-        if self._has_multipliers:
+        if self.name in WITH_MULTIPLIERS:
             search.multipliers, search.on_path = progress.iterate.multipliers, progress.iterate.on_path
         if progress.moved or not search.history:
             violation, effort = evaluation.violation().amount, (progress.inner_iterations, progress.step_length)

@@ -99,9 +99,7 @@ class InteriorPointMethod:
         lagrangian, gain = _lagrangian(path, at), iterate.evaluation.gain(self.control(control))
         rest, noise = gain + path.state_gap, at.noise + NO_GAP * self._first_value
         if rest <= GAP * at.value + noise:
-            (lower, upper), near = self._space.stacked_bounds(), _ON_BOUND * path.typical
-            np.copyto(iterate.point, lower, where=control <= lower + near)
-            np.copyto(iterate.point, upper, where=control >= upper - near)
+            iterate.point[:] = self._space.snapped(control, _ON_BOUND * path.typical)
             iterate.evaluation = iterate.evaluation.moved_to(self.control(iterate.point))
             rest += max(_lagrangian(path, iterate.evaluation.with_penalty(None)) - lagrangian, 0.0)
         excused = total(self._comm, np.abs(multipliers).sum()) * self._allowed / self._alpha

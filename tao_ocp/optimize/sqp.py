@@ -145,11 +145,9 @@ class Sqp:
     def _search(self, iterate: Iterate, step: Step, weight: float, ceiling: float) -> float:
         """Backtrack until the merit is below the ceiling. Returns the length taken, or 0 with the iterate as it was."""
         assert self.subproblem is not None
-        (lower, upper), length = self._space.stacked_bounds(), 1.0
-        near = _ON_BOUND * self.subproblem.own(self.subproblem.sizes.control)
+        near, length = _ON_BOUND * self.subproblem.own(self.subproblem.sizes.control), 1.0
         while length >= _SHORTEST_STEP:
-            point = iterate.point + length * step.change
-            point = np.where(point <= lower + near, lower, np.where(point >= upper - near, upper, point))
+            point = self._space.snapped(iterate.point + length * step.change, near)
             try:
                 trial = iterate.evaluation.moved_to(self.control(point))
             except StateError:

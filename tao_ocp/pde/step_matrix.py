@@ -28,7 +28,7 @@ class StepMatrix:
         """One that `lags` behind the true matrix in an iteration needs no exact factors."""
         self._equation, self._transposed, self._solves, self._lags = equation, transposed, solves, lags
         self._mesh = mesh = equation.where.mesh
-        pattern = Matrix(equation.where.space, equation.where.space.pattern())
+        pattern = Matrix(equation.where.space, equation.where.space.pattern(), fixed=False)
         self._pattern, self.apply = pattern.petsc, pattern.apply
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
         self.ksp = PETSc.KSP().create(mesh.comm)

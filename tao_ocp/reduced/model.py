@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import is_not
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.pde.sweeps import plus
 from tao_ocp.reduced.basis import coarse_basis
+from tao_ocp.reduced.modes import Diagonal, has_modes, modes
 
 # Projecting a term in the cells on a span of time costs about ten steps, so more spans pay only once solves are slow.
 _SPANS, _MORE_SPANS = 4, 8
@@ -27,8 +29,8 @@ class CoarseStep:
     """yₙ = advance yₙ₋₁ + inject load, at the cost (k Yᵀ stage_cost Y + yₙᵀ level_cost yₙ) / 2."""
 
     size: float
-    advance: Array
-    inject: Array
+    advance: Array | Diagonal
+    inject: Array | Diagonal
     stage_cost: Array | None
     level_cost: Array | None
 
@@ -46,6 +48,11 @@ class CoarseModel:
         free_dropped_objects(self._where.comm)
         self.size = len(basis)
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
+        self._modal = has_modes(equation) and self.size > 0
+        if self._modal:
+            turn = modes(self._mass(0), self._stiffness(0), self._where.grid.duration)
+            mass, stiffness = (turn.T @ matrix(0) @ turn for matrix in (self._mass, self._stiffness))
+            basis, self._mass, self._stiffness = turn.T @ basis, lambda _: mass, lambda _: stiffness
         self._hessians = [term.reduced(basis) for term in cost.terms]
         self._bounded = np.ascontiguousarray(basis[:, cost.bounds.nodes if cost.bounds else []].T)
         self._columns, self._gram = cost.coordinates.basis(basis)
@@ -64,6 +71,7 @@ class CoarseModel:
         slope: Values = 0.0
         capacity: Values = 0.0
         bend: Array | None = None
+        parts: list[Array | None] = []
         hessians = list(self._hessians)
         if at.penalty is not None:
             grams = at.penalty.hessians(at.levels, self._bounded)
@@ -81,9 +89,13 @@ class CoarseModel:
                 inertia, operator = (self._mass(index) + capacity) / size, self._stiffness(index) + slope
                 inject = np.linalg.inv(inertia + self.theta * operator)
                 advance = inject @ (inertia - (1 - self.theta) * operator)
-            stage_cost = plus(*(hessian.stage(index) for hessian in hessians), bend)
+                moves = (Diagonal(advance), Diagonal(inject)) if self._modal else (advance, inject)
+            # The recursion saves work on steps that share their matrices.
+            earlier, parts = parts, [*(hessian.stage(index) for hessian in hessians), bend]
+            if not earlier or any(map(is_not, earlier, parts)):
+                stage_cost = plus(*parts)
             level_cost = plus(*(hessian.level(index) for hessian in hessians))
-            self.steps.append(CoarseStep(size, advance, inject, stage_cost, level_cost))
+            self.steps.append(CoarseStep(size, moves[0], moves[1], stage_cost, level_cost))
 
     def _convex_curvature(self, at: CostAt, linearisation: Linearisation, step: int) -> Array | None:
         """What the equation adds to the stage's cost, as far as the sum stays convex."""
@@ -194,4 +206,6 @@ class CoarseResponse:
         return self._gradient
 
     def hessian(self, duals: Array, out: Array) -> None:
+        # Conjugate gradients set a run's peak of memory, and have no use for it.
+        self._gradient = None
         self._model.prolong(self._model.respond(self._model.restrict(duals)), out)

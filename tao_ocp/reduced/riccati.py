@@ -8,6 +8,7 @@ by the state is kept as V y + v. The work is a few dense products a step, whatev
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tao_ocp.parallel import Array
 from tao_ocp.reduced.model import CoarseModel
@@ -16,9 +17,13 @@ from tao_ocp.reduced.model import CoarseModel
 @dataclass(frozen=True)
 class _Feedback:
     gram: Array
-    inverse: Array
+    factors: tuple[Array, Array]
+    """LU and pivots of the transposed matrix."""
     by_load: Array
     by_state: Array
+
+    def solve(self, sides: Array) -> Array:
+        return lapack.dgetrs(*self.factors, sides, trans=1)[0]  # type: ignore[no-any-return]
 
 
 class RiccatiInverse:
@@ -31,23 +36,25 @@ class RiccatiInverse:
         for step, gram in zip(reversed(model.steps), grams[::-1], strict=True):
             if step.level_cost is not None:
                 future = future + step.level_cost / model.alpha
-            # One product gives the second derivatives by the old state and the load together.
             if shared[0] is not step.advance or shared[1] is not step.stage_cost:
+                # The stage's cost, by the old state and the load together.
                 shared = (step.advance, step.stage_cost)
-                level = np.hstack([step.advance, step.inject])
+                level = np.hstack([step.advance @ identity, step.inject @ identity])
                 stage = theta * level + (1 - theta) * np.eye(model.size, 2 * model.size)
                 running = np.zeros((2 * model.size,) * 2)
                 if step.stage_cost is not None:
                     running = step.size / model.alpha * (stage.T @ step.stage_cost @ stage)
             state, load = slice(model.size), slice(model.size, None)
-            weighted = future @ level
-            mixed = running[load] + step.inject.T @ weighted
-            by_state, by_load = mixed[:, state], mixed[:, load]
-            inverse = np.linalg.inv(step.size * identity + by_load @ gram)
-            future = running[state, state] + step.advance.T @ weighted[:, state]
-            future -= (gram @ by_state).T @ (inverse @ by_state)
+            advanced = future @ step.advance
+            by_state = running[load, state] + step.inject.T @ advanced
+            by_load = running[load, load] + step.inject.T @ (future @ step.inject)
+            *factors, singular = lapack.dgetrf((step.size * identity + by_load @ gram).T, overwrite_a=True)
+            if singular:
+                raise np.linalg.LinAlgError
+            self._feedback.append(feedback := _Feedback(gram, tuple(factors), by_load, by_state))
+            future = running[state, state] + step.advance.T @ advanced
+            future -= (gram @ by_state).T @ feedback.solve(by_state)
             future = (future + future.T) / 2
-            self._feedback.append(_Feedback(gram, inverse, by_load, by_state))
         self._feedback.reverse()
 
     def solve(self, loads: Array) -> Array:
@@ -55,11 +62,11 @@ class RiccatiInverse:
         future, offsets = np.zeros(self._model.size), []
         for step, feedback, load in reversed(steps):
             offsets.append(feedback.by_load @ load + future @ step.inject)
-            net = load - feedback.gram @ (feedback.inverse @ offsets[-1])
+            net = load - feedback.gram @ feedback.solve(offsets[-1])
             future = net @ feedback.by_state + future @ step.advance
         state, stages = np.zeros(self._model.size), np.empty_like(loads)
         for (step, feedback, load), offset, stage in zip(steps, reversed(offsets), stages, strict=True):
-            stage[:] = feedback.inverse @ (feedback.by_state @ state + offset)
+            stage[:] = feedback.solve(feedback.by_state @ state + offset)
             state = step.advance @ state + step.inject @ (load - feedback.gram @ stage)
         return stages
 

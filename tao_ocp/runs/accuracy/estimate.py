@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.errors import InputError, StateError
+from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.parallel import Array, Comm, largest, total
 from tao_ocp.problem import MeshSpec, Problem
@@ -155,6 +156,8 @@ class Estimate:
             finer = replace(self._level, mesh=halved(self._level.mesh, model.where.space.uncut, self.geometry))
             with self._trying(), closing(stored()) as origin:
                 space = self._replayer.in_space(finer, origin, own)[0]
+        # The replays' factors are as large as a trajectory.
+        free_dropped_objects(comm)
         if space.objective is None and self.cells is not None:
             space.objective = total(comm, self.cells.weighted.sum()) + error_of_start(model, solution)
         if time.objective is None:
