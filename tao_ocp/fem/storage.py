@@ -1,13 +1,35 @@
 """Room for trajectories: in memory up to a budget, and in temporary files beyond it."""
 
+import ctypes
+import mmap
 import os
 import tempfile
 import weakref
+from contextlib import suppress
 
 import numpy as np
 
 from tao_ocp.errors import OutputError
 from tao_ocp.parallel import Array
+
+_MAPPED_FROM = 2**25
+
+
+def _on_own_pages(rows: int, width: int) -> Array:
+    """In the heap, small arrays would settle in the holes that large ones leave, and it would grow."""
+    try:
+        pages = mmap.mmap(-1, 8 * rows * width, mmap.MAP_PRIVATE)
+    except OSError:
+        raise MemoryError from None
+    with suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.ndarray((rows, width), float, pages)
+
+
+def return_freed_memory() -> None:
+    """After work with many large temporaries: the GNU C library keeps their pages until it is asked."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))
 
 
 class Storage:
@@ -19,7 +41,7 @@ class Storage:
     def zeros(self, rows: int, width: int) -> Array:
         size = 8 * rows * width
         if self.budget is None or size == 0 or self._in_memory + size <= self.budget:
-            array = np.zeros((rows, width))
+            array = np.zeros((rows, width)) if size < _MAPPED_FROM else _on_own_pages(rows, width)
             self._in_memory += size
             weakref.finalize(array, self._release, size)
             return array

@@ -11,6 +11,7 @@ from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
 from tao_ocp.control.thinned import ThinnedSpace
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.sampler import Values
+from tao_ocp.fem.storage import return_freed_memory
 from tao_ocp.objective.grams import grams_by_row, partial_gram
 from tao_ocp.objective.state_cost import CostAt
 from tao_ocp.objective.term import ReducedHessians
@@ -64,6 +65,8 @@ class CoarseModel:
         self._middles = {int(span[0]): int(span[len(span) // 2]) for span in np.array_split(range(steps), spans)}
         """By the first step of each span."""
         self.steps: list[CoarseStep] = []
+        del basis
+        return_freed_memory()
 
     def linearise(self, at: CostAt, penalty_share: float = 1.0) -> None:
         """A nonlinear term is frozen on each of a few spans of time."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.fem.matrix import free_dropped_objects
+from tao_ocp.fem.storage import return_freed_memory
 from tao_ocp.fem.time_grid import TimeGrid
 from tao_ocp.parallel import Array, Comm, largest, total
 from tao_ocp.problem import MeshSpec, Problem
@@ -146,6 +147,7 @@ class Estimate:
         base = excesses_of(model, solution)
         own = violations(base, model.where.grid)
         split, in_space = self._affordable(seconds)
+        return_freed_memory()
         space, time = Error(), Error(0.0, 0.0, excesses=base) if model.where.grid.steady else Error()
         if split and not model.where.grid.steady:
             multiplier = {name: field.at for name, field in pictures.fields(solution).items() if name == "multiplier"}
