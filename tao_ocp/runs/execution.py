@@ -202,14 +202,16 @@ class _Run:
         def observe(search: Search) -> bool:
             stop = anywhere(model.comm, listener.iteration(search.history[-1]))
             if checkpoints is not None:
-                checkpoints.save_if_due(search, task.layout)
+                checkpoints.save_if_due(search, located)
             return stop
 
         recorder = Recorder(model.sweeps, method, settings, observe)
         task = optimisation(model, method, recorder)
-        search = checkpoint.read_search(stored, task.layout) if stored else task.first_guess()
+        # If `observe` held the task, their cycle would keep the optimiser's trajectories through the error estimate.
+        located = task.layout
+        search = checkpoint.read_search(stored, located) if stored else task.first_guess()
         if self._options.start is not None and not stored:
-            search.point = checkpoint.read_search(self._options.start, task.layout).point
+            search.point = checkpoint.read_search(self._options.start, located).point
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
@@ -217,11 +219,11 @@ class _Run:
         except Interrupted as stop:
             if checkpoints is None:
                 raise
-            checkpoints.save(search, task.layout)
+            checkpoints.save(search, located)
             raise Interrupted(stop.cause, "A checkpoint is saved: run the same command with --resume.") from None
         except StateError as error:
             raise (error if search.history else at_first_guess(model, error)) from None
-        self._optimum = search, task.layout
+        self._optimum = search, located
         return solution, summarise(model, "solve", solution, verdict, terms) | more | {
             "iterations": len(search.history) - 1,
             "sweeps": recorder.sweeps,

@@ -122,6 +122,29 @@ def test_semilinear_steps_take_few_solves():
     assert summary["linear_solver"]["solves"] <= 2 * 128 * summary["sweeps"]
 
 
+@mpi
+def test_a_coarse_level_with_curvature_gains_three_digits_a_gradient():
+    with_it, without = (solve("semilinear-heat", sized(16) | {"solver.coarse": mode}) for mode in ("on", "off"))
+    assert with_it["sweeps"] <= 10 < without["sweeps"]
+    assert with_it["objective"] == pytest.approx(without["objective"], rel=1e-12)
+
+
+@mpi
+def test_a_first_step_that_ends_the_search_leaves_an_exact_state():
+    settings = sized(12, 8) | {"equation.reaction": "50 * state^3", "objective.target": 100, "solver.method": "newton"}
+    optimum, at_bound = solve("bench-heat", settings), simulate("bench-heat", settings | {"control.initial": 30})
+    assert optimum["iterations"] == 1
+    assert optimum["heat_balance"]["stored"] == pytest.approx(at_bound["heat_balance"]["stored"], rel=1e-10)
+
+
+@mpi
+def test_the_coarse_level_serves_capacities_that_lie_far_apart():
+    settings = sized(16) | {"equation.capacity": "where(x < 0.5, 1e-12, 1)", "time.scheme": "dg0"}
+    with_it, without = (solve("bench-heat", settings | {"solver.coarse": mode}) for mode in ("on", "off"))
+    assert 2 * with_it["sweeps"] < without["sweeps"]
+    assert with_it["objective"] == pytest.approx(without["objective"], rel=1e-10)
+
+
 def test_a_package_that_knows_only_cholesky_can_be_chosen():
     from petsc4py import PETSc
 
