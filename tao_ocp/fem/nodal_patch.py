@@ -1,7 +1,7 @@
 """Cells on which a function of the state is interpolated from the corners, before a bilinear form acts on it."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,6 +15,8 @@ from tao_ocp.parallel import Array
 
 THROUGH_FORMS = -1
 """As an axis: the test functions, seen through the forms."""
+Integrals = Callable[[Array], Values]
+"""From an anchor for each point to the integral from there to the point's state."""
 
 
 class NodalPatch:
@@ -50,8 +52,8 @@ class NodalPatch:
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         return local.take(self.corners) if axis is None else self._loops.interpolate(local, self.tests)
 
-    def anchors(self, state: Array) -> Array:
-        return state[:, :1]
+    def from_anchors(self, state: Array, integrals: Integrals) -> Values:
+        return integrals(state[:, :1])
 
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
         self._loops.add_load(self._weights, values, local, self._table(axis))
@@ -72,27 +74,31 @@ class MergedPatch:
     Its forms do not vary. A mesh of tetrahedra has over twenty corners for each node.
     """
 
-    def __init__(self, patch: NodalPatch, *, anchored: bool) -> None:
-        self._patch, self._anchored, self.corners = patch, anchored, patch.corners
+    def __init__(self, patch: NodalPatch) -> None:
+        self._patch, self.corners = patch, patch.corners
         self._nodes, places, counts = np.unique(patch.corners, return_inverse=True, return_counts=True)
         self._places, self._shares = places.reshape(patch.corners.shape), 1 / counts[:, None]
         self.points = replace(patch.points, axes=[np.zeros((len(counts), 1)) for _ in patch.points.axes])
         rows, columns = np.broadcast_arrays(self._places[:, None, :], self._places[:, :, None])
         self._forms = sparse.csr_matrix((patch.tests.ravel(), (rows.ravel(), columns.ravel())), (len(counts),) * 2)
-        self._transposed = self._forms.T
+        self._transposed, self._order = self._forms.T, np.arange(len(counts))
 
     def interpolate(self, local: Array, axis: Axis = None) -> Array:
         own = local.take(self._nodes)
         return (own if axis is None else self._transposed @ own)[:, None]  # type: ignore[no-any-return]
 
-    def anchors(self, state: Array) -> Array:
-        """Each node's is the state of the node before, which is as a rule close to its own."""
-        return np.concatenate([state[:1], state[:-1]])
+    def from_anchors(self, state: Array, integrals: Integrals) -> Values:
+        """Summed from each state to the next higher, so that no range is longer than within a cell."""
+        # The last order is nearly right, and a stable sort makes use of that.
+        order = self._order = self._order.take(state.take(self._order).argsort(kind="stable"))
+        anchors, sums = np.empty((2, len(order)))
+        anchors[order] = state.take(np.concatenate([order[:1], order[:-1]]))
+        # In double precision, the rounding errors of the sum would keep a step's residual above its own.
+        sums[order] = np.broadcast_to(integrals(anchors[:, None]), state.shape).take(order).cumsum(dtype=np.longdouble)
+        return sums[:, None]
 
     def add_load(self, values: Values, local: Array, axis: Axis = None) -> None:
-        values = np.broadcast_to(values, self._shares.shape)[:, 0]
-        # In double precision, the rounding errors of the sum would keep a step's residual above its own.
-        self._add(np.cumsum(values, dtype=np.longdouble).astype(float) if self._anchored else values, local, axis)
+        self._add(np.broadcast_to(values, self._shares.shape)[:, 0], local, axis)
 
     def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
         for values, test, trial in products:

@@ -45,7 +45,7 @@ class Term:
     """∫ integrand v over the region, or with the derivative `test` of v.
 
     With `forms`, the integrand is instead interpolated from the corners, and is their trial function. As they take
-    only its gradient, it may be measured from "anchor": the state at a node nearby.
+    only its gradient, it may be measured from "anchor": the state at another node.
     """
 
     name: str
@@ -77,7 +77,7 @@ class _Piece:
         self._patch: Any = self._cells
         uniform = all(kind_of(name) in ("n", "u") for name in self._variables - {"state", "anchor", "t"})
         if isinstance(self._cells, NodalPatch) and uniform and not self._cells.varies:
-            self._patch = MergedPatch(self._cells, anchored="anchor" in self._variables)
+            self._patch = MergedPatch(self._cells)
         self.name, self.test = term.name, THROUGH_FORMS if term.forms else term.test
         self.slots = {slot: field_of(slot) for slot in term.slots}
         points, compiled = self._patch.points, patch.compiled
@@ -103,6 +103,11 @@ class _Piece:
     def mean(self, by: tuple[str, ...], step: int, given: Mapping[str, Values]) -> Values:
         return self.samplers[by].mean(step, given, self.integrand.expr)
 
+    def values(self, step: int, given: dict[str, Values]) -> Values:
+        if "anchor" not in self._variables:
+            return self.mean((), step, given)
+        return self._patch.from_anchors(given["state"], lambda anchor: self.mean((), step, given | {"anchor": anchor}))
+
     def patch(self, step: int) -> Any:
         return self._patch.on_step(step) if isinstance(self._patch, NodalPatch) else self._patch
 
@@ -119,8 +124,6 @@ class _Piece:
         if "step" in self._variables:
             grid = self._grid
             given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
-        if "anchor" in self._variables:
-            given["anchor"] = self._patch.anchors(given["state"])
         return given
 
 
@@ -157,7 +160,7 @@ class PointwiseTerms:
         for pieces in self._by_patch.values():
             known: dict[Any, Array] = {}
             for piece in pieces:
-                values = piece.mean((), step, piece.arguments(step, local, choice, known))
+                values = piece.values(step, piece.arguments(step, local, choice, known))
                 piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
         return self.where.nodes.reduce(loads)
 

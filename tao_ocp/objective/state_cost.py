@@ -96,7 +96,7 @@ class CostAt:
 
     @property
     def rough(self) -> bool:
-        return self._sweeps.forward.iterates and self._solved_to > self.accuracy.gradient
+        return self._solved_to > self.accuracy.gradient and any(stepper.iterates for stepper in self._sweeps.steppers)
 
     @property
     def _accuracy_reached(self) -> float:

@@ -1,5 +1,6 @@
 """From the first guess to the optimum: the method, inside the path of penalty weights."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -119,12 +120,13 @@ class Driver:
     def _minimise(self, tolerance: float) -> Outcome:
         self._follow_search(tolerance)
         outcome = self.method.minimise(self._iterate, tolerance, self._record)
-        if outcome.failure is Stop.STALLED and not self._own_tolerance:
+        if self.evaluation.response.rough:
+            with suppress(StateError):
+                self._follow_search(tolerance)
+        if outcome.failure is Stop.STALLED and not (self._own_tolerance or self.evaluation.response.rough):
             # Rounding may keep the gradient large in directions that are too stiff for that to matter.
             gap = self.evaluation.gap(self.method.control(self._search.point))
-            if gap <= GAP:
-                self._follow_search(tolerance)
-                return replace(outcome, failure=None, gap=gap)
+            return replace(outcome, failure=None, gap=gap) if gap <= GAP else outcome
         return outcome
 
     def _record(self, progress: Progress) -> Stop | None:

@@ -78,7 +78,7 @@ class Newton:
     ) -> Outcome | None:
         """With `until_damped`, returns None once the bounds have cut a step short."""
         control = self.control(iterate.point)
-        optimality, reference = _optimality(iterate, control, tolerance)
+        optimality, reference = iterate.evaluation.optimality(control)
         progress, forcing = Progress(iterate, optimality, moved=False), loosest
         accuracy = 10 * _ROUGH_SWEEPS * until_damped
         damped, short_steps = False, 0
@@ -94,7 +94,7 @@ class Newton:
                 return None
             step = self._step(iterate, forcing, 0.3 * tolerance * reference)
             accuracy = min(accuracy / 10, _ROUGH_SWEEPS * optimality)
-            length = self._search(iterate, step, accuracy) or self._search(iterate, _gradient_step(iterate))
+            length = self._search(iterate, step, accuracy, tolerance) or self._search(iterate, _gradient_step(iterate))
             if not length:
                 return Outcome(optimality, Stop.STALLED)
             short_steps = short_steps + 1 if length < 1 else 0
@@ -102,7 +102,7 @@ class Newton:
             damped = damped or short_steps == _PATIENCE - 2
             before, inner = optimality * reference, step.iterations
             del step
-            optimality, reference = _optimality(iterate, control, tolerance)
+            optimality, reference = iterate.evaluation.optimality(control)
             progress = Progress(iterate, optimality, inner, length)
             # Solving more exactly than the active set has settled would be wasted.
             gain = optimality * reference / before
@@ -126,18 +126,25 @@ class Newton:
         preconditioner = TwoLevelPreconditioner(system, self._fixed_model)
         return newton_step(system, preconditioner, forcing, enough, misfit=MASS_ERROR, unchecked=True)
 
-    def _search(self, iterate: Iterate, step: NewtonStep, accuracy: float = 0.0) -> float:
-        """Backtrack until the objective falls. Returns the length taken, or 0 with the iterate as it was."""
+    def _search(self, iterate: Iterate, step: NewtonStep, accuracy: float = 0.0, tolerance: float = 0.0) -> float:
+        """Backtrack until the objective falls. Returns the length taken, or 0 with the iterate as it was.
+
+        Its sweeps may have a rough `accuracy`, unless the point meets the `tolerance`.
+        """
         point, length = self._coordinates.zeros(), 1.0
+        control = self.control(point)
         while length >= _SHORTEST_STEP:
             point[:] = iterate.point
             add_scaled(point, length, step.vector)
             slope = length * step.slope
             try:
-                trial = iterate.evaluation.moved_to(self.control(point), accuracy)
+                trial = iterate.evaluation.moved_to(control, accuracy)
                 rise, noise = trial.value - iterate.evaluation.value, max(trial.noise, iterate.evaluation.noise)
                 if rise <= _SUFFICIENT_DECREASE * slope + noise and math.isfinite(rise):
                     trial.response.gradient()
+                    if trial.response.rough and trial.optimality(control)[0] <= tolerance:
+                        trial = trial.moved_to(control)
+                        trial.response.gradient()
                     iterate.point[:], iterate.evaluation = point, trial
                     return length
                 del trial
@@ -146,15 +153,6 @@ class Newton:
             parabola = -slope / (2 * (rise - slope)) if math.isfinite(rise) else 0.0
             length *= min(0.5, max(0.2, parabola)) if slope else 0.4
         return 0.0
-
-
-def _optimality(iterate: Iterate, control: ControlRows, tolerance: float) -> tuple[float, float]:
-    """Rough sweeps do not have the last word."""
-    measured = iterate.evaluation.optimality(control)
-    if measured[0] > tolerance or not iterate.evaluation.response.rough:
-        return measured
-    iterate.evaluation = iterate.evaluation.moved_to(control)
-    return iterate.evaluation.optimality(control)
 
 
 def _find_sets(iterate: Iterate, coarse: CoarseLevel, sets: ActiveSets) -> bool:

@@ -17,6 +17,8 @@ from tao_ocp.pde.linear_solver import SystemKind
 
 # Smaller factors stay in the processor's cache anyway.
 _ROUGH_FROM = 4000
+# Rough factors must leave less than this share of a residual. They leave about 1e-7 times the condition number.
+_ROUGH_REST = 1e-3
 
 
 class StepMatrix:
@@ -26,8 +28,9 @@ class StepMatrix:
         self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False, lags: bool = False
     ) -> None:
         """One that `lags` behind the true matrix in an iteration needs no exact factors."""
-        self._equation, self._transposed, self._solves, self._lags = equation, transposed, solves, lags
+        self._equation, self._transposed, self._solves = equation, transposed, solves
         self._mesh = mesh = equation.where.mesh
+        self._rough = lags and mesh.nodes.total >= _ROUGH_FROM * mesh.comm.size
         pattern = Matrix(equation.where.space, equation.where.space.pattern(), fixed=False)
         self._pattern, self.apply = pattern.petsc, pattern.apply
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
@@ -115,9 +118,7 @@ class StepMatrix:
             renewals = self._solves // grid.steps * len(grid.size_changes)
             kind = SystemKind(symmetric, self._definite, ratio, self._solves, renewals)
             self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
-        if self._solvers[0]["pc_type"] == "python" and linear_solver.has_compiled_factors(mesh, self._solves):
-            rough = self._lags and mesh.nodes.owned >= _ROUGH_FROM and fronts.can_be_built(rough=True)
-            Geometry(mesh.points[: mesh.nodes.owned], symmetric, rough).attach(self.petsc)
+        self._describe(symmetric)
         if is_new:
             self._configure()
             if self.ksp.getPC().getType() == "python":
@@ -128,6 +129,26 @@ class StepMatrix:
         elif self._has_failed and len(self._solvers) == 1:
             # Once MUMPS has met a singular matrix, PETSc never factorises with it again.
             self._configure()
+        if self._rough and self.ksp.getPC().getType() == "python" and not self._solves_well():
+            self._rough = False
+            self._describe(symmetric)
+            self._configure()
+
+    def _describe(self, symmetric: bool) -> None:
+        """For the compiled factorisation."""
+        mesh = self._mesh
+        if self._solvers[0]["pc_type"] == "python" and linear_solver.has_compiled_factors(mesh, self._solves):
+            rough = self._rough and fronts.can_be_built(rough=True)
+            Geometry(mesh.points[: mesh.nodes.owned], symmetric, rough).attach(self.petsc)
+
+    def _solves_well(self) -> bool:
+        """For an even load, whose smooth answer suffers the most from rounding."""
+        solution, given = self._vectors
+        given.set(1.0)
+        self.ksp.solve(given, solution)
+        self.petsc.mult(solution, given)
+        given.shift(-1.0)
+        return bool(given.norm() <= _ROUGH_REST * self._mesh.nodes.total**0.5)
 
 
 def _drop_if_python(pc: PETSc.PC) -> None:

@@ -51,7 +51,7 @@ class CoarseModel:
         self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
         self._modal = has_modes(equation) and self.size > 0
         if self._modal:
-            turn = modes(self._mass(0), self._stiffness(0), self._where.grid.duration)
+            turn = modes(self._where.comm, self._mass(0), self._stiffness(0), self._where.grid.duration)
             mass, stiffness = (turn.T @ matrix(0) @ turn for matrix in (self._mass, self._stiffness))
             basis, self._mass, self._stiffness = turn.T @ basis, lambda _: mass, lambda _: stiffness
         self._hessians = [term.reduced(basis) for term in cost.terms]

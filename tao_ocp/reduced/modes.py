@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, Comm
 from tao_ocp.pde.equation import DiscreteEquation
 
 
@@ -31,6 +31,7 @@ def has_modes(equation: DiscreteEquation) -> bool:
     return equation.symmetric and equation.dissipative and not (varies or equation.where.grid.steady)
 
 
-def modes(mass: Array, stiffness: Array, duration: float) -> Array:
+def modes(comm: Comm, mass: Array, stiffness: Array, duration: float) -> Array:
     """As columns. Posed so, the slow ones are exact even where capacities lie many digits apart."""
-    return np.asarray(eigh(mass, mass / duration + stiffness, check_finite=False)[1])
+    # Ranks on different processors might find different ones.
+    return np.asarray(comm.bcast(eigh(mass, mass / duration + stiffness, check_finite=False)[1]))

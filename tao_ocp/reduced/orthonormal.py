@@ -40,7 +40,10 @@ class Basis:
         functions = functions[usable] / norms[usable, None]
         for _ in range(2):
             functions -= self.coefficients(functions) @ self.rows
-            sizes, axes = np.linalg.eigh(summed(self.comm, (functions * self.shares) @ functions.T))
+            # Ranks on different processors might find different axes.
+            sizes, axes = self.comm.bcast(
+                tuple(np.linalg.eigh(summed(self.comm, (functions * self.shares) @ functions.T)))
+            )
             new = sizes > _NEW
             functions = (axes[:, new] / np.sqrt(sizes[new])).T @ functions
         return functions

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sparse
 from mpi4py import MPI
 from scipy.spatial import KDTree
-from solving import sized, solve, without_mpi
+from solving import simulate, sized, solve, without_mpi
 
 from tao_ocp.native import fronts
 from tao_ocp.native.fronts import Fronts
@@ -50,6 +50,20 @@ def test_rough_factors_give_five_digits_in_any_unit(unit, symmetric):
     factors.factor(matrix.data, symmetric=symmetric)
     error = unit * factors.expand(factors.condense(load)) - exact
     assert 1e-12 < np.linalg.norm(error) / np.linalg.norm(exact) < 1e-5
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("diffusion", [1e5, "where(t < 0.5, 1, 1e5)"])
+def test_a_body_that_conducts_too_well_for_rough_factors_cools_as_a_whole(diffusion):
+    problem = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": 90},
+        "time": {"end": 1, "steps": 4},
+        "equation": {"diffusion": diffusion, "initial": 1, "reaction": "state^2"},
+    }
+    state = 1
+    for _ in range(4):
+        state = 2 * (np.sqrt(1 + state) - 1)
+    assert simulate(problem)["heat_balance"]["stored"] == pytest.approx(state - 1, rel=1e-5)
 
 
 def test_a_program_may_end_with_its_solver_alive():

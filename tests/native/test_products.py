@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 from solving import problem_of, simulate, sized
 
+import tao_ocp
 from tao_ocp.fem.storage import Storage
 from tao_ocp.parallel import largest
 from tao_ocp.runs.model import Model
@@ -51,6 +52,18 @@ def test_a_conductivity_gives_the_same_by_nodes_and_by_cells(diffusion):
         for factor in ("1", "where(x < 2, 1, 2)")
     )
     assert by_nodes["terms"] == pytest.approx(by_cells["terms"], rel=1e-10)
+
+
+@mpi
+def test_a_narrow_peak_is_not_lost_between_the_rows_of_a_mesh():
+    problem = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": 16, "element": "Q1"},
+        "time": {"end": 0.05, "steps": 5},
+        "equation": {"diffusion": "1 + 5 * exp(-((1000 / state - 2.2) / 0.05)^2)", "initial": "300 + 1000 * x"},
+        "boundary": [{"on": "xmin", "value": 300}, {"on": "xmax", "value": 1300}],
+        "sensors": {"across": {"on": "domain", "mean": "abs(diff(state, y))"}},
+    }
+    assert np.abs(tao_ocp.simulate(tao_ocp.load(problem)).sensors["across"]).max() < 1e-5
 
 
 def test_a_large_trajectory_starts_at_zero_and_gives_its_room_back():

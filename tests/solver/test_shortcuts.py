@@ -8,6 +8,7 @@ from cases import plate
 from mpi4py import MPI
 from solving import simulate, sized, solve
 
+from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
@@ -130,10 +131,13 @@ def test_a_coarse_level_with_curvature_gains_three_digits_a_gradient():
 
 
 @mpi
-def test_a_first_step_that_ends_the_search_leaves_an_exact_state():
+@pytest.mark.parametrize("stopped", [False, True])
+def test_a_first_step_that_ends_the_search_leaves_an_exact_state(stopped, monkeypatch):
+    if stopped:
+        monkeypatch.setattr(Evaluation, "optimality", lambda *_: (1.0, 1.0))
     settings = sized(12, 8) | {"equation.reaction": "50 * state^3", "objective.target": 100, "solver.method": "newton"}
-    optimum, at_bound = solve("bench-heat", settings), simulate("bench-heat", settings | {"control.initial": 30})
-    assert optimum["iterations"] == 1
+    optimum = solve("bench-heat", settings | {"solver.max_iterations": 1}, converges=not stopped)
+    at_bound = simulate("bench-heat", settings | {"control.initial": 30})
     assert optimum["heat_balance"]["stored"] == pytest.approx(at_bound["heat_balance"]["stored"], rel=1e-10)
 
 
