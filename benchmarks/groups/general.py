@@ -85,11 +85,6 @@ def fit_cost() -> Iterator[Row]:
         f"5 numbers to 200,000 readings ({summary['sweeps']} sweeps, {summary['seconds']['solve']:.1f} s): simulations"
     )
     yield label, summary["seconds"]["solve"] / bare if summary["converged"] else math.inf, "<=", 40
-    with tempfile.TemporaryDirectory() as folder:
-        tenth = solved(
-            fitting.with_readings(document, fitting.exact_readings(document, 1_000), 0.5, 0, Path(folder, "log.csv"))
-        )
-    yield "the same: over a tenth of the readings", summary["seconds"]["total"] / tenth["seconds"]["total"], "<=", 13
     automatic = run("solve", "buried-thermocouple")
     fixed = run("solve", "buried-thermocouple", f"cost.0.weight={automatic['fit']['weights']['smooth flux']}")
     yield 'weight = "auto" over a fixed weight', automatic["seconds"]["solve"] / fixed["seconds"]["solve"], "<=", 5

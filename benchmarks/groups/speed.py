@@ -4,9 +4,13 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
+import fitting
 from measure import ROOT, run, simulations
 
+import tao_ocp
 from groups.registry import Row, group
 
 LARGE = ("mesh.cells=256", "time.steps=64")
@@ -86,14 +90,26 @@ def capped() -> Iterator[Row]:
     yield "the same with dG(0)", with_dg0["sweeps"], "<=", 120
 
 
+def fitted(readings: int) -> dict[str, Any]:
+    quench = fitting.quench(sensors=20, cells=200, steps=200)
+    with tempfile.TemporaryDirectory() as folder:
+        log, problem = Path(folder, "log.csv"), Path(folder, "fit.toml")
+        document = fitting.with_readings(quench, fitting.exact_readings(quench, readings), 0.5, 0, log)
+        problem.write_text(tao_ocp.load(document).to_toml())
+        return run("solve", str(problem))
+
+
 @group
 def growth() -> Iterator[Row]:
-    small = solve_seconds("mesh.cells=80", "time.steps=64")
-    yield "ten times the nodes (80 to 256 cells): time", solve_seconds(*LARGE) / small, "<=", 13
-    yield "ten times the steps (64 to 640): time", solve_seconds("mesh.cells=80", "time.steps=640") / small, "<=", 13
-    few, many = (run("solve", "furnace", f"time.steps={steps}") for steps in (32, 320))
-    yield "ten times the actuators' steps (furnace): time", many["process"] / few["process"], "<=", 13
-    yield "the same: memory", many["peak_memory"] / few["peak_memory"], "<=", 13
+    small = run("solve", "bench-heat", "mesh.cells=80", "time.steps=64")
+    for label, few, many in (
+        ("nodes (80 to 256 cells)", small, run("solve", "bench-heat", *LARGE)),
+        ("steps (64 to 640)", small, run("solve", "bench-heat", "mesh.cells=80", "time.steps=640")),
+        ("actuators' steps (furnace)", *(run("solve", "furnace", f"time.steps={steps}") for steps in (32, 320))),
+        ("readings (20,000 to 200,000)", fitted(1_000), fitted(10_000)),
+    ):
+        yield f"ten times the {label}: time", many["seconds"]["total"] / few["seconds"]["total"], "<=", 13
+        yield "the same: memory", many["peak_memory"] / few["peak_memory"], "<=", 13
 
 
 @group
