@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form, summed_on
-from tao_ocp.fem.patch import Axis, Patch, Product
+from tao_ocp.fem.patch import Axis, Patch, Product, tabled
 from tao_ocp.fem.sampler import Points, Values
 from tao_ocp.parallel import Array
 
@@ -59,13 +59,10 @@ class NodalPatch:
         self._loops.add_load(self._weights, values, local, self._table(axis))
 
     def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
-        self._loops.add_products(self._weights, self._tabled(products), nodal, local)
+        self._loops.add_products(self._weights, tabled(products, self._table), nodal, local)
 
     def element_matrices(self, products: Iterable[Product]) -> Array:
-        return self._loops.element_matrices(self._weights, self._tabled(products))
-
-    def _tabled(self, products: Iterable[Product]) -> list[tuple[Values, Array | None, Array | None]]:
-        return [(values, self._table(test), self._table(trial)) for values, test, trial in products]
+        return self._loops.element_matrices(self._weights, tabled(products, self._table))
 
 
 class MergedPatch:

@@ -1,7 +1,7 @@
 """Quadrature on many cells or facets of one shape at once."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,13 @@ Product = tuple[Values, Axis, Axis]
 """∫ values u φ: the values, and the derivatives of φ and of u."""
 
 _ALIKE = 1e-12
+
+
+def tabled(
+    products: Iterable[Product], table: Callable[[Axis], Array | None]
+) -> list[tuple[Values, Array | None, Array | None]]:
+    """As the quadrature loops take them."""
+    return [(values, table(test), table(trial)) for values, test, trial in products]
 
 
 class Patch:
@@ -128,13 +135,11 @@ class Patch:
 
     def add_products(self, products: Iterable[Product], nodal: Array, local: Array) -> None:
         """With `nodal` for u."""
-        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
-        self._loops.add_products(self.weights, tabled, nodal, local)
+        self._loops.add_products(self.weights, tabled(products, self._table), nodal, local)
 
     def element_matrices(self, products: Iterable[Product]) -> Array:
         """Of their sum, as (cells, corner of φ, corner of u)."""
-        tabled = [(values, self._table(test), self._table(trial)) for values, test, trial in products]
-        return self._loops.element_matrices(self.weights, tabled)
+        return self._loops.element_matrices(self.weights, tabled(products, self._table))
 
     def evaluation_matrix(self, rows: Array) -> sparse.csr_matrix:
         """The matrix from local nodes to sites, given each site's corner weights as (cells, sites, corners)."""

@@ -80,7 +80,7 @@ class Newton:
         control = self.control(iterate.point)
         optimality, reference = iterate.evaluation.optimality(control)
         progress, forcing = Progress(iterate, optimality, moved=False), loosest
-        accuracy = 10 * _ROUGH_SWEEPS * until_damped
+        accuracy = 10 * _ROUGH_SWEEPS if until_damped else 0.0
         damped, short_steps = False, 0
         recent: deque[tuple[float, float]] = deque(maxlen=_PATIENCE)
         while True:

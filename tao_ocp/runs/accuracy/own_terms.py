@@ -37,8 +37,8 @@ def gains_in_space(solution: Solution) -> Array:
         adjoint = where.nodes.expand(stages[step] if space.rows > 1 else sizes @ stages / sizes.sum())
         everywhere = control(row := space.row_of(step))
         for patch, (gain, bounds) in zip(patches, parts, strict=True):
-            own = slice(first, first := first + len(patch.numbers))
-            values = everywhere[own, None]
+            own = slice(first, first + len(patch.numbers))
+            values, first = everywhere[own, None], own.stop
             pull, limits = gain.mean(step) * patch.interpolate(adjoint), bounds.at(row)
             # Where the optimiser has left a rest, that is not the mesh's.
             mean = np.einsum("cq,cq->c", pull, patch.weights)[:, None] / space.measures[own, None]
