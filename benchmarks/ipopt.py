@@ -18,6 +18,7 @@ from mpi4py import MPI
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.operator import Operator
 from tao_ocp.fem.region import Region
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.problem import build_problem
 from tao_ocp.runs.model import Model
 
@@ -52,26 +53,26 @@ def _matrix(operator: Operator) -> sparse.csr_matrix:
 
 def _programme(model: Model) -> dict[str, Any]:
     """In the rise above the initial state, which is at rest. Variables and rows are scaled to about 1."""
-    where, space, bounds, (term,) = model.where, model.space, model.bounds, model.terms
-    grid, stated = where.grid, model.problem.targets[0]
-    rest = model.sweeps.state(lambda step: np.zeros(where.owned), 1e-12)
-    rise, power, size = bounds.at(1)[1] - rest[0, 0], space.upper[0, 0], grid.sizes[0]
+    where, each, (bounds,), (term,) = model.where, model.unknowns.each, model.goals.limits, model.goals.quadratics
+    grid, stated, inputs = where.grid, model.problem.targets[0], model.equation.inputs
+    rest = model.sweeps.state(Choice(model.unknowns, lambda unknown, _: np.zeros(unknown.rows)), 1e-12)
+    rise, power, size = bounds.upper[0, 0] - rest[0, 0], model.unknowns.upper[0], grid.sizes[0]
     steps, earlier = sparse.identity(grid.steps), sparse.eye(grid.steps, k=-1)
     stages = grid.theta * steps + (1 - grid.theta) * earlier
     by_state = sparse.kron((steps - earlier) / size, _matrix(model.equation.mass))
     by_state += sparse.kron(stages, _matrix(model.equation.stiffness))
-    loads = np.column_stack([space.spread(0, unit) for unit in np.eye(len(space.measures))])
+    loads = inputs.shapes.T @ np.diag(inputs.factors[0])
     rows = sparse.diags(1 / by_state.diagonal()) @ sparse.hstack([by_state, sparse.kron(steps, -power / rise * loads)])
 
     mass, slopes = _matrix(Operator(where, [Form(stated.weight, Region(where, stated.on))])), np.zeros(rest[1:].shape)
     if stated.at_end:
-        in_time, slopes[-1] = sparse.diags(np.eye(grid.steps)[-1]), term.level_gradient(grid.steps - 1, rest[-1])
+        in_time, slopes[-1] = sparse.diags(np.eye(grid.steps)[-1]), term.slope(grid.steps - 1, rest[-1])
     else:
         in_time = size * stages.T @ stages
-        slopes = size * stages.T @ np.array([term.stage_gradient(step, rest[0]) for step in range(grid.steps)])
-    controls, caps = grid.steps * len(space.measures), np.full(slopes.shape, np.inf)
+        slopes = size * stages.T @ np.array([term.slope(step, rest[0]) for step in range(grid.steps)])
+    controls, caps = grid.steps * len(each), np.full(slopes.shape, np.inf)
     caps[:, bounds.nodes] = 1
-    on_control = space.stated.alpha * size * power**2 * sparse.identity(controls)
+    on_control = model.goals.prices[each[0]].curvature * size * power**2 * sparse.identity(controls)
     return {
         "hessian": sparse.block_diag([rise**2 * sparse.kron(in_time, mass), on_control], "csc"),
         "gradient": np.append(rise * slopes, np.zeros(controls)),

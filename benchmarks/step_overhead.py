@@ -21,9 +21,10 @@ def quickest(work: Callable[[], object]) -> float:
 def step_overhead(cells: int, steps: int = 32) -> float:
     problem = load_problem("bench-heat", {"mesh.cells": cells, "time.steps": steps, "control.initial": "x"})
     model = Model(problem, MPI.COMM_SELF, optimise=False)
-    space, sweeps = model.space, model.sweeps
-    dual = space.measures * space.initial(0)
-    whole = quickest(lambda: sweeps.state(lambda step: space.spread(step, dual), 1e-11))
+    sweeps = model.sweeps
+    coordinates = model.functional().coordinates
+    choice = coordinates.choice(model.unknowns.vector(model.unknowns.initial.values))
+    whole = quickest(lambda: sweeps.state(choice, 1e-11))
 
     matrix = sweeps.forward.matrix
     mass, stiffness = (operator.terms(0)[0][1].petsc for operator in (model.equation.mass, model.equation.stiffness))

@@ -1,5 +1,6 @@
 """Collective helpers: every rank gets the same value, or the same exception."""
 
+import pickle
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar
 
@@ -7,10 +8,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from tao_ocp.errors import Findings, InputError, TaoOcpError
+from tao_ocp.errors import Findings, InputError
 
 Comm: TypeAlias = MPI.Comm
 Array: TypeAlias = NDArray[np.float64]
+Values: TypeAlias = Any
+"""An array, or one number that holds for all of its entries."""
 T = TypeVar("T")
 
 
@@ -30,11 +33,18 @@ def largest(comm: Comm, value: float) -> float:
     return float(comm.allreduce(float(value), op=MPI.MAX))
 
 
+def maxima(comm: Comm, values: Any) -> Array:
+    """The greatest of each entry over the ranks."""
+    own = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
+    return own
+
+
 def ranges_of(comm: Comm, rows: Iterable[Any]) -> Array:
     """The least and the greatest value of each row, over all ranks."""
     own = np.array([(-np.min(row, initial=np.inf), np.max(row, initial=-np.inf)) for row in rows])
-    comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
-    return own * (-1, 1)
+    return maxima(comm, own) * (-1, 1)
 
 
 def anywhere(comm: Comm, condition: object) -> bool:
@@ -46,12 +56,22 @@ def together(comm: Comm, work: Callable[[], T]) -> T:
     failure = None
     try:
         result = work()
-    except (TaoOcpError, OSError) as error:
+    except Exception as error:
         failure = error
-    for error_seen in comm.allgather(failure):
+    for rank, error_seen in enumerate(comm.allgather(failure and _portable(failure))):
         if error_seen is not None:
-            raise error_seen
+            # Its own rank keeps the traceback.
+            raise failure if rank == comm.rank else error_seen  # type: ignore[misc]
     return result
+
+
+def _portable(error: Exception) -> Exception:
+    """The error, or a stand-in if another rank could not rebuild it."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:

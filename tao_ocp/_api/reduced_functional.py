@@ -14,7 +14,7 @@ from tao_ocp.errors import TaoOcpError, input_error
 
 if TYPE_CHECKING:
     from tao_ocp.parallel import Comm
-    from tao_ocp.runs.flat import FlatControl, FlatUnknowns
+    from tao_ocp.runs.flat import Flat
 
 
 class ReducedFunctional:
@@ -27,11 +27,11 @@ class ReducedFunctional:
 
     def __init__(self, problem: ProblemSource, *, comm: "Comm | None" = None, allow_geo_commands: bool = False) -> None:
         self._comm = joined(comm)
-        from tao_ocp.runs.flat import FlatControl, FlatUnknowns
+        from tao_ocp.runs.flat import Flat
         from tao_ocp.runs.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
-        if self._problem.corridor is not None and self._problem.corridor.penalty is None:
+        if self._problem.shorthand and any(limit.penalty is None for limit in self._problem.constraints):
             hint = "give a fixed weight, or remove [state_bounds]"
             raise input_error("state_bounds.penalty", "is missing, so the bounds define no single functional", hint)
         for cost in (cost for cost in self._problem.costs if cost.automatic):
@@ -42,8 +42,8 @@ class ReducedFunctional:
             model = Model(self._problem, self._comm, optimise=True, allow_commands=allow_geo_commands)
             for warning in model.findings.warnings:
                 caller.warning(warning)
-            flat = FlatUnknowns(model) if self._problem.is_general else FlatControl(model)
-        self._flat: FlatControl | FlatUnknowns | None = flat
+            flat = Flat(model)
+        self._flat: Flat | None = flat
         self.points: np.ndarray = flat.points
         """Where a row's values sit, as (sites, dimension); for actuators, their numbers.
 
@@ -99,10 +99,10 @@ class ReducedFunctional:
             self.close()
 
     @contextmanager
-    def _opened(self) -> Iterator["FlatControl | FlatUnknowns"]:
+    def _opened(self) -> Iterator["Flat"]:
         from petsc4py import PETSc
 
-        from tao_ocp.pde.linear_solver import default_options
+        from tao_ocp.petsc_options import default_options
 
         if self._flat is None:
             raise TaoOcpError("the reduced functional has been closed")

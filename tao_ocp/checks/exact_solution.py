@@ -42,7 +42,7 @@ def check_exact(equation: DiscreteEquation, problem: Problem, exact: Exact, *, o
                 checker.check_fluxes(exact.state, exact.adjoint, time)
             except NotDifferentiable:
                 continue
-    if optimise and exact.adjoint is not None and not grid.steady and not problem.corridor:
+    if optimise and exact.adjoint is not None and not grid.steady and not problem.constraints:
         checker.check_final(exact.adjoint)
 
 

@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from tao_ocp.control import ControlSpace
-from tao_ocp.control.field import FieldSpace
 from tao_ocp.fem.region import Region
 from tao_ocp.parallel import anywhere
 from tao_ocp.pde.dirichlet import Dirichlet
+from tao_ocp.problem import Problem
 
 
-def warn_of_idle_control(space: ControlSpace, dirichlet: Dirichlet) -> None:
-    where, control = space.where, space.stated
-    places = {actuator.on: actuator.key for actuator in control.actuators} or {control.on: "control"}
+def warn_of_idle_control(problem: Problem, dirichlet: Dirichlet) -> None:
+    where = dirichlet.where
+    places = {heater.on: heater.key for heater in problem.heaters}
     for on, key in places.items() if dirichlet.present else ():
-        region = space.region if isinstance(space, FieldSpace) else Region(where, on)
+        region = Region(where, on)
         if not anywhere(where.comm, not np.isin(region.nodes, dirichlet.nodes).all()):
             cause = "the state is fixed at every node there, so this control has no effect"
             where.findings.warn(f"{key}.on", cause, "a control on the boundary adds to a flux, not to a value")

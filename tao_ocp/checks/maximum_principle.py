@@ -4,7 +4,7 @@ A uniform state that lies below the initial and the fixed values, and that no so
 lies below the solution too. If something does, it may sink as fast as the node that is cooled most. So too above.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -34,9 +34,9 @@ class Binding(NamedTuple):
 class MaximumPrinciple:
     """Collective throughout. Values are multiplied by their side's sign, so that beyond means greater."""
 
-    def __init__(self, sweeps: Sweeps, levels: Array, controls: Callable[[int], Array] | None, choice: Choice) -> None:
-        """`controls` gives the control's load on a step. The levels may end early."""
-        self._equation, self._where, self._controls, self._choice = sweeps.equation, sweeps.where, controls, choice
+    def __init__(self, sweeps: Sweeps, levels: Array, choice: Choice) -> None:
+        """The levels may end early."""
+        self._equation, self._where, self._choice = sweeps.equation, sweeps.where, choice
         steady, fixed = sweeps.where.grid.steady, sweeps.equation.dirichlet.nodes
         self._initial, self._levels = sweeps.initial, levels[int(steady) :]
         self._given = np.concatenate(
@@ -84,8 +84,7 @@ class MaximumPrinciple:
 
         def reached(value: float, steps: range) -> float | None:
             for step in steps:
-                load = self._controls(step) if self._controls else np.zeros(where.owned)
-                load = sum((source for _, source in equation.sources(step, self._choice)), load)
+                load = sum((source for _, source in equation.sources(step, self._choice)), np.zeros(where.owned))
                 if value + (lasting := drift(step, load, end)) >= end:
                     return None
                 if drift(step, load, value) > 2 * lasting:

@@ -49,9 +49,9 @@ def warn_of_misplaced_data(equation: DiscreteEquation, problem: Problem) -> None
 
 def warn_of_facets(equation: DiscreteEquation, problem: Problem) -> None:
     """For the whole body, and for the groups by which heat is put in."""
-    table, control = equation.where.mesh.table, problem.control
+    table = equation.where.mesh.table
     places = [boundary for boundary in problem.boundaries if boundary.flux and boundary.flux.expr is not ZERO]
-    heaters: list[Any] = [*places, *problem.heaters, *((control.actuators or [control]) if control else ())]
+    heaters: list[Any] = [*places, *problem.heaters]
     names = {"domain", *(name for heater in heaters for name in heater.on)}
     for formula, _ in formulas_in((problem.equation.source, tuple(heaters))):
         for node in (node for node in walk(formula.expr) if node.op == "table"):

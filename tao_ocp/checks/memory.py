@@ -10,35 +10,82 @@ from tao_ocp.errors import input_error
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.mesh.numbering import check_index_range
-from tao_ocp.optimize.choice import TAO_METHODS, WITH_COARSE_LEVEL
+from tao_ocp.optimize.central_path import COPIES
+from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, WITH_COARSE_LEVEL
 from tao_ocp.parallel import anywhere
-from tao_ocp.problem import Problem
+from tao_ocp.problem import Cost, Expr, Problem, Unknown, substitute
+from tao_ocp.problem.formulas.regularity import is_affine
+from tao_ocp.problem.formulas.slots import number_of, unknowns_in
+from tao_ocp.problem.formulas.traversal import summands
+from tao_ocp.problem.traversal import formulas_in
 from tao_ocp.reduced.limits import bytes_a_rank, enlarged_limit, usual_limit
 
 BYTES_A_RANK = 150e6
 # Matrices, factors or multigrid levels, and the temporaries of assembly, by dimension.
 _BYTES_A_NODE = {1: 1000, 2: 2500, 3: 3500}
 _QUADRATURE_POINTS = 6
+# The copies that an optimisation holds: of the state, of the unknowns by Newton's and by TAO's methods, and of a
+# constraint's rows. Pointwise terms add more of the state, and matrices that are kept.
+_STATES = 6
+_NEWTON_VECTORS = 12
 _TAO_VECTORS = 70
+_ROW_VECTORS = 9
+_POINTWISE_STATES = 4
+_KEPT_BYTES = 1.2e9
 
 
 def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int, *, optimise: bool = True) -> int:
     """Bytes, summed over the ranks."""
     steps = 1 if problem.time is None else len(problem.time.points) - 1
-    control, nodal, sites, fixed = problem.control, 18.0, nodes, 0.0
-    if control is not None and control.actuators:
-        nodal, sites = 6.0, len(control.actuators)
-    elif control is not None and control.space != "P1":
-        sites = cells * (_QUADRATURE_POINTS if control.space == "variational" else 1)
-        fixed = sites * (24 * dim + 50)
-    values = nodes * (nodal if optimise else 2)
-    own_method = problem.solver.method not in TAO_METHODS
-    if optimise and not own_method:
-        values = 5 * nodes + _TAO_VECTORS * sites
-    trajectories = 8 * (steps + 1) * values
-    if problem.solver.memory is not None and own_method:
-        trajectories = min(trajectories, problem.solver.memory * ranks)
-    return int(BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes + fixed + trajectories)
+    method = problem.solver.method
+    copies = _TAO_VECTORS if method in TAO_METHODS else COPIES if method == INTERIOR_POINT else _NEWTON_VECTORS
+    fixed = BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes
+    values = (steps + 1) * nodes * (_STATES if optimise else 2)
+    for unknown in problem.unknowns:
+        sites = field_sites(unknown, nodes, cells)
+        is_assembled = _is_assembled(problem, unknown)
+        is_nodal = is_assembled and unknown.stepwise and (method in ("auto", "newton") or not optimise)
+        rows = steps if unknown.stepwise else len(unknown.knots) or 1
+        values += rows * (min(sites, nodes) if is_nodal else sites) * (copies if optimise else 1)
+        fixed += sites * (24 * dim + 50) * (unknown.space != "P1")
+        if unknown.on is not None and optimise and not is_assembled:
+            values += (steps + 1) * nodes * _POINTWISE_STATES
+            fixed += min(_KEPT_BYTES, 1800 * cells * steps)
+    everywhere = sum(c.on == ("domain",) and c.when == "always" for c in problem.constraints)
+    values += everywhere * steps * nodes * (4 if not optimise else COPIES if method == INTERIOR_POINT else _ROW_VECTORS)
+    arrays = 8 * values
+    if problem.solver.memory is not None and method not in TAO_METHODS:
+        arrays = min(arrays, problem.solver.memory * ranks)
+    return int(fixed + arrays)
+
+
+def field_sites(unknown: Unknown, nodes: float, cells: float) -> float:
+    """About the number of its sites. A field on a part of the body counts as one value a node."""
+    if unknown.on is None:
+        return 1
+    if unknown.space == "P1" or unknown.on != ("domain",):
+        return nodes
+    return cells * (_QUADRATURE_POINTS if unknown.space == "variational" else 1)
+
+
+def _is_assembled(problem: Problem, unknown: Unknown) -> bool:
+    """Whether the formulas suggest that it is nothing but a load with a price."""
+
+    def holds(expr: Expr) -> bool:
+        return any(number_of(slot) == number_of(unknown.slot) for slot in unknowns_in(expr))
+
+    loads = [
+        problem.equation.source,
+        *(heater.load for heater in problem.heaters),
+        *(b.flux for b in problem.boundaries),
+    ]
+    for formula, owner in formulas_in(problem):
+        if holds(formula.expr) and formula not in loads and not isinstance(owner, Cost):
+            return False
+    costs = (substitute(cost.of.expr, "step", 1.0) for cost in problem.costs)
+    parts = [part for expr in costs for part in summands(expr, lambda _: True) if holds(part)]
+    is_linear = all(is_affine(load.expr, frozenset({unknown.slot})) for load in loads if load and holds(load.expr))
+    return is_linear and bool(parts) and all(part.variables == {unknown.slot} for part in parts)
 
 
 def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
@@ -47,7 +94,9 @@ def coarse_allowance(problem: Problem, nodes: float, ranks: int) -> float:
         return 0.0
     steps = 1 if problem.time is None else len(problem.time.points) - 1
     budget = problem.solver.memory
-    functions = enlarged_limit(nodes, steps, ranks, budget) if problem.corridor else usual_limit(nodes, steps, budget)
+    functions = (
+        enlarged_limit(nodes, steps, ranks, budget) if problem.constraints else usual_limit(nodes, steps, budget)
+    )
     return bytes_a_rank(functions, nodes, steps, ranks)
 
 
@@ -74,9 +123,9 @@ def require_room(problem: Problem, where: SpaceTime, *, optimise: bool) -> int:
     return needed
 
 
-def require_indices(control_values: float) -> None:
-    """TAO holds all steps of the control in one vector."""
-    check_index_range(control_values, "values of the control, over all steps,", "time.steps")
+def require_indices(values: float) -> None:
+    """TAO holds all steps of the unknowns in one vector."""
+    check_index_range(values, "values of the control, over all steps,", "time.steps")
 
 
 def peak() -> int:

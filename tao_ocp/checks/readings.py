@@ -3,6 +3,7 @@
 import numpy as np
 
 from tao_ocp.fem.unknowns import Unknowns
+from tao_ocp.parallel import total
 from tao_ocp.problem import Problem
 from tao_ocp.problem.formulas.slots import dependencies, number_of, unknowns_in
 
@@ -14,7 +15,7 @@ def require_readings(problem: Problem, unknowns: Unknowns) -> None:
         return
     settled = set(map(number_of, unknowns_in(*(cost.of.expr for cost in problem.costs))))
     free = {
-        u.stated.key: np.count_nonzero(u.of(unknowns.lower < unknowns.upper))
+        u.stated.key: int(total(unknowns.where.comm, np.count_nonzero(u.of(unknowns.lower < unknowns.upper))))
         for n, u in enumerate(unknowns.each)
         if n not in settled
     }

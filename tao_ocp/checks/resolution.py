@@ -89,12 +89,9 @@ def _integrands(equation: DiscreteEquation, problem: Problem) -> Iterator[tuple[
         if term.test is None:
             yield term.integrand, term.region, False
     weighted: list[tuple[Formula, tuple[str, ...] | None, bool]] = [
-        *((target.weight, target.on, True) for target in problem.targets),
-        *((cost.of, cost.on, True) for cost in problem.costs),
+        *((cost.target.weight if cost.target else cost.of, cost.on, True) for cost in problem.costs),
         *((sensor.of, sensor.on, False) for sensor in problem.sensors),
     ]
-    if problem.control is not None and not problem.control.actuators:
-        weighted.append((problem.control.gain, problem.control.on, False))
     for formula, on, weighs in weighted:
         if on and sharp_parts(formula.expr):
             yield formula, Region(where, on), weighs

@@ -60,8 +60,8 @@ class Terminal(Listener):
         self.note(f"method: {method}{_REMARKS.get(method, '')}")
 
     def iteration(self, record: Iteration) -> bool:
-        bounded = bool(self._problem.corridor or self._problem.constraints)
-        penalised = self._problem.corridor is not None and self._method not in WITH_MULTIPLIERS
+        bounded = bool(self._problem.constraints)
+        penalised = bounded and self._method not in WITH_MULTIPLIERS
         if not self._headed:
             self._headed = True
             columns = "  violation" * bounded + "   penalty" * penalised
@@ -96,7 +96,7 @@ class Terminal(Listener):
         if summary["objective"] is not None:
             terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
             self.note(_printable(f"  objective  {summary['objective']:.8g} = {terms}"))
-        if self._problem.is_general:
+        if self._problem.shorthand is None:
             for name, text in answers(summary)[:_MOST_ANSWERS]:
                 self.note(_printable(f"  {name}: {text}"))
         elif worst := summary.get("violation_at"):
@@ -112,7 +112,7 @@ class Terminal(Listener):
         for name, use in (
             (layout.REPORT, "open it in a browser"),
             (layout.FIELDS, "open it in ParaView"),
-            (layout.CONTROLS, "the schedules" if self._problem.is_general else "the actuators' schedule"),
+            (layout.CONTROLS, "the actuators' schedule" if self._problem.shorthand else "the schedules"),
             (layout.SENSORS, "the sensors' readings"),
             (layout.SUMMARY, "the figures, for scripts"),
         ):

@@ -3,20 +3,17 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from tao_ocp.errors import InputError
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.native.formulas import quickest_evaluator
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, Values
 from tao_ocp.problem import Evaluator, Expr, Formula, call, constant, tables
 from tao_ocp.problem.formulas.expr import table
 from tao_ocp.problem.formulas.properties import in_groups
-
-Values: TypeAlias = Any
-"""An array over a set of points, or one number that holds for all of them."""
 
 
 @dataclass(frozen=True)

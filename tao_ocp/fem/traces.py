@@ -1,5 +1,6 @@
 """Linear maps from a vector to values at points, and sparse matrices that are summed from pairs of them."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,8 @@ class Assembly:
 
     def matrix(self, height: int, width: int) -> sparse.csr_matrix:
         """Each row of an element matrix is a row of one long matrix. A product sums them, and needs no sorting."""
+        if not self._blocks:
+            return _empty(height, width)
         blocks = self._blocks.values()
         size, count = sum(block.size for *_, block in blocks), sum(block[:, :, 0].size for *_, block in blocks)
         values, places = np.empty(size), np.empty(size, np.int32)
@@ -80,6 +83,12 @@ class Assembly:
             first, row = part.stop, lines.stop
         summing = sparse.csc_matrix((np.ones(count), targets, np.arange(count + 1, dtype=np.int32)), (height, count))
         return summing.tocsr() @ sparse.csr_matrix((values, places, starts), (count, width))
+
+
+@lru_cache(8)
+def _empty(height: int, width: int) -> sparse.csr_matrix:
+    """Making one takes SciPy longer than many a step."""
+    return sparse.csr_matrix((height, width))
 
 
 def _element_matrices(rows: Trace, columns: Trace, weighted: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The cost terms, and the objective as a function of the control alone."""
+"""The costs and constraints, and their values and derivatives as functions of the unknowns alone."""

@@ -1,7 +1,7 @@
-"""The costs and the constraints, step by step.
+"""The costs and the constraints, made discrete. What has structure is assembled once, and the rest is *pointwise*.
 
-A step first takes the readings of the sensors that its formulas use, and these follow its other variables. Its
-*outputs* are then its share of each cost, and of each constraint at each site.
+For the pointwise terms, a step first takes the readings of the sensors that their formulas use, and these follow its
+other variables. Its *outputs* are then its share of each cost, and of each pointwise constraint at each site.
 """
 
 from collections.abc import Iterator
@@ -13,15 +13,21 @@ import numpy as np
 from tao_ocp.fem.integrands import Moment, Piece, Sample, values_of
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.region import Region
+from tao_ocp.fem.sampler import NOWHERE, Sampler, time_means
 from tao_ocp.fem.sites import NodeSites, PatchSites, Sites
 from tao_ocp.fem.traces import each, entry
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.objective.limits import Limit
 from tao_ocp.objective.misfit import Misfit
+from tao_ocp.objective.quadratic_cost import QuadraticCost
 from tao_ocp.objective.sensors import Sensors
+from tao_ocp.objective.structure import Price, Structure, structure_of
 from tao_ocp.parallel import Array, summed
-from tao_ocp.problem import Constraint, Cost, Expr, Formula, Problem
-from tao_ocp.problem.formulas.slots import at_level, number_of, sensors_in
+from tao_ocp.pde.sweeps import plus
+from tao_ocp.problem import Constraint, Cost, Expr, Formula, Problem, derivative
+from tao_ocp.problem.formulas.expr import ZERO
+from tao_ocp.problem.formulas.regularity import is_affine, jumps
+from tao_ocp.problem.formulas.slots import LEVELS, at_level, kind_of, number_of, sensors_in, source_of, unknowns_in
 from tao_ocp.problem.model import When
 
 
@@ -37,6 +43,14 @@ class _Goal:
     of: Expr
     pieces: list[Piece]
     timing: Expr
+    is_cost: bool = True
+
+
+def _is_simple(goal: _Goal) -> bool:
+    """Whether it is a quadratic cost or a linear constraint, and reads no sensor."""
+    moving = frozenset(name for name in goal.of.variables if kind_of(name) or source_of(name) in LEVELS)
+    parts = [derivative(goal.of, name) for name in moving] if goal.is_cost else [goal.of]
+    return not sensors_in(goal.of) and not jumps(goal.of, moving) and all(is_affine(part, moving) for part in parts)
 
 
 class Taken(NamedTuple):
@@ -47,30 +61,149 @@ class Taken(NamedTuple):
 
 
 class Goals:
+    """All costs and constraints. None, as a derivative by the state, stands for zero on all ranks alike."""
+
     def __init__(self, unknowns: Unknowns, problem: Problem, sensors: Sensors) -> None:
-        self._unknowns, self._where, self._sensors = unknowns, unknowns.where, sensors
-        self.costs, self.rows, self.outputs = problem.costs, 0, len(problem.costs)
-        """`rows` counts this rank's rows of all constraints, and `outputs` those of a step."""
-        self.limits: list[Limit] = []
-        self.misfit = Misfit(unknowns, problem) if problem.measurements else None
+        self._unknowns = unknowns
+        self._where = unknowns.where
+        self._sensors = sensors
+        self.comm = unknowns.where.comm
+        self.costs = problem.costs
         self.stated: list[Cost | Constraint] = [*problem.costs, *problem.constraints]
-        self._goals = [self._goal(cost, self._sites(cost), index) for index, cost in enumerate(self.costs)]
+        self.misfit = Misfit(unknowns, problem) if problem.measurements else None
+        self.names_penalty = problem.shorthand is None and any(c.penalty for c in problem.constraints)
+        """Whether results show a fixed penalty among the costs."""
+        self._goals: list[_Goal] = []
+        self._sort_costs()
+        self._sort_constraints(problem)
+        self._prepare_readings()
+
+    def _sort_costs(self) -> None:
+        where = self._where
+        self.quadratics: list[QuadraticCost] = []
+        self.data_costs = np.zeros((where.grid.steps, len(self.costs)))
+        """By step, what no choice changes of the costs without a region."""
+        self.rates = np.zeros((len(self.costs), len(self._unknowns.each), 2))
+        """What each cost takes for ½ ‖u‖² and for ‖u‖₁ of each unknown."""
+        for index, cost in enumerate(self.costs):
+            found = Structure() if cost.target else structure_of(cost, self._unknowns)
+            if cost.target or (cost.on and found.quadratic is not ZERO):
+                self.quadratics.append(QuadraticCost(where, cost, found.quadratic, index))
+            elif cost.when == "total":
+                self.data_costs[:, index] = where.grid.sizes * time_means(where, Formula(cost.of.key, found.quadratic))
+            else:
+                sampler = Sampler(where, Formula(cost.of.key, found.quadratic), NOWHERE)
+                self.data_costs[-1, index] = sampler.at(float(where.grid.times[-1]))
+            for unknown, price in found.prices.items():
+                self.rates[index, self._unknowns.each.index(unknown)] = price.curvature, price.threshold
+            if found.pointwise is not ZERO:
+                rest = replace(cost, of=Formula(cost.of.key, found.pointwise))
+                self._goals.append(self._goal(rest, self._sites(cost), index))
+        sums = self.rates.sum(axis=0).tolist()
+        self.prices = {unknown: Price(*rates) for unknown, rates in zip(self._unknowns.each, sums, strict=True)}
+
+    def _sort_constraints(self, problem: Problem) -> None:
+        self.limits: list[Limit] = []
+        self.rows = 0
+        """This rank's rows of all constraints."""
+        self.outputs = len(self.costs)
+        """Of a step."""
         for stated in problem.constraints:
-            self.limits.append(limit := Limit(unknowns, stated, self.rows))
-            self._goals.append(self._goal(stated, limit.sites, self.outputs))
-            self.rows, self.outputs = limit.span.stop, self.outputs + limit.shape[1]
+            limit = Limit(self._unknowns, stated, self.rows)
+            self.limits.append(limit)
+            self.rows = limit.span.stop
+            if not limit.slope:
+                self._goals.append(self._goal(stated, limit.sites, self.outputs))
+                self.outputs += limit.shape[1]
+        self.linear_limits = [limit for limit in self.limits if limit.slope]
+        self.pointwise_limits = [limit for limit in self.limits if not limit.slope]
+        self.has_pointwise_limits = bool(self.pointwise_limits)
         self.lower = np.concatenate([np.zeros(0), *(limit.lower.ravel() for limit in self.limits)])
         self.upper = np.concatenate([np.zeros(0), *(limit.upper.ravel() for limit in self.limits)])
+        for limit in self.limits:
+            limit.lower = limit.of(self.lower)
+            limit.upper = limit.of(self.upper)
+
+    def _prepare_readings(self) -> None:
+        steps = self._where.grid.steps
+        self.is_pointwise = bool(self._goals or self.misfit)
+        self.is_quadratic = not self.misfit and all(map(_is_simple, self._goals))
+        """Whether the pointwise costs are at most quadratic, and the pointwise constraints linear."""
+        throughout = self.misfit or any(goal.when != "end" for goal in self._goals)
+        self.pointwise_steps = range(0 if throughout else steps - self.is_pointwise, steps)
         moments: dict[tuple[int, str], list[Moment]] = {}
         self.readings = 0
         """The most that a step takes."""
-        for step in range(self._where.grid.steps):
+        for step in range(steps * self.is_pointwise):
             readings = {reading for *_, links in self._uses(step, everything=True) for reading in links.values()}
             self.readings = max(self.readings, len(readings))
             for reading in sorted(readings):
                 moments.setdefault(reading[:2], []).append(Moment(step, reading.time))
-        self._readers = {key: sensors.integrand(*key, some) for key, some in moments.items()}
-        self.variables = unknowns.variables + self.readings
+        self._readers = {key: self._sensors.integrand(*key, some) for key, some in moments.items()}
+        self.variables = self._unknowns.variables + self.readings
+        read = (at_level(self._sensors.timing(number), level) for number, level in moments)
+        self.slots = set(unknowns_in(*(goal.of for goal in self._goals), *read))
+        """Of the unknowns that the pointwise terms read."""
+
+    def priced(self, norms: Array) -> Array:
+        """What each cost takes for the unknowns' norms."""
+        return (self.rates * norms).sum(axis=(1, 2))  # type: ignore[no-any-return]
+
+    def totals(self, multipliers: Array) -> Array:
+        """For each constraint, the sums of the multipliers of its lower and of its upper bound. Collective."""
+        parts = (limit.of(multipliers) for limit in self.limits)
+        own = [[-part.clip(max=0).sum(), part.clip(min=0).sum()] for part in parts]
+        return summed(self.comm, np.reshape(own, (-1, 2)))
+
+    def linear_values(self, levels: Array) -> Array:
+        """All rows, with the values of the assembled constraints and else zero."""
+        rows = self._where.storage.zeros(1, self.rows)[0]
+        for limit in self.linear_limits:
+            limit.of(rows)[:] = limit.values(levels)
+        return rows
+
+    def linear_changes(self, levels: Array) -> Array:
+        """The same for a change of the levels."""
+        rows = np.zeros(self.rows)
+        for limit in self.linear_limits:
+            limit.of(rows)[:] = limit.changes(levels)
+        return rows
+
+    def at_nodes(self, rows: Any) -> Array:
+        """For each node, the sum of its rows in the assembled constraints."""
+        sums = np.zeros(self._where.owned)
+        for limit in self.linear_limits:
+            sums[limit.nodes] += limit.of(rows).sum(axis=0)
+        return sums
+
+    def stage_slope(self, step: int, levels: Array) -> Array | None:
+        """The assembled terms' derivative by a step's stage, per unit of time."""
+        stage = self._where.grid.stage
+        return plus(*(term.slope(step, stage(levels, step)) for term in self.quadratics if not term.at_end))
+
+    def stage_curvature(self, step: int, levels: Array) -> Array | None:
+        """How that changes, for a change of the levels."""
+        stage = self._where.grid.stage
+        return plus(*(term.curvature(step, stage(levels, step)) for term in self.quadratics if not term.at_end))
+
+    def level_slope(self, step: int, levels: Array, multipliers: Array) -> Array | None:
+        """The assembled terms' derivative by the level at a step's end."""
+        return plus(*(term.slope(step, levels[-1]) for term in self._ending(step)), *self._forces(step, multipliers))
+
+    def level_curvature(self, step: int, levels: Array, forces: Array | None) -> Array | None:
+        """How that changes, for a change of the levels and of the multipliers."""
+        on_rows = () if forces is None else self._forces(step, forces)
+        return plus(*(term.curvature(step, levels[-1]) for term in self._ending(step)), *on_rows)
+
+    def _ending(self, step: int) -> Iterator[QuadraticCost]:
+        return (term for term in self.quadratics if term.at_end and step + 1 == self._where.grid.steps)
+
+    def _forces(self, step: int, multipliers: Array) -> Iterator[Array]:
+        for limit in self.linear_limits:
+            if (row := limit.row_at(step)) is not None:
+                force = np.zeros(self._where.owned)
+                force[limit.nodes] = limit.slope * limit.of(multipliers)[row]
+                yield force
 
     def _sites(self, cost: Cost) -> list[Sites]:
         if cost.on is None:
@@ -88,7 +221,7 @@ class Goals:
             pieces[index] = replace(piece, weights=np.ones((count, 1)), test=each(np.arange(count), first))
             first += count
         at_stage = (self._sensors.timing(number_of(name)) for name in sensors_in(of.expr) if name[1:].isdigit())
-        return _Goal(stated.when, of.expr, pieces, sum(at_stage, of.expr))
+        return _Goal(stated.when, of.expr, pieces, sum(at_stage, of.expr), isinstance(stated, Cost))
 
     def _uses(self, step: int, *, everything: bool) -> Iterator[tuple[_Goal, Moment, dict[str, _Reading]]]:
         grid = self._where.grid
@@ -129,6 +262,6 @@ class Goals:
         """The rows to which a step's outputs add, after those of the costs."""
         parts = (
             limit.span.start + min(step, limit.shape[0] - 1) * limit.shape[1] + np.arange(limit.shape[1])
-            for limit in self.limits
+            for limit in self.pointwise_limits
         )
         return np.concatenate([np.zeros(0, np.intp), *parts])

@@ -1,5 +1,8 @@
 """Constraints made discrete: a row for each of their sites and, if they hold always, for each step."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
@@ -7,17 +10,28 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.sites import NodeSites, PatchSites, Sites
 from tao_ocp.fem.unknowns import Unknowns
-from tao_ocp.objective.state_bounds import Violation
 from tao_ocp.parallel import Array, largest, ranges_of, total
-from tao_ocp.problem import Constraint
+from tao_ocp.problem import Constraint, Formula, derivative, substitute
+from tao_ocp.problem.formulas.expr import SPACE, TIME, ZERO
+from tao_ocp.problem.formulas.regularity import is_affine
 
 _DEFAULT_TOLERANCE = 1e-4
 # A constraint that binds throughout has no spread, so its range is at least this share of its bound.
 _LEAST_RANGE = 1e-2
 
 
+@dataclass(frozen=True)
+class Violation:
+    """By how much a bound is passed, and where and when."""
+
+    amount: float
+    bound: str = ""
+    place: tuple[float, ...] = ()
+    time: float | None = None
+
+
 class Limit:
-    """One constraint, on this rank's sites."""
+    """One constraint, on this rank's sites. One that is slope · state + data at the nodes is assembled."""
 
     def __init__(self, unknowns: Unknowns, stated: Constraint, first: int) -> None:
         self.stated, self._where, grid = stated, unknowns.where, unknowns.where.grid
@@ -31,7 +45,16 @@ class Limit:
         self.measures = np.outer(grid.sizes if stated.when == "always" else 1.0, measures)
         """Each row's share of space and time."""
         self.single = total(self._where.comm, self.measures.size) == 1
-        self.lower, self.upper = (np.hstack([np.zeros((len(self.times), 0)), *self._sampled(side)]) for side in (0, 1))
+        self.lower = self._sampled(stated.lower, bound=True)
+        self.upper = self._sampled(stated.upper, bound=True)
+        self.slope = self._slope()
+        """Zero unless it is assembled."""
+        if self.slope:
+            assert self.region is not None
+            self.nodes = self.region.nodes
+            data = Formula(stated.of.key, substitute(stated.of.expr, "state", 0.0))
+            self._data: Any = 0.0 if data.expr is ZERO else self._sampled(data)
+            self._offset = Sampler(self._where.quietly(), data, self.sites[0].points)
         if (crossed := crossed_bounds(self.lower, self.upper)).any():
             place = describe(self.located(int(crossed.argmax()), 0.0))
             self._where.findings.fault(stated.lower.key, CROSSED + place, CROSSED_HINT)
@@ -44,10 +67,50 @@ class Limit:
             return [NodeSites(region, region.shares[region.nodes])]
         return [PatchSites(where.mesh, patch) for patch in region.patches(1 - where.space.radial_power)]
 
-    def _sampled(self, side: int) -> list[Array]:
-        bound = (self.stated.lower, self.stated.upper)[side]
-        samplers = [(Sampler(self._where, bound, some.points, bound=True), some.weights.shape) for some in self.sites]
-        return [np.hstack([np.broadcast_to(s.at(time), shape) for time in self.times]).T for s, shape in samplers]
+    def _slope(self) -> float:
+        expr = self.stated.of.expr
+        if (
+            self.region is None
+            or self.stated.when == "total"
+            or expr.variables - SPACE - TIME != {"state"}
+            or not is_affine(expr, frozenset({"state"}))
+        ):
+            return 0.0
+        return derivative(expr, "state").constant or 0.0
+
+    def _sampled(self, formula: Formula, *, bound: bool = False) -> Array:
+        """With a row for each of its times."""
+        parts = [np.zeros((len(self.times), 0))]
+        for some in self.sites:
+            sampler = Sampler(self._where, formula, some.points, bound=bound)
+            parts.append(np.array([np.broadcast_to(sampler.at(time), some.weights.shape)[:, 0] for time in self.times]))
+        return np.hstack(parts)
+
+    def changes(self, levels: Array) -> Array:
+        """Of an assembled one, for a change of the levels."""
+        return self.slope * levels[-len(self.times) :, self.nodes]  # type: ignore[no-any-return]
+
+    def values(self, levels: Array) -> Array:
+        """Of an assembled one."""
+        return self.changes(levels) + self._data  # type: ignore[no-any-return]
+
+    def course(self, level: int, levels: Array) -> Array:
+        """The values of an assembled one at any level, whether it holds there or not."""
+        time = float(self._where.grid.times[level])
+        return self.slope * levels[level, self.nodes] + np.ravel(self._offset.at(time))  # type: ignore[no-any-return]
+
+    def addresses(self) -> Array:
+        """Coordinates that identify each site whatever the number of ranks. Collective."""
+        if self.region is None:
+            return np.zeros((self.shape[1], 1))
+        if self.at_nodes:
+            return self._where.space.addresses[self.region.nodes]  # type: ignore[no-any-return]
+        return np.vstack([np.zeros((0, self._where.mesh.dim)), *(np.hstack(some.points.axes) for some in self.sites)])
+
+    def row_at(self, step: int) -> int | None:
+        """Its row of `of` that holds at a step's end, if there is one."""
+        row = step - (self._where.grid.steps - len(self.times))
+        return row if row >= 0 else None
 
     def of(self, rows: Array) -> Array:
         return rows[self.span].reshape(self.shape)
@@ -55,6 +118,15 @@ class Limit:
     def excesses(self, values: Array) -> Array:
         """Beyond the lower bound and beyond the upper one. They are negative where there is room."""
         return np.array([self.lower - self.of(values), self.of(values) - self.upper])
+
+    def passed(self, values: Array) -> Array:
+        """Positive above the upper bound, negative below the lower one, and zero between them."""
+        own = self.of(values)
+        return own - np.minimum(np.maximum(own, self.lower), self.upper)  # type: ignore[no-any-return]
+
+    def largest_excess(self, values: Array) -> float:
+        """On this rank."""
+        return float(np.abs(self.passed(values)).max(initial=0))
 
     def worst(self, values: Array) -> Violation:
         """Collective."""

@@ -1,94 +1,85 @@
-"""The Moreau-Yosida penalty γ/2 Σₙ kₙ Σᵢ mᵢ violationᵢₙ² for bounds on the state."""
+"""The constraints' term in an augmented Lagrangian: Σ weight/2 · excess², over their rows.
+
+A row's *excess* is how far value + estimate/weight lies beyond its bounds. Without estimates of the multipliers, this
+is the Moreau-Yosida penalty.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from tao_ocp.control.coordinates import weighted_gram
-from tao_ocp.objective.grams import grams_by_row
-from tao_ocp.objective.state_bounds import StateBounds
-from tao_ocp.objective.term import CostTerm
-from tao_ocp.parallel import Array, total
+from tao_ocp.fem.sampler import Values
+from tao_ocp.objective.goals import Goals
+from tao_ocp.parallel import Array, maxima, total
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty(CostTerm):
-    name = "penalty"
+class Penalty:
+    """Its arrays are over this rank's rows, and its methods take the constraints' values there."""
 
-    bounds: StateBounds
+    goals: Goals
     weight: float
+    """The common factor of the `weights`, which the penalty path raises."""
+    weights: Array
+    estimates: Values = 0.0
     sides: Any = None
-    """A fixed active set: these nodes are drawn to their bound from either side, and the others are left alone."""
-    derivatives: tuple[Array, Array] | None = None
-    """Instead of its own, the first and the second at the nodes, over the weight and with a row for each step."""
+    """A fixed active set: these rows are drawn to their bound from either side, and the others are left alone."""
+    derivatives: tuple[Array, Values] | None = None
+    """The first and the second, if they are given instead. It then has no value."""
 
     @classmethod
-    def of_multipliers(cls, bounds: StateBounds, multipliers: Array) -> "Penalty":
-        """The term Σ multiplier · state of the Lagrangian, for its derivatives."""
-        densities = multipliers / np.outer(bounds.region.where.grid.sizes, bounds.shares)
-        return cls(bounds, 1.0, derivatives=(densities, np.broadcast_to(0.0, densities.shape)))
-
-    def multipliers(self, levels: Array) -> Array:
-        """Its derivative by the state at the bounded nodes, at each step's end."""
-        sizes = self.bounds.region.where.grid.sizes
-        return np.array(
-            [self.weight * k * self.bounds.shares * self.excess(n, levels[n]) for n, k in enumerate(sizes, 1)]
-        )
+    def of_multipliers(cls, goals: Goals, multipliers: Array, stiffness: Values = 0.0) -> "Penalty":
+        """The term multipliers · constraints of the Lagrangian, for its derivatives."""
+        return cls(goals, 1.0, np.zeros(0), derivatives=(multipliers, stiffness))
 
     def on_active_set(self, sides: Any) -> "Penalty":
         return replace(self, sides=sides)
 
     def with_derivatives(self, first: Array, second: Array) -> "Penalty":
-        return replace(self, derivatives=(first / self.weight, second / self.weight))
+        return replace(self, derivatives=(first, second))
 
-    def excess(self, level: int, state: Array) -> Array:
-        if self.derivatives is not None:
-            return self.derivatives[0][level - 1]
+    def excess(self, values: Array) -> Array:
+        """Positive above an upper bound, and negative below a lower one."""
+        lower = self.goals.lower
+        upper = self.goals.upper
+        shifted = values + self.shifts
         if self.sides is None:
-            return self.bounds.excess(level, state)
-        values, (lower, upper), sides = state[self.bounds.nodes], self.bounds.at(level), self.sides[level]
-        return values - np.where(sides > 0, upper, np.where(sides < 0, lower, values))
+            return shifted - np.minimum(np.maximum(shifted, lower), upper)  # type: ignore[no-any-return]
+        return shifted - np.where(self.sides > 0, upper, np.where(self.sides < 0, lower, shifted))  # type: ignore[no-any-return]
 
-    def active(self, level: int, state: Array) -> Any:
-        if self.derivatives is not None:
-            return self.derivatives[1][level - 1]
-        return (self.excess(level, state) if self.sides is None else self.sides[level]) != 0
+    def sides_at(self, values: Array) -> Any:
+        """For each row: 1 above its bounds, -1 below them, and else 0."""
+        return np.sign(self.on_active_set(None).excess(values)).astype(np.int8)
 
-    def levels_active(self, levels: Array) -> Array:
-        """For each bounded node, at how many time levels the penalty acts. A barrier counts from a tenth of it."""
-        return sum((self.active(n, levels[n]) > 0.1 for n in range(1, len(levels))), np.zeros(len(self.bounds.nodes)))
+    def value(self, values: Array) -> float:
+        return 0.0 if self.derivatives else total(self.goals.comm, self.weights @ self.excess(values) ** 2) / 2
 
-    def squared_violation(self, levels: Array) -> float:
-        """Σₙ kₙ Σᵢ mᵢ violationᵢₙ²."""
-        where, shares = self.bounds.region.where, self.bounds.shares
-        steps = enumerate(where.grid.sizes, start=1)
-        return total(where.comm, sum(k * (shares @ self.excess(n, levels[n]) ** 2) for n, k in steps))
+    def multipliers(self, values: Array) -> Array:
+        """Its first derivatives."""
+        return self.derivatives[0] if self.derivatives else self.weights * self.excess(values)
 
-    def measures(self, levels: Array) -> tuple[float, float]:
-        """The largest violation and the squared one."""
-        return self.bounds.violation(levels, self.excess).amount, self.squared_violation(levels)
+    def stiffness(self, values: Array) -> Array | None:
+        """Its second derivatives, if it has any."""
+        if self.derivatives:
+            return self.derivatives[1] if np.ndim(self.derivatives[1]) else None
+        return self.weights * ((self.excess(values) if self.sides is None else self.sides) != 0)  # type: ignore[no-any-return]
 
-    def value(self, levels: Array) -> tuple[float, float]:
-        value = self.weight / 2 * self.squared_violation(levels)
-        return value, value
+    def active(self, values: Array) -> Any:
+        """The rows on which it acts. A barrier counts from a tenth of the weight."""
+        stiffness = self.stiffness(values)
+        return np.zeros(len(values), dtype=bool) if stiffness is None else stiffness > 0.1 * self.weights
 
-    def level_gradient(self, step: int, level: Array) -> Array:
-        return self._load(step, self.excess(step + 1, level))
+    def measures(self, values: Array) -> tuple[Array, float]:
+        """How far the constraints are from settled: the worst of each, and the weighted sum of all squares.
 
-    def level_hessian(self, step: int, level: Array, direction: Array) -> Array:
-        return self._load(step, self.active(step + 1, level) * direction[self.bounds.nodes])
+        That is their violation, or with estimates the change that these are still due.
+        """
+        errors = self.excess(values) - self.shifts
+        worst = maxima(self.goals.comm, [np.abs(limit.of(errors)).max(initial=0) for limit in self.goals.limits])
+        return worst, total(self.goals.comm, self.weights @ errors**2) / self.weight
 
-    def hessians(self, levels: Array, basis: Array) -> Array:
-        """For each step's end, on a basis that is given by its values at the bounded nodes, as columns."""
-        where = self.bounds.region.where
-        active = (self.active(level, levels[level]) for level in range(1, len(levels)))
-        grams = grams_by_row(where.comm, active, self.bounds.shares, lambda i, m: weighted_gram(basis[i], m))
-        grams *= self.weight * where.grid.sizes[:, None, None]
-        return grams
-
-    def _load(self, step: int, values: Array) -> Array:
-        where = self.bounds.region.where
-        load = np.zeros(where.owned)
-        load[self.bounds.nodes] = (self.weight * where.grid.sizes[step]) * self.bounds.shares * values
-        return load
+    @property
+    def shifts(self) -> Values:
+        """By which the estimates move the values."""
+        return self.estimates / self.weights if np.ndim(self.estimates) else 0.0

@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from tao_ocp.errors import StateError
-from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, total
 
 _HALVINGS = 14
@@ -34,36 +34,22 @@ class TaylorTest:
         return f"gradient {gradient} (2 expected), Hessian {hessian} (3 or exact expected)"
 
 
-def taylor_test(at: Evaluation, control: Array, direction: Array) -> TaylorTest:
-    """For the smooth part of the objective at `control`, which like `direction` is given by its site values."""
-    space = at.space
+def taylor_test(at: Lagrangian, direction: Array) -> TaylorTest:
+    """Along a direction of the unknowns. The L1 terms of their prices have kinks, and are left out."""
+    trial = at.trial
+    functional = trial.functional
+    coordinates = functional.coordinates
 
-    def product(first: Array, second: Array) -> float:
-        return total(space.where.comm, space.row_sizes @ ((first * second) @ space.measures))
-
-    def value(evaluation: Evaluation) -> float:
-        return evaluation.value - float(evaluation.control_costs[1])
-
-    slope = product(np.array([at.site_gradient(*pair) for pair in enumerate(control)]), direction)
-    curvature = product(at.site_hessian(direction), direction)
+    def smooth(one: Trial) -> float:
+        return one.rest + float(coordinates.price(one.lowered)[0])
 
     def change(length: float) -> tuple[float, float]:
-        beside = at.moved_to((control + length * direction).__getitem__)
-        return value(beside) - value(at), beside.noise
+        beside = functional.at(trial.vector + length * direction, trial.levels, trial.accuracy)
+        constraints = total(functional.comm, at.multipliers @ (beside.values - trial.values))
+        return smooth(beside) - smooth(trial) + constraints, at.noise + 1e-14 * (beside.size + beside.cancelling)
 
-    return _orders(change, slope, curvature)
-
-
-def lagrangian_taylor_test(at: Lagrangian, direction: Array) -> TaylorTest:
-    trial, functional = at.trial, at.trial.functional
-
-    def change(length: float) -> tuple[float, float]:
-        beside = functional.at(trial.vector + length * direction, trial)
-        constraints = total(functional.where.comm, at.multipliers @ (beside.values - trial.values))
-        return beside.objective - trial.objective + constraints, at.noise + 1e-14 * beside.size
-
-    slopes = at.gradient @ direction, at.hessian(direction, accuracy=functional.accuracy) @ direction
-    return _orders(change, *functional.where.comm.bcast(slopes))
+    slope = total(functional.comm, (at.rest + at.price_hessian(trial.vector)) @ direction)
+    return _orders(change, slope, total(functional.comm, at.hessian(direction, trial.accuracy) @ direction))
 
 
 def _orders(change: Callable[[float], tuple[float, float]], slope: float, curvature: float) -> TaylorTest:

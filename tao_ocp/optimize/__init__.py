@@ -1,1 +1,1 @@
-"""Optimisation by TAO: semismooth Newton with its preconditioner, TAO's own methods, and the penalty path."""
+"""The optimisation: one driver, and the methods SQP, semismooth Newton, interior point and those of TAO."""

@@ -1,199 +1,220 @@
-"""Primal-dual interior-point steps on the whole problem, by the predictor and corrector of Mehrotra (1992).
+"""Interior-point steps on the whole problem.
 
 A nearly bang-bang control makes the problem close to a linear programme, above all under state bounds. These take
-some twenty steps whatever the active sets do, and hold about thirty copies of the control at its sites.
+some twenty steps whatever the active sets do, and hold about thirty copies of the unknowns.
 """
 
 import math
 import os
-from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from tao_ocp.control.space import ControlRows, ControlSpace
-from tao_ocp.fem.sampler import Values
 from tao_ocp.mesh.capacity import machine_memory
-from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.coordinates import Rows
+from tao_ocp.objective.evaluation import Evaluation, MeshResponse
 from tao_ocp.objective.penalty import Penalty
-from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.optimize.barrier_system import BarrierSystem
-from tao_ocp.optimize.barriers import Barrier, Bound, Kink
+from tao_ocp.objective.trial import Functional
+from tao_ocp.optimize.barrier_system import BarrierSystem, Sites
 from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.parallel import Array, anywhere, largest, total
+from tao_ocp.optimize.interior_point import Bounds, InteriorPoint, Solver
+from tao_ocp.parallel import Array, anywhere, summed, total
 
-_TO_BOUNDARY = 0.995
-# The start keeps away from the control's bounds by this share of their range, or of its typical size if that is less.
-_OF_RANGE, _OF_SIZE = 0.1, 0.7
+COPIES = 30
+
+# The start keeps away from the unknowns' bounds by this share of their range, or of their typical size if that is less.
+_OF_RANGE = 0.1
+_OF_SIZE = 0.7
 # The residuals that predictor and corrector may leave, over the root of the gap.
-_ROUGH_FORCING, _FORCING = 0.3, 0.1
+_ROUGH_FORCING = 0.3
+_FORCING = 0.1
 # A step aims at no less than this share of the gap, as its direction is not exact.
 _LEAST_AIM = 0.01
-_COPIES = 30
 
 
-def has_room(space: ControlSpace) -> bool:
-    comm = space.where.comm
-    room = space.where.storage.budget or machine_memory() / 2 / min(comm.size, os.cpu_count() or 1)
-    return not anywhere(comm, 8 * _COPIES * space.rows * len(space.measures) > room)
-
-
-class _Move(NamedTuple):
-    control: Array
-    changes: list[tuple[Array, Array]]
-    """Of each barrier's slack and multiplier."""
-    longest: float
+def has_room(functional: Functional) -> bool:
+    comm = functional.comm
+    room = functional.where.storage.budget or machine_memory() / 2 / min(comm.size, os.cpu_count() or 1)
+    return not anywhere(comm, 8 * COPIES * functional.unknowns.size > room)
 
 
 class CentralPath:
-    """Collective throughout, and in units of alpha. It raises StateError and LinAlgError."""
+    """Collective throughout. It raises StateError and LinAlgError.
+
+    Its inequalities are the unknowns' bounds, the constraints, and -height ≤ u ≤ height for each value with an L1 term.
+    """
 
     def __init__(
-        self, at: Evaluation[CostAt], coarse: CoarseLevel, start: ControlRows, weight: float, gap: float | None = None
+        self, at: Evaluation[MeshResponse], coarse: CoarseLevel, start: Rows, penalty: Penalty | None, gap: float | None
     ) -> None:
-        """The state's bounds give way as under a penalty of this `weight`, and zero leaves them out.
+        """The constraints give way as under the `penalty`, and without one they are left out.
 
         The start may be known to lie on the path, with a `gap`.
         """
-        self._coarse, self._cost, self.weight = coarse, coarse.cost, weight
-        space, self._bounds = at.space, coarse.cost.bounds if weight else None
-        self._comm, self._measures = space.where.comm, np.outer(space.row_sizes, space.measures)
-        self.control = np.array([start(row) for row in range(space.rows)])
-        lower, upper = space.stacked_bounds()
-        self._pinned, self.typical = lower >= upper, self._typical_size(at, known=gap is not None)
-        margin = np.minimum(_OF_RANGE * np.maximum(upper - lower, 0), _OF_SIZE * self.typical)
-        margin *= 1.0 if gap is None else _LEAST_AIM * gap / max(at.value, gap)
-        np.clip(self.control, lower + margin, upper - margin, out=self.control)
-        self.evaluation = at.with_penalty(None).moved_to(self.control.__getitem__)
+        self._coarse = coarse
+        self.penalty = penalty
+        self.sites = sites = Sites(at.coordinates)
+        self._comm = at.coordinates.comm
+        unknowns = at.coordinates.unknowns
+        self.values = sites.vector(start)
+        self._pinned = unknowns.lower >= unknowns.upper
+        self.typical = self._typical_size(at, known=gap is not None) / np.sqrt(sites.metrics)
+        margin = np.minimum(_OF_RANGE * np.maximum(unknowns.upper - unknowns.lower, 0), _OF_SIZE * self.typical)
+        margin *= 1.0 if gap is None else _LEAST_AIM * gap / max(at.size, gap)
+        np.clip(self.values, unknowns.lower + margin, unknowns.upper - margin, out=self.values)
+        self.evaluation = at.with_penalty(None).moved_to(sites.rows(self.values))
         """Without a penalty."""
-
-        lower[self._pinned], upper[self._pinned] = -np.inf, np.inf
-        on_control: list[Barrier] = [Bound(self._comm, self._measures, *pair) for pair in ((lower, -1), (upper, 1))]
-        on_control += [Kink(self._comm, self._measures, space.threshold)] if space.threshold else []
-        self._on_control, self._on_state = [barrier for barrier in on_control if barrier.extent], self._state_barriers()
-        self.barriers: list[Barrier] = [*self._on_control, *self._on_state]
-        for barrier, values in zip(self.barriers, self._beside(self.control, self._state()), strict=True):
-            if gap is not None and isinstance(barrier, Bound):
-                barrier.centre(values, gap / len(self.barriers))
-            else:
-                barrier.start(values, max(at.value, self.evaluation.value) / len(self.barriers))
+        self._own = Bounds(
+            np.where(self._pinned, -np.inf, unknowns.lower), np.where(self._pinned, np.inf, unknowns.upper)
+        )
+        goals = at.response.functional.goals
+        self._rows = Bounds(*((goals.lower, goals.upper) if penalty else np.full((2, goals.rows), np.inf)))
+        self._kinked = np.flatnonzero(sites.thresholds)
+        self._rates = (sites.weights * sites.thresholds)[self._kinked]
+        self._cuts = np.cumsum([len(self._own), len(self._rows), len(self._kinked)])
+        self._start(max(at.size, self.evaluation.size) if gap is None else gap, is_centred=gap is not None)
 
     @property
     def gap(self) -> float:
-        return sum(barrier.gap() for barrier in self.barriers)
+        return self._iterate.gap
 
     @property
-    def state_gap(self) -> float:
-        return sum(barrier.gap() for barrier in self._on_state)
+    def constraint_gap(self) -> float:
+        slack, multiplier = (self._parts(vector)[1] for vector in (self._iterate.slack, self._iterate.multiplier))
+        return total(self._comm, slack @ multiplier)
 
     @property
     def square(self) -> float:
-        """Of the control's norm."""
-        return total(self._comm, (self._measures * self.control**2).sum())
+        """Of the unknowns' norm."""
+        return total(self._comm, self.sites.weights @ self.values**2)
 
     def multipliers(self) -> Array:
-        """Of the state's bounds, per unit of their measure: positive at an upper bound."""
-        signed = np.zeros(self._state().shape)
-        for barrier in self._on_state:
-            signed[barrier.where] += barrier.side * barrier.multiplier
-        return signed
+        """Of the constraints' rows: positive at an upper bound."""
+        return self._rows.forces(self._parts(self._iterate.multiplier)[1])
 
-    def is_within(self, distance: float) -> Any:
-        """Where the state is so close to a bound, or beyond it."""
-        close = np.zeros(self._state().shape, dtype=bool)
-        for barrier in self._on_state:
-            close[barrier.where] |= barrier.room(self._state()[barrier.where]) <= distance
-        return close
-
-    def room_worth(self, levels: Array) -> float:
-        """The multipliers times the room that this state leaves to its bounds."""
-        return sum(barrier.worth(self._state(levels)[barrier.where]) for barrier in self._on_state)
+    def room_worth(self, at: Evaluation[MeshResponse]) -> float:
+        """The multipliers times the room that the constraints have there."""
+        return total(self._comm, self._parts(self._iterate.multiplier)[1] @ self._rows.room(at.response.trial.values))
 
     def advance(self) -> tuple[float, int]:
         """Returns the step's length, and its conjugate gradient iterations."""
-        gap, aims = self.gap, list[Values]([0.0] * len(self.barriers))
-        for bound in self._on_state:
-            bound.softness = self._cost.alpha / self.weight
-        at, (pull, stiffness) = self._with_state_barriers(aims), _derivatives(self._on_control, self.control, aims)
-        self._system = BarrierSystem(at, ~self._pinned / (1 + stiffness), self._coarse.for_many_solves(at.response))
-        move = self._move(at, pull, aims, _ROUGH_FORCING * math.sqrt(gap))
-        length, changes = min(move.longest, 1.0), list(zip(self.barriers, move.changes, strict=True))
-        reached = sum(barrier.gap(length * slack, length * multiplier) for barrier, (slack, multiplier) in changes)
-        aim = gap / len(self.barriers) * max((reached / gap) ** 2, _LEAST_AIM)
-        aims = [aim / barrier.extent - length * slack * multiplier for barrier, (slack, multiplier) in changes]
-        at, (pull, stiffness) = self._with_state_barriers(aims), _derivatives(self._on_control, self.control, aims)
-        move = self._move(at, pull, aims, _FORCING * math.sqrt(gap))
+        self._iterate.softness = self._softness()
+        (step, rise), length = self._iterate.advance(self._room(), self._factorised, least_aim=_LEAST_AIM)
         self._coarse.note_effort(self._system.effort.iterations)
-
-        length = min(_TO_BOUNDARY * move.longest, 1.0)
-        self._latest = at.response.gradient(), self.control, move.control, pull, stiffness
-        self.control = self.control + length * move.control
-        self.evaluation = at.moved_to(self.control.__getitem__).with_penalty(None)
-        for barrier, (slack, multiplier) in zip(self.barriers, move.changes, strict=True):
-            barrier.slack += length * slack
-            barrier.multiplier += length * multiplier
+        self._before = self.values
+        self.values = self.values + length * step
+        self._heights += length * rise
+        self.evaluation = self._latest[0].moved_to(self.sites.rows(self.values)).with_penalty(None)
         return length, self._system.effort.iterations
 
     def normal_map_point(self) -> Array:
         """That which belongs to the last step, taken in full."""
-        gradient, control, step, pull, stiffness = self._latest
-        forces = -gradient - self._system.response(step)
-        if self._cost.coordinates.nodal:
-            return forces
-        return np.where(self._pinned, forces, control + step + pull + stiffness * step)
+        at, step, barriers = self._latest
+        coordinates = at.coordinates
+        slopes = at.response.gradient() + self._system.response(step)
+        point = coordinates.vector(lambda part: -part.represent(slopes[part.span]))
+        balanced = self.sites.rows(self._before + step + barriers)
+        pinned = self.sites.rows(self._pinned)
+        for part in (part for part in coordinates.parts if part.unknown not in coordinates.nodal):
+            point[part.span] = np.where(pinned(part), point[part.span], balanced(part))
+        return point
 
-    def _typical_size(self, at: Evaluation[CostAt], *, known: bool) -> float:
-        """Of the control. Unless that is `known` to be typical, at least of the change that would leave no misfit."""
-        norm = math.sqrt(self.square)
-        if not known and at.value > 0:
-            slopes = np.array([at.site_gradient(*row) for row in enumerate(self.control)])
-            square = total(self._comm, (self._measures * slopes**2).sum())
-            norm = max(norm, 2 * at.value / math.sqrt(max(square, 2 * at.value)))
-        return norm / math.sqrt(total(self._comm, self._measures.sum())) or 1.0
+    def _start(self, gap: float, *, is_centred: bool) -> None:
+        """Share the gap out evenly between the kinds of inequality, and within each by the measures."""
+        weights = self.sites.weights
+        goals = self.evaluation.response.functional.goals
+        self._heights = np.abs(self.values[self._kinked])
+        measures = np.concatenate([np.zeros(0), *(limit.measures.ravel() for limit in goals.limits)])
+        owners = np.repeat(np.arange(len(goals.limits)), [limit.measures.size for limit in goals.limits])
+        shares = np.concatenate([weights[self._own.places], measures[self._rows.places], *[weights[self._kinked]] * 2])
+        kinds = np.concatenate(
+            [
+                self._own.signs > 0,
+                3 + 2 * owners[self._rows.places] + (self._rows.signs > 0),
+                [2] * 2 * len(self._kinked),
+            ]
+        ).astype(int)
 
-    def _state_barriers(self) -> list[Bound]:
-        if (stated := self._bounds) is None:
-            return []
-        grid, softness = self.evaluation.space.where.grid, self._cost.alpha / self.weight
-        measures, barriers = np.outer(grid.sizes, stated.shares), []
-        for index, side in enumerate((-1, 1)):
-            rows = [np.broadcast_to(stated.at(step + 1)[index], len(stated.nodes)) for step in range(grid.steps)]
-            barriers.append(Bound(self._comm, measures, np.array(rows, dtype=float), side, softness))
-        return [barrier for barrier in barriers if barrier.extent]
+        def totals(values: Array) -> Array:
+            return summed(self._comm, np.bincount(kinds, values, 3 + 2 * len(goals.limits)).astype(float))
 
-    def _state(self, levels: Array | None = None) -> Array:
-        levels = self.evaluation.response.levels if levels is None else levels
-        return levels[1:, self._bounds.nodes if self._bounds else []]
+        extents = totals(shares)
+        shares /= extents[kinds]
+        room = self._room()
+        margins = 0.1 * totals(shares * np.abs(room))
+        margins = np.where(margins > 0, margins, 0.1)
+        shares /= max(np.count_nonzero(extents), 1)
+        products = gap * shares
+        if is_centred:
+            softness = self._softness()
+            larger = (np.abs(room) + np.sqrt(room**2 + 4 * softness * products)) / 2
+            slack = np.where(room > 0, larger, softness * products / np.where(larger > 0, larger, 1))
+        else:
+            # Values that are all inside stay so.
+            slack = np.abs(room) + (margins * (totals(1.0 * (room <= 0)) > 0))[kinds]
+        kinks = slice(self._cuts[1], None)
+        self._heights += np.maximum(margins[2], 2 * self._parts(products)[2] / self._rates)
+        slack[kinks] = self._room()[kinks]
+        multiplier = products / slack
+        multiplier[kinks] = np.tile(self._rates / 2, 2)
+        self._iterate = InteriorPoint(self._comm, slack, multiplier, shares)
 
-    def _beside(self, control: Array, state: Array) -> list[Array]:
-        """The values that each barrier applies to."""
-        return [control[b.where] for b in self._on_control] + [state[b.where] for b in self._on_state]
+    def _parts(self, vector: Array) -> list[Array]:
+        """By the unknowns' bounds, by the constraints, and by the heights over and under the values."""
+        return np.split(vector, self._cuts)
 
-    def _with_state_barriers(self, aims: list[Values]) -> Evaluation[CostAt]:
-        if self._bounds is None:
-            return self.evaluation
-        derivatives = self._cost.alpha * _derivatives(self._on_state, self._state(), aims[len(self._on_control) :])
-        return self.evaluation.with_penalty(Penalty(self._bounds, self.weight).with_derivatives(*derivatives))
-
-    def _move(self, at: Evaluation[CostAt], pull: Array, aims: list[Values], enough: float) -> _Move:
-        """Newton's step towards these products of slack and multiplier, for which the control's barriers `pull`."""
-        slopes = np.array([at.site_gradient(*row) for row in enumerate(self.control)])
-        step = self._system.solve(-pull - slopes, enough)
-        moves = self._beside(step, self._state(self._system.tangent(step) if self._on_state else None))
-        given = zip(self.barriers, self._beside(self.control, self._state()), moves, aims, strict=True)
-        changes = [barrier.changes(*rest) for barrier, *rest in given]
-        fastest = max(
-            (-change / old).max(initial=0.0)
-            for barrier, pair in zip(self.barriers, changes, strict=True)
-            for change, old in zip(pair, (barrier.slack, barrier.multiplier), strict=True)
+    def _room(self) -> Array:
+        kinked = self.values[self._kinked]
+        rows = self.evaluation.response.trial.values + (self.penalty.shifts if self.penalty else 0.0)
+        return np.concatenate(
+            [self._own.room(self.values), self._rows.room(rows), self._heights - kinked, self._heights + kinked]
         )
-        return _Move(step, changes, 1 / max(largest(self._comm, fastest), 1e-3))
 
+    def _softness(self) -> Array:
+        softness = np.zeros(self._cuts[-1] + len(self._kinked))
+        if self.penalty:
+            self._parts(softness)[1][:] = 1 / self.penalty.weights[self._rows.places]
+        return softness
 
-def _derivatives(barriers: Sequence[Barrier], values: Array, aims: list[Values]) -> Array:
-    """Pull and stiffness. The aims of these barriers come first."""
-    derivatives = np.zeros((2, *values.shape))
-    for barrier, aim in zip(barriers, aims, strict=False):
-        for whole, part in zip(derivatives, barrier.derivatives(values[barrier.where], aim), strict=True):
-            whole[barrier.where] += part
-    return derivatives
+    def _typical_size(self, at: Evaluation[MeshResponse], *, known: bool) -> float:
+        """Of the values, times the root of their metric.
+
+        Unless they are `known` to be typical, it is at least that of the change which would leave no misfit.
+        """
+        norm = math.sqrt(self.square)
+        if not known and at.size > 0:
+            square = total(self._comm, self.sites.weights @ self.sites.gradient(at, self.values) ** 2)
+            norm = max(norm, 2 * at.size / math.sqrt(max(square, 2 * at.size)))
+        return norm / math.sqrt(total(self._comm, (self.sites.weights / self.sites.metrics).sum())) or 1.0
+
+    def _factorised(self, weights: Array) -> Solver:
+        on_own, on_rows, over, under = self._parts(weights)
+        stiffness = self._own.sums(on_own)
+        stiffness[self._kinked] += 4 / (1 / over + 1 / under)
+        stiffness /= self.sites.weights
+        on_rows = self._rows.sums(on_rows)
+        system: list[BarrierSystem] = []
+        enough = math.sqrt(self.gap)
+
+        def solve(forces: Array, rough: bool) -> tuple[tuple[Array, Array], Array]:
+            from_own, from_rows, from_over, from_under = self._parts(self._iterate.multiplier + forces)
+            at = self.evaluation
+            if self.penalty:
+                at = at.with_penalty(self.penalty.with_derivatives(self._rows.forces(from_rows), on_rows))
+            if not system:
+                model = self._coarse.for_many_solves(at.response)
+                system.append(BarrierSystem(at, self.sites, ~self._pinned / (1 + stiffness), model))
+                self._system = system[0]
+            # Each height is eliminated: the multipliers of its two inequalities must add up to its price.
+            unpaid = from_over + from_under - self._rates
+            barriers = self._own.forces(from_own)
+            barriers[self._kinked] += from_over - from_under - (over - under) * unpaid / (over + under)
+            barriers /= self.sites.weights
+            force = -barriers - self.sites.gradient(at, self.values)
+            step = self._system.solve(force, (_ROUGH_FORCING if rough else _FORCING) * enough)
+            self._latest = at, step, barriers + stiffness * step
+            moved = step[self._kinked]
+            rise = (unpaid + (over - under) * moved) / (over + under)
+            rows = self._rows.shift(self._system.changes(step)) if self.penalty else np.zeros(0)
+            return (step, rise), np.concatenate([self._own.shift(step), rows, rise - moved, rise + moved])
+
+        return solve

@@ -1,32 +1,34 @@
 """Which method a problem gets, decided from its structure before the first iteration."""
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
-from tao_ocp.control.actuators import ActuatorSpace
-from tao_ocp.control.field import FieldSpace
-from tao_ocp.control.sampled import VariationalSpace
-from tao_ocp.control.space import ControlSpace
 from tao_ocp.errors import Fault, StateError, input_error
-from tao_ocp.objective.evaluation import evaluate
-from tao_ocp.objective.state_cost import Accuracy, StateCost
+from tao_ocp.objective.coordinates import Part
+from tao_ocp.objective.evaluation import Accuracy, evaluate
+from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.central_path import has_room
-from tao_ocp.parallel import anywhere, total
+from tao_ocp.optimize.sqp.subproblem import wide_fields
+from tao_ocp.parallel import Array, anywhere
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.responses import expected_size
 
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 INTERIOR_POINT = "interior-point"
-WITH_COARSE_LEVEL = ("newton", INTERIOR_POINT)
+WITH_COARSE_LEVEL = ("newton", INTERIOR_POINT, "bntr", "ssils", "asils")
 WITH_MULTIPLIERS = ("sqp", INTERIOR_POINT)
-"""The methods that hold the state's bounds without a path of penalties."""
+"""The methods that hold the constraints without a path of penalties."""
+
 # SQP holds dense matrices for every step, and its subproblem takes some thirty times their cubed size in all.
 # The first amount of that work takes about a second, the second a minute, and the third hours.
-_CHEAP, _AFFORDABLE, _POSSIBLE = 3e8, 2e10, 2e12
-_MOST_ENTRIES = 3e7
-# Beyond this condition number a bounded control is nearly bang-bang, and Newton's method cycles among its active sets.
+_CHEAP = 3e8
+_AFFORDABLE = 2e10
+_POSSIBLE = 2e12
+_MOST_ENTRIES = 4e7
+# Projecting the pointwise terms takes steps × nodes × the square of a stage's width.
+_AFFORDABLE_PROJECTION = 1e12
+_FEW_VALUES = 100
+# Beyond this condition number a bounded field is nearly bang-bang, and Newton's method cycles among its active sets.
 _STIFF = 1e5
 
 
@@ -54,66 +56,116 @@ def idle_options(method: str) -> list[Fault]:
     ]
 
 
-def chosen_method(problem: Problem, space: ControlSpace, cost: Callable[[], StateCost]) -> str:
-    """Collective. For a small field it takes two sweeps, to see how stiff the problem is."""
+def chosen_method(problem: Problem, functional: Functional) -> str:
+    """Collective. For a priced field it may take two sweeps, to see how stiff the problem is."""
     method, key = requested_method(problem)
-    if space.threshold and method not in ("auto", "newton"):
-        raise input_error(key, f"{method} cannot handle objective.sparsity, which is not smooth", 'use "newton"')
-    if not space.price and method not in ("auto", "sqp"):
-        raise input_error(key, f"{method} needs a positive objective.alpha", 'use "auto", or give a small alpha')
-    if method == INTERIOR_POINT and (cause := _against_barriers(cost())):
+    unknowns = functional.unknowns
+    is_variational = any(field.stated.space == "variational" for field in unknowns.fields)
+    has_l1_term = any(part.threshold for part in functional.coordinates.parts)
+    if has_l1_term and method not in ("auto", "sqp", "newton"):
+        raise input_error(
+            key, f"{method} cannot handle a cost on an absolute value, which is not smooth", 'use "newton"'
+        )
+    if is_variational and not functional.coordinates.is_priced:
+        raise input_error("objective.alpha", "must be positive for a variational control", 'or use space = "P0"')
+    if method == INTERIOR_POINT and (cause := _against_barriers(functional)):
         raise input_error(key, f"{method} {cause}", 'use "auto"')
     if method not in ("auto", "sqp"):
         return method
-    where = space.where
-    sites = int(total(where.comm, len(space.measures)))
-    # Actuators that keep the user's steps are judged by these, so that all levels of refinement have one method.
-    steps = space.rows if space.stated.keeps_steps and space.rows > 1 else where.grid.steps
-    size = expected_size(where.nodes.total, sites, steps)
-    # Orthogonal sites count only up to the size of the state, as no more of them can act on it in a step.
-    width = size + (min(sites, size) if space.lowest_mass == 1 and space.rows == steps > 1 else sites)
-    entries = max(steps * width**2, sites**2 * (1 if where.grid.even else space.rows))
-    work = steps * width**3 if entries <= _MOST_ENTRIES else np.inf
-    if method == "sqp" or not space.price:
-        key = "solver.method" if space.price else "objective.alpha"
-        hint = 'use "newton"' if space.price else "give a small positive alpha, or use actuators or a coarser mesh"
-        if isinstance(space, VariationalSpace):
-            raise input_error(key, "a variational control needs Newton's method, and that a positive alpha", hint)
+    work = _work_of_sqp(functional)
+    if method == "sqp":
+        if is_variational:
+            raise input_error(key, "a variational control needs Newton's method", 'use "newton"')
         if work > _POSSIBLE:
-            cause = f"this needs SQP, for which {sites:,} values of the control on {steps:,} steps are too many"
-            raise input_error(key, cause, hint)
-        return "sqp"
-    exact_bounds = problem.corridor is not None and problem.corridor.penalty is None
-    # Only Newton's method takes the L1 term and has a coarse level to switch, and it reaches a tolerance sooner.
-    precise = problem.solver.tolerance is not None and not exact_bounds
-    newtons = space.threshold or problem.solver.coarse != "auto" or precise or isinstance(space, VariationalSpace)
-    if newtons:
+            cause = (
+                f"the unknowns' {unknowns.count:,} values on {functional.where.grid.steps:,} steps are too many for sqp"
+            )
+            raise input_error(key, cause, 'use "auto"')
+        return method
+    if is_variational or (has_l1_term and functional.is_regular):
+        return "newton"
+    if functional.is_regular:
+        return _for_regular(problem, functional, work)
+    # These leave the Hessian far from the costs' direct curvature, by which conjugate gradients go.
+    is_hard = problem.constraints or problem.measurements or _is_bounded(functional)
+    is_linear_programme = not functional.coordinates.is_priced and not functional.pointwise
+    limit = _POSSIBLE if is_linear_programme else _AFFORDABLE
+    return "sqp" if unknowns.count <= _FEW_VALUES or (is_hard and work <= limit) else "newton"
+
+
+def is_affordable(functional: Functional, *, anyway: bool) -> bool:
+    """Whether dense matrices in all values of the unknowns are. A run that has paid for a model `anyway` gets more."""
+    where = functional.where
+    count = functional.unknowns.count
+    if anyway:
+        return count**2 <= _MOST_ENTRIES
+    work = where.grid.steps * where.nodes.total * count**2
+    return count <= _FEW_VALUES or (count**3 <= _AFFORDABLE and work <= _AFFORDABLE_PROJECTION)
+
+
+def _for_regular(problem: Problem, functional: Functional, work: float) -> str:
+    """For priced unknowns and assembled terms, where Newton's method is at its best."""
+    fields = functional.unknowns.fields
+    has_exact_bounds = any(constraint.penalty is None for constraint in problem.constraints)
+    # Newton's method has a coarse level to switch, and it reaches a tolerance sooner.
+    if problem.solver.coarse != "auto" or (problem.solver.tolerance is not None and not has_exact_bounds):
         return "newton"
     if work > _AFFORDABLE:
-        suits = space.separable and not _against_barriers(cost())
-        return INTERIOR_POINT if suits and _least_stiffness(cost()) > _STIFF else "newton"
-    on_boundary = isinstance(space, FieldSpace) and space.region.kind == "facets"
-    if isinstance(space, ActuatorSpace) or (on_boundary and (exact_bounds or work <= _CHEAP)):
+        separable = all(source.separable for source in functional.equation.inputs.fields)
+        suits = separable and not _against_barriers(functional)
+        return INTERIOR_POINT if suits and _least_stiffness(functional) > _STIFF else "newton"
+    on_boundary = all(field.space and field.space.region.kind == "facets" for field in fields)
+    if not fields or (on_boundary and (has_exact_bounds or work <= _CHEAP)):
         return "sqp"
-    bounded = exact_bounds or np.isfinite(space.stacked_bounds()).any()
-    return "sqp" if total(where.comm, bounded) and _least_stiffness(cost()) > _STIFF else "newton"
+    bounded = has_exact_bounds or _is_bounded(functional)
+    return "sqp" if bounded and _least_stiffness(functional) > _STIFF else "newton"
 
 
-def _against_barriers(cost: StateCost) -> str:
+def _work_of_sqp(functional: Functional) -> float:
+    """The sum of the cubed widths of the model's stages; infinite if it would not fit, or take too long to make."""
+    unknowns = functional.unknowns
+    size = expected_size(functional)
+    wide = wide_fields(functional, size)
+    # Schedules that keep the user's steps are judged by these, so that all levels of refinement have one method.
+    stages = max(unknown.rows for unknown in unknowns.each)
+    steps = stages if stages > 1 else functional.where.grid.steps
+    live = sum(size if unknown in wide else unknown.sites for unknown in unknowns.each)
+    width = live + size * (stages > 1)
+    too_large = max(stages * width**2, steps * size * width, unknowns.count) > _MOST_ENTRIES
+    projection = steps * functional.where.nodes.total * width**2 * bool(functional.acting_pointwise)
+    return (
+        np.inf
+        if too_large or projection > _AFFORDABLE_PROJECTION
+        else stages * width**3 + (steps - stages) * size * width**2
+    )
+
+
+def _is_bounded(functional: Functional) -> bool:
+    bounds = (bound for part in functional.coordinates.parts for bound in part.bounds())
+    return anywhere(functional.comm, any(np.isfinite(bound).any() for bound in bounds))
+
+
+def _against_barriers(functional: Functional) -> str:
     """Collective. Why the interior-point method cannot take this problem, if it cannot."""
-    bounds, where = cost.bounds, cost.sweeps.where
-    sides = (side for step in range(where.grid.steps) for side in bounds.at(step + 1)) if bounds else ()
-    if not anywhere(where.comm, any(np.isfinite(side).any() for side in sides)) or not bounds or bounds.stated.penalty:
-        return "needs [state_bounds] with a finite bound and no fixed penalty"
-    return "" if has_room(cost.coordinates.space) else "holds thirty copies of the control, for which memory is short"
+    goals = functional.goals
+    finite = anywhere(functional.comm, np.isfinite(goals.lower).any() or np.isfinite(goals.upper).any())
+    if not finite or any(limit.stated.penalty for limit in goals.limits):
+        return "needs [state_bounds] or a [[constraint]] with a finite bound and no fixed penalty"
+    if not functional.coordinates.is_priced:
+        return "needs a cost on the square of each unknown, such as a positive objective.alpha"
+    return "" if has_room(functional) else "holds thirty copies of the unknowns, for which memory is short"
 
 
-def _least_stiffness(cost: StateCost) -> float:
-    """The cost is half a squared misfit, so its gradient bounds the Hessian's largest eigenvalue from below."""
-    space = cost.coordinates.space
+def _least_stiffness(functional: Functional) -> float:
+    """The response is half a squared misfit, so its gradient bounds the Hessian's largest eigenvalue from below."""
+
+    def guess(part: Part) -> Array:
+        return np.clip(part.unknown.guess(part.index), *part.bounds())
+
     try:
-        at = evaluate(cost, lambda row: np.clip(space.initial(row), *space.bounds(row)), Accuracy()).response
-        square = cost.coordinates.pair(space.measures * at.gradient(), at.gradient())
+        at = evaluate(functional, guess, Accuracy()).response
+        slopes = at.gradient()
     except StateError:
         return 1.0
-    return 1 + square / (2 * at.value) if at.value > at.noise else 1.0
+    square = functional.coordinates.square(slopes)
+    return 1 + square / (2 * at.size) if at.size > at.noise else 1.0

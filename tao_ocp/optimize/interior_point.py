@@ -1,111 +1,135 @@
-"""The central path followed to its end: for large fields under state bounds, where active sets would cycle."""
+"""The primal-dual interior-point method, by the predictor and corrector of Mehrotra (1992).
 
-from dataclasses import replace
+It solves   minimise f(x)   subject to   room(x) + softness · multiplier ≥ 0,   row by row.
+
+Each inequality has a slack and a multiplier, both positive, and their products are led to zero together. A softness
+turns an inequality into a quadratic penalty. The caller brings x, and the linear algebra: SQP a Riccati recursion on
+the small model, and the whole problem conjugate gradients on the mesh.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tao_ocp.control.space import ControlRows
-from tao_ocp.errors import StateError
-from tao_ocp.objective.evaluation import Evaluation
-from tao_ocp.objective.penalty import Penalty
-from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.optimize.central_path import CentralPath
-from tao_ocp.optimize.coarse_level import CoarseLevel
-from tao_ocp.optimize.method import GAP, NO_GAP, Iterate, Monitor, Outcome, Progress, Stop
-from tao_ocp.optimize.penalty_path import DWARFING, first_weight
-from tao_ocp.parallel import Array, largest, total
+from tao_ocp.parallel import Array, Comm, Values, largest, total
 
-# The state's bounds give way by this share of their tolerance at the largest multiplier. That caps their stiffness.
-_GIVE = 0.5
-# At the end, a control this close to a bound, relative to its typical size, is put on it.
-_ON_BOUND = 1e-4
-# Far from the optimum, the sweeps need be no more accurate than this.
-_ROUGH_SWEEPS = 1e-8
-# It has stalled after so many steps in a row that are shorter than this.
-_PATIENCE, _SHORT = 8, 1e-3
+_TO_BOUNDARY = 0.995
+# A step shorter than this has its products drawn to within this factor of their aim.
+_LONG_ENOUGH = 0.9
+_SPREAD = 10.0
+
+Solver = Callable[[Array, bool], tuple[Any, Array]]
+"""The step of x, and the change of the room, that minimise the model of f - (multiplier + forces) · room plus
+Σ weight · (change of room)² / 2. It takes the forces, and whether a rough answer will do."""
 
 
-class InteriorPointMethod:
-    def __init__(self, coarse: CoarseLevel, *, own_tolerance: bool) -> None:
-        """With `own_tolerance`, the user's tolerance on the optimality holds beside that on the gap."""
-        assert coarse.cost.bounds is not None
-        self._coarse, self._bounds, self._own_tolerance = coarse, coarse.cost.bounds, own_tolerance
-        self._space, self._alpha = coarse.cost.coordinates.space, coarse.cost.alpha
-        self._comm, self._allowed = self._space.where.comm, self._bounds.stated.tolerance
-        self._measures = np.outer(self._space.where.grid.sizes, self._bounds.shares)
+class _Move(NamedTuple):
+    step: Any
+    slack: Array
+    multiplier: Array
+    longest: float
+    """The length at which a slack or a multiplier would vanish."""
 
-    def control(self, point: Array) -> ControlRows:
-        return point.__getitem__
 
-    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
-        control, accuracy = self.control(iterate.point), iterate.evaluation.response.accuracy
-        optimality, gap = iterate.evaluation.optimality(control)[0], iterate.evaluation.gap(control)
-        progress, lengths, violations = Progress(iterate, optimality, moved=False), [1.0], list[float]()
-        path, least = None, 0.0
-        while True:
-            stop, violation = monitor(progress), iterate.evaluation.violation().amount
-            # Rough sweeps have a noise that could hide a gap.
-            precise = iterate.evaluation.response.accuracy == accuracy
-            precise &= optimality <= tolerance or not self._own_tolerance
-            if gap <= GAP and violation <= self._allowed and precise:
-                return Outcome(optimality, gap=gap)
-            violations.append(violation)
-            if path is not None and not stop:
-                stop = self._dead_end(path, least, lengths, violations)
-            if stop:
-                return Outcome(optimality, stop, gap)
-            try:
-                path = path or self._start(iterate)
-                most = largest(self._comm, np.abs(path.multipliers()).max(initial=0))
-                path.weight = self._alpha * most / (_GIVE * self._allowed)
-                needed = replace(accuracy, gradient=max(accuracy.gradient, _ROUGH_SWEEPS * gap))
-                path.evaluation = replace(path.evaluation, response=path.evaluation.response.with_accuracy(needed))
-                length, inner = path.advance()
-                least, gap = self._follow(path, iterate)
-                optimality = iterate.evaluation.optimality(control)[0]
-            except (StateError, np.linalg.LinAlgError):
-                return Outcome(optimality, Stop.STALLED, gap)
-            lengths.append(length)
-            progress = Progress(iterate, optimality, inner, length)
+@dataclass
+class InteriorPoint:
+    """Slacks and multipliers, which are shared out over `comm`."""
 
-    def _dead_end(self, path: CentralPath, least: float, lengths: list[float], violations: list[float]) -> Stop | None:
-        """While steps still go on, a low objective may only mean that the bounds have not yet had their say."""
-        value = path.evaluation.value
-        stalled = max(lengths[-_PATIENCE:]) < _SHORT or not path.gap > NO_GAP * value
-        stuck = violations[-1] > max(self._allowed, 0.9 * violations[-3:][0])
-        if stuck and least > DWARFING * (value if stalled else max(value, self._first_value)):
-            return Stop.INFEASIBLE
-        return Stop.STALLED if stalled else None
+    comm: Comm
+    slack: Array
+    multiplier: Array
+    shares: Values
+    """Each product's share of their sum, on the central path."""
+    softness: Values = 0.0
 
-    def _start(self, iterate: Iterate) -> CentralPath:
-        """A penalty as stiff as the objective tells what the first guess's violation is worth."""
-        at = iterate.evaluation
-        if not iterate.on_path and at.violation().amount:
-            weight = first_weight(at.response, self._bounds, sum(at.terms().values()))
-            at = at.with_penalty(Penalty(self._bounds, weight or self._alpha))
-        self._first_value = at.value
-        return CentralPath(at, self._coarse, self.control(iterate.point), *(iterate.on_path or (np.inf, None)))
+    @property
+    def gap(self) -> float:
+        """The sum of the products."""
+        return total(self.comm, self.slack @ self.multiplier)
 
-    def _follow(self, path: CentralPath, iterate: Iterate) -> tuple[float, float]:
-        """Move the iterate to the path's point. Returns the least that a tolerable control could cost, and the gap.
+    def advance(
+        self,
+        room: Array,
+        factorise: Callable[[Array], Solver],
+        *,
+        yielding: Values = 0.0,
+        corrections: int = 0,
+        least_aim: float = 0.0,
+    ) -> tuple[Any, float]:
+        """Take one step. Returns that of x, and the length at which the caller is to take it.
 
-        Both are by duality, and so are certain if the problem is convex.
+        `factorise` takes the weights. `yielding` is a softness in them alone, which limits the condition number and
+        leaves the optimum where it is. `corrections` are further solves that lengthen a short step (Gondzio, 1996).
+        A step aims at no less than `least_aim` of the gap.
         """
-        at, control, multipliers = path.evaluation, path.control, self._alpha * self._measures * path.multipliers()
-        iterate.point[:], iterate.on_path = control, (path.weight, path.gap)
-        iterate.evaluation = at.with_penalty(Penalty.of_multipliers(self._bounds, multipliers))
-        # The barriers leave a trace of a multiplier at every node.
-        iterate.multipliers = np.where(path.is_within(self._allowed), multipliers, 0.0)
-        lagrangian, gain = _lagrangian(path, at), iterate.evaluation.gain(self.control(control))
-        rest, noise = gain + path.state_gap, at.noise + NO_GAP * self._first_value
-        if rest <= GAP * at.value + noise:
-            iterate.point[:] = self._space.snapped(control, _ON_BOUND * path.typical)
-            iterate.evaluation = iterate.evaluation.moved_to(self.control(iterate.point))
-            rest += max(_lagrangian(path, iterate.evaluation.with_penalty(None)) - lagrangian, 0.0)
-        excused = total(self._comm, np.abs(multipliers).sum()) * self._allowed / self._alpha
-        rest = max(rest - noise, 0.0)
-        return lagrangian - gain - excused, rest / max(at.value, rest) if rest else 0.0
+        slack = self.slack
+        multiplier = self.multiplier
+        residual = room + self.softness * multiplier - slack
+        softness = self.softness + yielding
+        divisors = slack + softness * multiplier
+        weights = multiplier / divisors
+        solve = factorise(weights)
+
+        def direction(aims: Values, *, rough: bool = False) -> _Move:
+            forces = (aims - multiplier * (slack + residual)) / divisors
+            step, shift = solve(forces, rough)
+            change = forces - weights * shift
+            shift = residual + shift + softness * change
+            fastest = max((-shift / slack).max(initial=0), (-change / multiplier).max(initial=0))
+            return _Move(step, shift, change, 1 / max(largest(self.comm, fastest), 1e-3))
+
+        def products(move: _Move, length: float) -> Array:
+            return (slack + length * move.slack) * (multiplier + length * move.multiplier)
+
+        gap = self.gap
+        move = direction(0.0, rough=True)
+        length = min(move.longest, 1.0)
+        ratio = total(self.comm, products(move, length).sum()) / gap if gap else 0.0
+        aim = max(ratio**3, least_aim) * gap * self.shares
+        aims = aim - length**2 * move.slack * move.multiplier
+        move = direction(aims)
+        for _ in range(corrections):
+            if move.longest > _LONG_ENOUGH:
+                break
+            reached = products(move, min(1.0, 1.5 * move.longest + 0.2))
+            aims = aims + np.maximum(reached.clip(aim / _SPREAD, aim * _SPREAD) - reached, -aim * _SPREAD)
+            other = direction(aims)
+            if not other.longest > 1.01 * move.longest:
+                break
+            move = other
+        length = min(1.0, _TO_BOUNDARY * move.longest)
+        self.slack = slack + length * move.slack
+        self.multiplier = multiplier + length * move.multiplier
+        return move.step, length
 
 
-def _lagrangian(path: CentralPath, at: Evaluation[CostAt]) -> float:
-    return at.value - path.room_worth(at.response.levels)
+class Bounds:
+    """Inequalities that bound some values from below or above: room = sign · (bound - value)."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        """An infinite bound is none."""
+        below, above = (np.flatnonzero(np.isfinite(bound)) for bound in (lower, upper))
+        self._size = len(lower)
+        self.places = np.concatenate([below, above])
+        """The value that each applies to."""
+        self.signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        self._bounds = np.concatenate([lower[below], upper[above]])
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def room(self, values: Array) -> Array:
+        return self.signs * (self._bounds - values[self.places])  # type: ignore[no-any-return]
+
+    def shift(self, change: Array) -> Array:
+        """Of the room."""
+        return -self.signs * change[self.places]  # type: ignore[no-any-return]
+
+    def forces(self, multipliers: Array) -> Array:
+        """On each value: positive from an upper bound."""
+        return self.sums(self.signs * multipliers)
+
+    def sums(self, weights: Array) -> Array:
+        return np.bincount(self.places, weights, self._size).astype(float, copy=False)

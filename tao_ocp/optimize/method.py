@@ -1,18 +1,20 @@
 """What the driver and the optimisation methods expect of each other."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
 import numpy as np
 
-from tao_ocp.control.space import ControlRows
+from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.evaluation import Evaluation
+from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
 
 GAP = 1e-6
-"""Unless the user sets a tolerance, a feasible control with this relative gap is converged."""
+"""Unless the user sets a tolerance, a feasible choice with this relative gap is converged."""
 FINE_GAP = 1e-10
 """While iterations are fruitful, they go on to this gap."""
 NO_GAP = 1e-20
@@ -21,6 +23,8 @@ ROUGH = 3e-2
 """A tolerance this loose asks only for a first guess for the next penalty weight."""
 NEAR_ROUNDING = 1e-4
 """Below this optimality, a solve that gets no further is held up by rounding errors."""
+# A misfit grows with its readings, and what is left of it must stay far below what one standard error adds.
+_MISFIT_LEFT = 2e-3
 
 
 class Stop(Enum):
@@ -36,18 +40,50 @@ class Stop(Enum):
 
 @dataclass
 class Iterate:
-    """A point, and the objective at its control. A method changes both as it goes."""
+    """A point, and the objective at the values that it stands for. A method changes both as it goes."""
 
     point: Array
     evaluation: Evaluation
-    multipliers: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    """Of the state's bounds, for each step and bounded node, if the method keeps them."""
+    multipliers: Array | None = None
+    """Of this rank's rows, positive at an upper bound, if the method keeps others than those of the evaluation."""
+    slopes: Array | None = None
+    """The gradient of the Lagrangian for these, which only the unknowns' bounds hold back."""
+    reaches: Array | None = None
+    """How far the unknowns can move each constraint, if that is known."""
     on_path: tuple[float, float] | None = None
     """The weight and the gap of the central path that the point lies on, if it does."""
+
+    @property
+    def trial(self) -> Trial:
+        return self.evaluation.response.trial  # type: ignore[no-any-return]
+
+    def known_multipliers(self) -> Array:
+        return self.evaluation.response.multipliers if self.multipliers is None else self.multipliers  # type: ignore[no-any-return]
+
+    def tolerances(self) -> Array:
+        return tolerances(self.trial, self.reaches)
+
+    def is_feasible(self) -> bool:
+        return bool((self.trial.violations <= self.tolerances()).all())
+
+
+def tolerances(trial: Trial, reaches: Array | None) -> Array:
+    """By how much each constraint may be passed; without limit, if it has a fixed penalty. Collective."""
+    limits = trial.functional.goals.limits
+    pairs = zip(limits, np.zeros(len(limits)) if reaches is None else reaches, strict=True)
+    return np.array([math.inf if c.stated.penalty else c.tolerance(trial.values, reach) for c, reach in pairs])
+
+
+def accepted_gap(trial: Trial) -> float:
+    """The gap up to which a feasible choice is converged, unless the user sets a tolerance."""
+    misfit = trial.functional.goals.misfit
+    return min(GAP, _MISFIT_LEFT / misfit.count) if misfit else GAP
 
 
 @dataclass(frozen=True)
 class Progress:
+    """The news of one iteration."""
+
     iterate: Iterate
     optimality: float
     inner_iterations: int = 0
@@ -61,18 +97,23 @@ Monitor = Callable[[Progress], Stop | None]
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a method ended."""
+
     optimality: float
     failure: Stop | None = None
     gap: float | None = None
     """If the method has its own estimate."""
-    predicted: tuple[float, float] | None = None
-    """After a rough solve: the largest and the squared violation that an exact one would show, if known better."""
+    predicted: tuple[Array, float] | None = None
+    """After a rough solve: the `Penalty.measures` that an exact one would show, if they are known better."""
     any_weight: bool = False
     """Whether the next solve will cost the same however far the penalty's weight rises."""
 
 
 class Method(Protocol):
-    def control(self, point: Array) -> ControlRows: ...
+    """An optimiser."""
+
+    def values(self, point: Array) -> Rows:
+        """Those of the unknowns that a point stands for."""
 
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
         """Move the iterate to the best point found."""

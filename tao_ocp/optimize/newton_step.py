@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from tao_ocp.optimize.conjugate_gradients import NewtonStep, add_scaled, conjugate_gradients
 from tao_ocp.optimize.normal_map import NewtonSystem
-from tao_ocp.optimize.preconditioner import TwoLevelPreconditioner
+from tao_ocp.optimize.preconditioner import Preconditioner
 from tao_ocp.parallel import Array
 
 _MOST_ITERATIONS = 2000
@@ -14,7 +14,7 @@ _LARGEST_MISFIT = 0.2
 
 def newton_step(
     system: NewtonSystem,
-    preconditioner: TwoLevelPreconditioner,
+    preconditioner: Preconditioner,
     forcing: float,
     enough: float,
     abandon: Callable[[NewtonStep], bool] = lambda step: False,
@@ -27,17 +27,20 @@ def newton_step(
     Where the preconditioner has proved close to the inverse, the last correction is its own, which takes no sweep.
     `misfit` is what earlier solves have seen of it; if `unchecked`, that alone will do.
     """
-    coordinates, residual = system.coordinates, system.residual
+    coordinates = system.coordinates
+    residual = system.residual
     step = NewtonStep(coordinates.zeros(), misfit=misfit)
-    direction, image, duals = (coordinates.zeros() for _ in range(3))
-    # Without a preconditioner, the direction's duals follow from the residual's, which saves a pass over the sites.
-    residual_duals = coordinates.zeros() if preconditioner.trivial else duals
-    target, norm, corrected = 0.0, 0.0, False
+    direction, image, lowered = (coordinates.zeros() for _ in range(3))
+    # Without a preconditioner, the direction's lowered values follow from the residual's, which saves a pass over the sites.
+    residual_lowered = coordinates.zeros() if preconditioner.trivial else lowered
+    target = norm = 0.0
+    corrected = False
 
     def precondition() -> tuple[Array, float] | None:
         nonlocal target, norm, corrected
-        square = coordinates.pair(system.dual(residual, residual_duals), residual)
-        before, norm = norm, math.sqrt(max(square, 0.0))
+        square = coordinates.pair(system.free_part(residual, residual_lowered), residual)
+        before = norm
+        norm = math.sqrt(max(square, 0.0))
         target = target or max(forcing * norm, min(enough, norm / 2))
         if step.iterations:
             step.misfit = max(step.misfit, math.hypot(1 - step.recurrence[-1][0], norm / before))
@@ -47,10 +50,12 @@ def newton_step(
         if step.iterations and not last and abandon(step):
             step.abandoned = True
             return None
-        search, energy = residual, square
+        search = residual
+        energy = square
         if not preconditioner.trivial:
-            preconditioner.apply(residual, residual_duals, image)
-            search, energy = image, coordinates.pair(residual_duals, image)
+            preconditioner.apply(residual, residual_lowered, image)
+            search = image
+            energy = coordinates.pair(residual_lowered, image)
         if corrected := bool(last and energy > 0):
             system.add_correction(step.vector, search)
             step.slope -= energy
@@ -59,12 +64,12 @@ def newton_step(
 
     def apply(energy: float, keep: float) -> tuple[Array, float]:
         if preconditioner.trivial:
-            add_scaled(duals, 1.0, residual_duals, keep)
+            add_scaled(lowered, 1.0, residual_lowered, keep)
         else:
-            system.dual(direction, duals)
-        system.apply(direction, duals, image)
-        curvature = coordinates.pair(duals, image)
-        step.curvature = max(step.curvature, curvature / coordinates.pair(duals, direction))
+            system.free_part(direction, lowered)
+        system.apply(direction, lowered, image)
+        curvature = coordinates.pair(lowered, image)
+        step.curvature = max(step.curvature, curvature / coordinates.pair(lowered, direction))
         return image, max(abs(curvature), 1e-8 * energy) * (1 if curvature > 0 else -1)
 
     conjugate_gradients(step, residual, direction, precondition, apply)

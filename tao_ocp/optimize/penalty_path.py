@@ -1,82 +1,214 @@
-"""How the weight of the state bounds' penalty grows, from the violations seen. No rule here has a unit."""
+"""The outer loop for the constraints of Newton's and TAO's methods: an augmented Lagrangian whose weight rises.
+
+A constraint at the nodes carries no multipliers from weight to weight, which makes its term the Moreau-Yosida penalty
+(Hintermüller and Kunisch, 2006). Its multiplier has sharp peaks, which estimates would approach too slowly to pay.
+No rule here has a unit.
+"""
 
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from tao_ocp.errors import StateError
+from tao_ocp.objective.coordinates import Rows
+from tao_ocp.objective.evaluation import Accuracy, Evaluation, MeshResponse
 from tao_ocp.objective.penalty import Penalty
-from tao_ocp.objective.state_bounds import StateBounds
-from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.parallel import summed
-
-GROWTH = 5.0
-"""From one weight to the next. With more, the active sets move so far that Newton's method loses what it saved."""
-
-DOUBT = 1.3
-"""A roughly solved stage tells its violation to within this factor."""
+from tao_ocp.objective.trial import Trial
+from tao_ocp.optimize.method import ROUGH, Iterate, Method, Monitor, Outcome, Stop, accepted_gap, tolerances
+from tao_ocp.optimize.search import PathStage, Search
+from tao_ocp.parallel import Array, summed, total
 
 DWARFING = 1e4
-"""Bounds count as not feasible if a control that met them would cost this many times as much."""
+"""Constraints count as not feasible if a choice that met them would cost this many times as much."""
 
+# From one weight to the next. With more, the active sets move so far that Newton's method loses what it saved.
+_GROWTH = 5.0
+# A roughly solved stage tells its violation to within this factor.
+_DOUBT = 1.3
 # The path ends on the lowest rung that meets the tolerance, however it got there: so a resumed run ends alike.
-_RUNG = math.sqrt(GROWTH)
+_RUNG = math.sqrt(_GROWTH)
 _MOST_STAGES = 40
+# The weight stays as long as new estimates alone cut the violation to this share.
+_ENOUGH = 0.25
 
 
-@dataclass(frozen=True)
-class Stage:
-    """The solution for one weight."""
-
-    weight: float
-    violation: float
-    squared_violation: float
-    objective: float
+def sweep_accuracy(method: str, tolerance: float, *, penalised: bool) -> Accuracy:
+    """The Hessian amplifies the sweeps' errors, and under a heavy penalty by many digits."""
+    gradient = max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3)))
+    return Accuracy(gradient, {"newton": 1e-8 if penalised else 1e-5, "interior-point": 1e-6}.get(method, 1e-9))
 
 
-def first_weight(at: CostAt, bounds: StateBounds, objective: float) -> float:
-    """The weight at which the penalty is as stiff as the objective, along the change that removes the violation.
+class Weighting:
+    """How a penalty's one weight is shared out, so that each constraint counts alike when it is at its tolerance.
 
-    Zero if the control has no hold on the violation. The cost must stand at the optimum without a penalty.
+    Violations are in the units of the first constraint, whose rows get the weight times their measures.
     """
-    cost, space, levels = at.cost, at.cost.coordinates.space, at.levels
-    squared = Penalty(bounds, 1.0).squared_violation(levels)
-    # The probe is of the size of the objective, so that the difference of the gradients keeps its digits.
-    probe = objective / squared or cost.alpha
-    change = at.with_penalty(Penalty(bounds, probe)).gradient() - at.gradient()
-    sums = np.zeros(2)
-    for row, size in enumerate(space.row_sizes):
-        sums[0] += size * (space.measures @ cost.coordinates.lift(row, change[row]) ** 2)
-    for step, size in enumerate(space.where.grid.sizes):
-        excess = np.zeros(space.where.owned)
-        excess[bounds.nodes] = bounds.excess(step + 1, levels[step + 1])
-        for term in cost.terms:
-            stage, level = term.stage_hessian(step, excess), term.level_hessian(step, levels[step + 1], excess)
-            sums[1] += (0 if stage is None else size * (excess @ stage)) + (0 if level is None else excess @ level)
-    pull, tracking = summed(space.where.comm, sums) * ((cost.alpha / probe) ** 2, 1)
-    return float(cost.alpha * squared / pull + tracking / squared) if pull else 0.0
+
+    def __init__(self, trial: Trial, reaches: Array | None = None) -> None:
+        self.goals = goals = trial.functional.goals
+        allowed = tolerances(trial, reaches)
+        self.is_hard = np.isfinite(allowed)
+        self.goal = 0.0 if self.is_hard.any() else goals.limits[0].stated.penalty or 0.0
+        """The weight at which the path ends, if the user has fixed one."""
+        allowed = np.array(
+            [limit.stated.tolerance or own or 1.0 for limit, own in zip(goals.limits, allowed, strict=True)]
+        )
+        extents = summed(goals.comm, np.array([limit.measures.sum() for limit in goals.limits]))
+        first = int(self.is_hard.argmax())
+        self.allowed = float(allowed[first])
+        self.extent = float(extents[first])
+        self.factors = (self.allowed / allowed) ** 2 * self.extent / extents
+
+    def penalty(self, weight: float, multipliers: Array | None = None) -> Penalty:
+        """The constraints without a region take the `multipliers` as their estimates."""
+        goals = self.goals
+        weights = np.empty(goals.rows)
+        estimates = np.zeros(goals.rows) if self.carries and multipliers is not None else 0.0
+        for limit, factor in zip(goals.limits, self.factors, strict=True):
+            fixed = None if self.goal else limit.stated.penalty
+            limit.of(weights)[:] = (fixed or weight * factor) * limit.measures
+            if np.ndim(estimates) and limit.region is None:
+                limit.of(estimates)[:] = limit.of(multipliers)  # type: ignore[arg-type]
+        return Penalty(goals, weight, weights, estimates)
+
+    @property
+    def carries(self) -> bool:
+        """Whether any constraint has estimates."""
+        return any(limit.region is None for limit in self.goals.limits)
+
+    def first_weight(self, at: Evaluation[MeshResponse]) -> float:
+        """The weight at which the penalty is as stiff as the objective, along the change that removes the violation.
+
+        Zero if the unknowns have no hold on the violation. They must stand at the optimum without a penalty.
+        """
+        response = at.response.with_penalty(None)
+        trial = response.trial
+        squared = 2 * self.penalty(1.0).value(trial.values)
+        # The probe is of the size of the objective, so that the difference of the gradients keeps its digits.
+        probe = (trial.size or 1.0) / squared
+        change = response.with_penalty(self.penalty(probe)).gradient() - response.gradient()
+        moved = at.coordinates.square(change) / probe**2
+        tracked = 0.0
+        for limit in self.goals.linear_limits:
+            excess = np.zeros(len(trial.levels[0]))
+            for step, size in enumerate(trial.functional.where.grid.sizes):
+                if (row := limit.row_at(step)) is not None:
+                    values = limit.of(trial.values)[row]
+                    excess[limit.nodes] = (values - values.clip(limit.lower[row], limit.upper[row])) / limit.slope
+                    for term in self.goals.quadratics:
+                        share = step + 2 == len(trial.levels) if term.at_end else size
+                        tracked += share * (excess @ term.curvature(step, excess))
+        tracked = total(self.goals.comm, tracked)
+        return float(squared / moved + max(tracked, 0) / squared) if moved else 0.0
 
 
-def rung_below(weight: float, unit: float) -> float:
-    """`unit` is one of the rungs."""
-    return unit * _RUNG ** math.floor(math.log(weight / unit, _RUNG)) if weight else 0.0
+class PenaltyPath:
+    """A method that knows only the unknowns' bounds, made into one that holds the constraints too."""
+
+    def __init__(self, method: Method, name: str, search: Search, size: float, *, own_tolerance: bool) -> None:
+        """`size` is that of the objective at the start."""
+        self._method = method
+        self._name = name
+        self._search = search
+        self._size = size
+        self._own_tolerance = own_tolerance
+        self._weighting: Weighting | None = None
+
+    def values(self, point: Array) -> Rows:
+        return self._method.values(point)
+
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
+        """A fixed weight is approached along the path too, since a large one is hard to solve from afar."""
+        search = self._search
+        functional = iterate.trial.functional
+        self._final_tolerance = tolerance
+        if not functional.goals.limits:
+            return self._stage(iterate, None, tolerance, monitor)
+        weighting = self._weighting = self._weighting or self._weighted(iterate)
+        goal = weighting.goal
+        penalty = weighting.penalty(search.weight, search.multipliers) if search.weight else None
+        wanted = tolerance if goal and search.weight == goal else ROUGH
+        while True:
+            outcome = self._stage(iterate, penalty, wanted, monitor)
+            errors, squared = outcome.predicted or (penalty or weighting.penalty(1.0)).measures(iterate.trial.values)
+            allowed = iterate.tolerances()
+            violation = weighting.allowed * float((errors / np.where(allowed > 0, allowed, 1e-300)).max())
+            rough = outcome.failure is None and outcome.optimality > tolerance and outcome.gap is None
+            met = search.weight == goal if goal else violation <= weighting.allowed * (_DOUBT if rough else 1)
+            if met and rough:
+                wanted = tolerance
+                continue
+            if met or outcome.failure not in (None, Stop.STALLED) or (goal and outcome.failure):
+                return outcome
+            if search.stages and search.stages[-1].weight == search.weight and not weighting.carries:
+                search.stages.pop()
+            search.stages.append(PathStage(search.weight, violation, squared, iterate.trial.size))
+            weight = self._next_weight(iterate.evaluation, leap=outcome.any_weight)
+            stalled = outcome.failure is not None and outcome.optimality > ROUGH
+            if not goal and (stalled or not weight or _is_hopeless(search.stages, self._size)):
+                return Outcome(outcome.optimality, Stop.STALLED if stalled else Stop.INFEASIBLE)
+            search.weight = weight
+            penalty = weighting.penalty(weight, iterate.known_multipliers() if weighting.carries else None)
+            wanted = tolerance if weight == goal else ROUGH
+
+    def _weighted(self, iterate: Iterate) -> Weighting:
+        """Without prices, the constraints may be all that keeps the objective bounded, so their weight is never zero."""
+        trial = iterate.trial
+        limits = trial.functional.goals.limits
+        iterate.reaches = np.array([limit.extent(trial.values) or 1.0 for limit in limits])
+        weighting = Weighting(trial, iterate.reaches)
+        if not (self._search.weight or trial.functional.is_regular):
+            first = (self._size or 1.0) / (weighting.extent * iterate.reaches[weighting.is_hard.argmax()] ** 2)
+            self._search.weight = min(first, weighting.goal or math.inf)
+        return weighting
+
+    def _stage(self, iterate: Iterate, penalty: Penalty | None, tolerance: float, monitor: Monitor) -> Outcome:
+        """Minimise for one penalty."""
+        accuracy = sweep_accuracy(self._name, tolerance if penalty else self._final_tolerance, penalised=bool(penalty))
+        values = self.values(iterate.point)
+        response = iterate.evaluation.response.with_accuracy(accuracy).with_penalty(penalty)
+        iterate.evaluation = replace(iterate.evaluation, response=response).moved_to(values)
+        del response
+        outcome = self._method.minimise(iterate, tolerance, monitor)
+        if iterate.evaluation.response.rough:
+            with suppress(StateError):
+                iterate.evaluation = iterate.evaluation.moved_to(values)
+        if outcome.failure is Stop.STALLED and not (self._own_tolerance or iterate.evaluation.response.rough):
+            # Rounding may keep the gradient large in directions that are too stiff for that to matter.
+            gap = iterate.evaluation.gap(values)
+            return replace(outcome, failure=None, gap=gap) if gap <= accepted_gap(iterate.trial) else outcome
+        return outcome
+
+    def _next_weight(self, at: Evaluation[MeshResponse], *, leap: bool) -> float:
+        search = self._search
+        weighting = self._weighting
+        assert weighting is not None
+        weight = _GROWTH * search.weight
+        if not weight and search.stages[-1].squared_violation:
+            weight = weighting.first_weight(at)
+        if weighting.goal:
+            return weight if 0 < weight < weighting.goal / 1.5 else weighting.goal
+        if not search.weight:
+            unit = (sum(search.first_terms.values()) or 1.0) / (weighting.extent * weighting.allowed**2)
+            return abs(unit) * _RUNG ** math.floor(math.log(weight / abs(unit), _RUNG)) if weight else 0.0
+        *earlier, latest = search.stages
+        if weighting.carries and earlier and latest.violation < _ENOUGH * earlier[-1].violation:
+            return latest.weight
+        # The violation falls no faster than the weight rises, so the rungs that are skipped cannot suffice.
+        skipped = math.floor(math.log(latest.violation / (_DOUBT * weighting.allowed), _RUNG))
+        stuck = len(earlier) > 1 and latest.squared_violation > 0.99 * earlier[-1].squared_violation
+        return latest.weight * _RUNG ** (1 + min(max(skipped, 0), 7 if leap else 3 if stuck else 1))
 
 
-def next_weight(stages: list[Stage], tolerance: float, *, leap: bool = False) -> float:
-    """The violation falls no faster than the weight rises, so the rungs that are skipped cannot suffice."""
-    latest = stages[-1]
-    stuck = len(stages) > 2 and latest.squared_violation > 0.99 * stages[-2].squared_violation
-    skipped = math.floor(math.log(latest.violation / (DOUBT * tolerance), _RUNG))
-    return latest.weight * _RUNG ** (1 + min(max(skipped, 0), 7 if leap else 3 if stuck else 1))
-
-
-def is_hopeless(stages: list[Stage]) -> bool:
+def _is_hopeless(stages: list[PathStage], first_size: float) -> bool:
     """The violation no longer answers to the weight, and the penalty dwarfs the objective.
 
-    A feasible control costs at least the penalised optimum, so it would cost ten thousand times this one.
+    A feasible choice costs at least the penalised optimum, so it would cost ten thousand times this one.
     """
     latest = stages[-1]
     earlier = [stage for stage in stages if 0 < stage.weight <= latest.weight / 20]
     stuck = bool(earlier) and latest.squared_violation > 0.9 * earlier[-1].squared_violation
-    dwarfs = latest.weight / 2 * latest.squared_violation > DWARFING * latest.objective
+    dwarfs = latest.weight / 2 * latest.squared_violation > DWARFING * (latest.objective or first_size)
     return (stuck and dwarfs) or len(stages) >= _MOST_STAGES

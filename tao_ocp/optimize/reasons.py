@@ -1,65 +1,113 @@
-"""Why an optimisation ended, in words."""
+"""Why an optimisation ended, in the user's own names."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from tao_ocp.objective.evaluation import Evaluation
-from tao_ocp.objective.state_cost import CostAt
+from tao_ocp.objective.coordinates import Rows
+from tao_ocp.objective.limits import Limit, describe
 from tao_ocp.optimize.choice import TAO_METHODS
-from tao_ocp.optimize.method import GAP, NEAR_ROUNDING, Outcome, Stop
-from tao_ocp.optimize.search import Search
+from tao_ocp.optimize.method import GAP, NEAR_ROUNDING, Iterate, Outcome, Stop
+from tao_ocp.optimize.recorder import Recorder
+from tao_ocp.optimize.scales import Scales
 from tao_ocp.parallel import summed
+from tao_ocp.problem import Constraint, Cost
 
-# A bound takes part in a conflict if it holds this share of the multipliers.
+# A bound takes part in a conflict if it holds this share of the forces.
 _INVOLVED = 1e-3
+# If a run ends for another cause after an unknown has grown so much, the growth is the true one.
+_SUSPECT_GROWTH = 1e8
+_SIDES = ("lower", "upper")
 
 
-def reason(outcome: Outcome, gap: float, at: Evaluation[CostAt], search: Search, method: str) -> str:
-    match outcome.failure:
-        case None:
-            return "the tolerance is met" if outcome.gap is None else f"the gap is under {GAP:g}"
-        case Stop.INFEASIBLE:
-            return f"not feasible: {_conflict(at, search)}; at the least violation found, {at.violation()}"
-    bounds = at.response.cost.bounds
-    if bounds is not None and bounds.stated.penalty is None and at.violation().amount > bounds.stated.tolerance:
-        return f"stalled short of the state bounds; for the closest control found, {at.violation()}"
+def reason(outcome: Outcome, gap: float, at: Iterate, values: Rows, scales: Scales | None, recorder: Recorder) -> str:
+    """Collective."""
+    failure = outcome.failure
+    if failure is None:
+        return f"the gap is under {GAP:g}" if outcome.gap is not None and gap <= GAP else "the tolerance is met"
+    trial = at.trial
+    functional = trial.functional
+    feasible = at.is_feasible()
+    runaways = scales.runaways(trial.vector, _SUSPECT_GROWTH) if scales and feasible else []
+    if failure is Stop.UNBOUNDED or (runaways and failure is Stop.STALLED):
+        cost = functional.goals.costs[int(trial.costs.argmin())]
+        cause = f" as {_listed(runaways)} runs away" if runaways else ""
+        return f"unbounded below: {_named(cost)} falls without end{cause}; check its sign, or add bounds"
+    noun = "control" if all(u.stated.key.startswith("control") for u in functional.unknowns.each) else "choice"
+    if failure is Stop.INFEASIBLE:
+        first, *others = _in_conflict(at, values)
+        conflict = f"no {noun} meets {first}" + (f" together with {_listed(others)}" if others else "")
+        is_linear = not (functional.equation.nonlinear or functional.pointwise or functional.goals.has_pointwise_limits)
+        advice = "" if is_linear else ". If the problem is not linear, another first guess may do better"
+        return f"not feasible: {conflict}; at the least violation found, {_worst(at)}{advice}"
+    if functional.stretch(trial.choice) < 1 / _SUSPECT_GROWTH:
+        return "time.end shrinks to zero, as no constraint needs any time; check them, or give it a lower bound"
+    if words := recorder.reason(failure):
+        return words
+    if not feasible:
+        return f"stalled short of the constraints; for the closest {noun} found, {_worst(at)}"
     if outcome.optimality <= NEAR_ROUNDING or gap <= GAP:
         reachable = 10.0 ** math.ceil(math.log10(5 * outcome.optimality or 1e-16))
         advice = f"If that will do, set solver.tolerance = {reachable:.0e}"
         return f"stalled: rounding errors keep the optimality near {outcome.optimality:.0e}. {advice}"
-    if method in TAO_METHODS:
-        return f'stalled: {method} makes no more progress; solver.method = "auto" is sturdier'
+    if recorder.method in TAO_METHODS:
+        return f'stalled: {recorder.method} makes no more progress; solver.method = "auto" is sturdier'
     return (
-        "stalled: no step lowers the objective any further. A kink in an enthalpy, a reaction or a flux can cause "
-        "this, and so can a time step with several solutions or none: smooth the formula, or take more steps"
+        "stalled: no step lowers the objective any further. The usual cause is a kink, as of abs, min, max, a curve or "
+        "an enthalpy, or of a point with an unknown place at a cell's edge: smooth it, or state it as a constraint. "
+        "Else the equation fails just beyond this choice: take more steps, or give the unknowns bounds"
     )
 
 
-def _conflict(at: Evaluation[CostAt], search: Search) -> str:
-    """The state's bounds that hold multipliers, and the control's that are reached."""
-    response, space = at.response, at.space
-    assert response.cost.bounds is not None
-    multipliers = search.multipliers
-    if multipliers is None:
-        multipliers = np.array([response.cost.bounds.excess(*level) for level in enumerate(response.levels)][1:])
-    reached = np.zeros(2)
-    for row, point in enumerate(search.point):
-        values, (lower, upper) = at.coordinates.lift(row, point), space.bounds(row)
+def _named(goal: Cost | Constraint) -> str:
+    return goal.key if goal.name in (goal.key, goal.key.partition("[")[0]) else f'{goal.key} ("{goal.name}")'
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _worst(at: Iterate) -> str:
+    trial = at.trial
+    with np.errstate(all="ignore"):
+        limit = trial.functional.goals.limits[int(np.nanargmax(trial.violations / at.tolerances()))]
+    worst = limit.worst(trial.values)
+    name = "the state" if limit.stated.key == "state_bounds" else _named(limit.stated)
+    place = describe(worst, trial.functional.stretch(trial.choice))
+    return f"{name} passes its {worst.bound} bound by {worst.amount:.4g}{place}"
+
+
+def _in_conflict(at: Iterate, values: Rows) -> list[str]:
+    """The constraints that hold multipliers, and the unknowns' bounds that are reached and hold against them."""
+    trial = at.trial
+    goals = trial.functional.goals
+    reaches = [limit.extent(trial.values) for limit in goals.limits] if at.reaches is None else at.reaches
+    forces = goals.totals(at.known_multipliers()) * np.array(reaches)[:, None]
+    if not forces.any():
+        forces = np.array([[limit.worst(trial.values).bound == side for side in _SIDES] for limit in goals.limits])
+    least = _INVOLVED * forces.sum()
+    keys = [name for limit, sides in zip(goals.limits, forces, strict=True) for name in _sides(limit, sides >= least)]
+    each = trial.functional.unknowns.each
+    pressed = np.zeros((len(each), 2))
+    for part in at.evaluation.coordinates.parts:
+        own = values(part)
+        slopes = at.evaluation.site_gradient(part, own) if at.slopes is None else at.slopes[part.span]
         # The least violation is known before an interior-point method has quite reached the bounds.
-        near = _INVOLVED * np.abs(values).max(initial=0)
-        reached += np.count_nonzero(values <= lower + near), np.count_nonzero(values >= upper - near)
-    held = summed(space.where.comm, np.array([-multipliers.clip(max=0).sum(), multipliers.clip(min=0).sum(), *reached]))
-    stated = response.cost.bounds.stated
-    keys = [
-        f.key
-        for f, share in zip((stated.lower, stated.upper), held, strict=False)
-        if share >= _INVOLVED * held[:2].sum()
-    ]
-    owner = "the actuators' " if space.stated.actuators else "control."
-    keys += [
-        f"{owner}{side}" + " bounds" * bool(space.stated.actuators)
-        for side, count in zip(("lower", "upper"), held[2:], strict=True)
-        if count
-    ]
-    return f"no control meets {keys[0]}" + (f" together with {' and '.join(keys[1:])}" if keys[1:] else "")
+        near = _INVOLVED * np.abs(own).max(initial=0)
+        lower, upper = part.bounds()
+        pressed[each.index(part.unknown)] += slopes @ (own <= lower + near), -slopes @ (own >= upper - near)
+    for unknown, sides in zip(each, summed(goals.comm, pressed) > 0, strict=True):
+        stated = unknown.stated
+        for side in (side for side, holds in zip(_SIDES, sides, strict=True) if holds):
+            is_actuator = stated.key.startswith("control.actuators")
+            keys.append(f"the actuators' {side} bounds" if is_actuator else getattr(stated, side).key)
+    return list(dict.fromkeys(keys))
+
+
+def _sides(limit: Limit, flags: np.ndarray) -> Iterator[str]:
+    involved = [side for side, flag in zip(_SIDES, flags, strict=True) if flag]
+    if limit.stated.key == "state_bounds":
+        yield from (f"state_bounds.{side}" for side in involved)
+    elif involved:
+        yield f"{'both bounds' if involved[1:] else f'the {involved[0]} bound'} of {_named(limit.stated)}"

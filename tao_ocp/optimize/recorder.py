@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.optimize.choice import TAO_METHODS
-from tao_ocp.optimize.method import ROUGH, Stop
+from tao_ocp.optimize.method import ROUGH, Progress, Stop
 from tao_ocp.optimize.search import Iteration, Search
-from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem import Solver
 
 # Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
@@ -18,8 +18,13 @@ Observer = Callable[[Search], bool]
 
 
 class Recorder:
-    def __init__(self, sweeps: Sweeps, method: str, settings: Solver, observer: Observer) -> None:
-        self._sweeps, self._method, self._observer, options = sweeps, method, observer, PETSc.Options()
+    """It keeps a search's history, tells an observer of each iteration, and knows the user's limits."""
+
+    def __init__(self, functional: Functional, method: str, settings: Solver, observer: Observer) -> None:
+        self._sweeps = functional.sweeps
+        self.method = method
+        self._observer = observer
+        options = PETSc.Options()
         self.own_tolerance = settings.tolerance is not None or options.hasName("tao_gatol")
         # A rough solve promises no optimality at all, so the last one is never rough.
         self.tolerance: float = min(
@@ -32,7 +37,8 @@ class Recorder:
         self._most_evaluations = options.getInt("tao_max_funcs", -1)
 
     def begin(self, search: Search) -> None:
-        self._search, search.method = search, self._method
+        self._search = search
+        search.method = self.method
         last = search.history[-1] if search.history else None
         self._sweeps_before = last.sweeps - self._sweeps.count if last else 0
         self._started = time.perf_counter() - (last.seconds if last else 0)
@@ -41,12 +47,22 @@ class Recorder:
     def sweeps(self) -> int:
         return self._sweeps_before + self._sweeps.count
 
-    def add(self, terms: dict[str, float], optimality: float, violation: float, inner: int, length: float) -> bool:
-        """Returns whether the caller has asked to stop."""
-        search, seconds = self._search, time.perf_counter() - self._started
-        search.first_terms = search.first_terms or terms
-        figures = sum(terms.values()), optimality, violation, search.weight, inner, length, self.sweeps, seconds
-        search.history.append(Iteration(len(search.history), *figures))
+    def add(self, trial: Trial, progress: Progress) -> bool:
+        """Collective. Returns whether the caller has asked to stop."""
+        search = self._search
+        search.first_terms = search.first_terms or trial.terms
+        iteration = Iteration(
+            iteration=len(search.history),
+            objective=sum(trial.terms.values()),
+            optimality=progress.optimality,
+            violation=float(trial.violations.max(initial=0)),
+            penalty=search.automatic or search.weight,
+            inner_iterations=progress.inner_iterations,
+            step_length=progress.step_length,
+            sweeps=self.sweeps,
+            seconds=time.perf_counter() - self._started,
+        )
+        search.history.append(iteration)
         return self._observer(search)
 
     def exhausted(self) -> Stop | None:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-from tao_ocp.objective.state_bounds import Violation
-from tao_ocp.optimize.penalty_path import Stage
 from tao_ocp.parallel import Array
 
 
@@ -22,27 +20,42 @@ class Iteration:
     seconds: float
 
 
+@dataclass(frozen=True)
+class PathStage:
+    """The solution for one weight of the penalty path."""
+
+    weight: float
+    violation: float
+    squared_violation: float
+    objective: float
+
+
 @dataclass
 class Search:
     """All that an optimisation needs to go on from where it is."""
 
     point: Array
+    multipliers: Array | None = None
+    """Of this rank's rows of the constraints."""
     weight: float = 0.0
+    """Of the penalty path."""
+    automatic: float = 0.0
+    """The weight of the automatic costs, once it has been chosen."""
     scale: float | None = None
+    """As in `Evaluation`."""
     first_terms: dict[str, float] = field(default_factory=dict)
-    stages: list[Stage] = field(default_factory=list)
+    stages: list[PathStage] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
     method: str = ""
-    multipliers: Array | None = None
-    """Of the state's bounds, where the method keeps them."""
     on_path: tuple[float, float] | None = None
     """As in `Iterate`."""
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """How an optimisation ended, for the user."""
+
     converged: bool
     reason: str
     optimality: float
-    violation: Violation
     gap: float | None = None

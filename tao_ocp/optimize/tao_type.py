@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
-from tao_ocp.control.space import ControlRows
+from tao_ocp.objective.coordinates import Rows
 from tao_ocp.optimize.method import Iterate, Method, Monitor, Outcome, Progress, Stop
 from tao_ocp.parallel import Array, Comm
 
@@ -15,7 +15,7 @@ Show = Callable[[bool, float, float, float], None]
 """Tells TAO whether a step was taken, the objective, the optimality and the step's length."""
 
 
-def within_tao(comm: Comm, point: Array, tolerance: float, minimise: Callable[[Show], Outcome]) -> Outcome:
+def _within_tao(comm: Comm, point: Array, tolerance: float, minimise: Callable[[Show], Outcome]) -> Outcome:
     context = _Context(minimise)
     tao = PETSc.TAO().createPython(context, comm=comm)
     tao.setSolution(PETSc.Vec().createWithArray(point.reshape(-1), size=(point.size, None), comm=comm))
@@ -34,11 +34,13 @@ def within_tao(comm: Comm, point: Array, tolerance: float, minimise: Callable[[S
 
 
 class AsTaoType:
+    """The same method, run inside a TAO solver of type `python`."""
+
     def __init__(self, method: Method) -> None:
         self._method = method
 
-    def control(self, point: Array) -> ControlRows:
-        return self._method.control(point)
+    def values(self, point: Array) -> Rows:
+        return self._method.values(point)
 
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
         def minimise(show: Show) -> Outcome:
@@ -48,7 +50,7 @@ class AsTaoType:
 
             return self._method.minimise(iterate, tolerance, shown)
 
-        return within_tao(iterate.evaluation.space.where.comm, iterate.point, tolerance, minimise)
+        return _within_tao(iterate.evaluation.coordinates.comm, iterate.point, tolerance, minimise)
 
 
 class _Context:

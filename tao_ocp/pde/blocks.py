@@ -20,10 +20,16 @@ class Blocks:
     def __init__(self, sweeps: Sweeps) -> None:
         self._equation, self._initial, where = sweeps.equation, sweeps.initial, sweeps.where
         pieces = self._equation.nonlinear.pieces if self._equation.nonlinear else []
-        nonlinear = [DrivenTerm(piece.name, piece, means_of(where.grid, piece.integrand.expr)) for piece in pieces]
-        chosen = [term for term, piece in zip(nonlinear, pieces, strict=True) if unknowns_in(piece.integrand.expr)]
+        nonlinear = [
+            DrivenTerm(piece.name, piece, means_of(where.grid, piece.integrand.expr), unknowns_in(piece.integrand.expr))
+            for piece in pieces
+        ]
+        chosen = [term for term in nonlinear if term.slots]
         self._terms = {True: [*self._equation.driven, *nonlinear], False: [*self._equation.driven, *chosen]}
         self._linear = lru_cache(1)(self._assembled)
+        self.slots = self._equation.pointwise_slots
+        """Of the unknowns that the residual reads, but for its assembled loads."""
+        self.prescribing = self.prescribes(0) or self.prescribes(1)
 
     def samples(self, choice: Choice, step: int, variables: Array, *, by_state: bool = True) -> list[Sample]:
         """The residual but for its linear terms; unless `by_state`, only the terms with unknowns."""
@@ -31,7 +37,11 @@ class Blocks:
 
     def prescribes(self, level: int) -> bool:
         """Whether unknowns set the state at some nodes of this level."""
-        return bool(self._equation.dirichlet.pieces) if level else self._initial.chosen
+        return bool(self._equation.dirichlet.slots) if level else self._initial.chosen
+
+    def prescribing_slots(self, level: int) -> list[str]:
+        """Of the unknowns that do."""
+        return self._equation.dirichlet.slots if level else unknowns_in(self._equation.stated.initial.expr)
 
     def prescribed(self, choice: Choice, level: int) -> list[Sample]:
         """These values, from the window of the step that ends at the level, or else of the first."""

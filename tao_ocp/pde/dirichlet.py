@@ -36,6 +36,7 @@ class Dirichlet:
             self.conditions[self.nodes.searchsorted(region.nodes)] = index
         self.chosen = np.zeros(len(self.nodes), dtype=bool)
         """Whether a node's value depends on unknowns."""
+        self.slots = unknowns_in(*(value.expr for *_, value in parts))
         self.pieces: list[Piece] = []
         for index, (region, boundary, value) in enumerate(parts):
             if region.vanishes:

@@ -14,6 +14,7 @@ from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula
 from tao_ocp.problem.formulas.enclosure import outline
 from tao_ocp.problem.formulas.expr import AXES
+from tao_ocp.problem.formulas.slots import unknowns_in
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class DrivenTerm:
     name: str
     integrand: Integrand
     moments: Callable[[int], list[Moment]]
+    slots: list[str]
+    """Of the unknowns that it reads."""
 
     @classmethod
     def of_load(cls, unknowns: Unknowns, term: Term, *, refine: bool) -> "DrivenTerm":
@@ -33,7 +36,7 @@ class DrivenTerm:
         integrand: Integrand = Fixed(pieces)
         if refine and (refined := refined_for_load(term.region, Formula(formula.key, outline(formula.expr)))).matters:
             integrand = _Corrected(unknowns, formula, pieces, refined)
-        return cls(term.name, integrand, means_of(where.grid, formula.expr))
+        return cls(term.name, integrand, means_of(where.grid, formula.expr), unknowns_in(formula.expr))
 
     def samples(self, choice: Choice, step: int, variables: Array) -> Iterator[Sample]:
         return samples(self.integrand, choice, self.moments(step), variables)

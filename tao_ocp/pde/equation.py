@@ -1,7 +1,7 @@
 """The equation after discretisation: R(old, new) = M (new - old)/k + A Y + N(old, Y, new) - load = 0 on each step.
 
 Y is the stage. The weak form's terms that are linear in the state are found, and assembled once into M, A and the
-load; N holds the others, and those whose coefficients have unknowns.
+load, and so are the loads that are linear in the unknowns. N holds the other terms.
 """
 
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from tao_ocp.parallel import Array
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.dirichlet import Dirichlet
 from tao_ocp.pde.driven import DrivenTerm
+from tao_ocp.pde.inputs import Inputs
 from tao_ocp.pde.linearisation import Linearisation, step_fields
 from tao_ocp.pde.materials import Materials
 from tao_ocp.pde.outlets import require_outlets
@@ -63,7 +64,8 @@ class DiscreteEquation:
         """The linear terms, by name: those of M, then those of A."""
         self.loads: list[tuple[str, Load | PointLoad]] = []
         self.driven: list[DrivenTerm] = []
-        """The loads that depend on unknowns."""
+        """The loads that depend on unknowns in no linear way."""
+        self.inputs = Inputs(unknowns)
         for source in problem.point_sources:
             source = replace(source, power=Formula(source.power.key, where.grid.averaged(source.power.expr)))
             if unknowns_in(source.power.expr, *(axis.expr for axis in source.at)):
@@ -79,10 +81,13 @@ class DiscreteEquation:
         self.unrefined: list[Term] = []
         """The loads that take the usual quadrature, however fine they are."""
         nonlinear = [term for term in terms if not self._take_if_linear(term)]
+        self.inputs.assemble()
+        read = (unknowns_in(term.integrand.expr) for term in nonlinear)
+        self.pointwise_slots = set(chain(*read, *(term.slots for term in self.driven)))
+        """Of the unknowns that N and the `driven` loads read."""
+        prescribed = bool(self.dirichlet.slots or unknowns_in(stated.initial.expr))
         stiffness = [form for name, forms in self.forms.items() if name != STORED for form in forms]
-        self.mass, self.stiffness = (
-            Operator(where, f, keep=bool(unknowns.size)) for f in (self.forms[STORED], stiffness)
-        )
+        self.mass, self.stiffness = (Operator(where, f, keep=prescribed) for f in (self.forms[STORED], stiffness))
         self.nonlinear = PointwiseTerms(unknowns, nonlinear) if nonlinear else None
 
         self.quasilinear = any(term.name in _MATERIAL_TERMS for term in nonlinear)
@@ -126,11 +131,13 @@ class DiscreteEquation:
                 self.forms.setdefault(term.name, []).append(form)
             expr = substitute(expr, name, ZERO)
         load = replace(term, integrand=Formula(key, expr))
+        refine = self._may_refine(load)
+        if unknowns_in(expr) and (rest := self.inputs.take(load, refine=refine)) is not None:
+            expr = rest
         if unknowns_in(expr):
-            self.driven.append(DrivenTerm.of_load(self.unknowns, load, refine=self._may_refine(load)))
+            self.driven.append(DrivenTerm.of_load(self.unknowns, load, refine=refine))
         elif expr is not ZERO:
-            vectors = Load(term.region, Formula(key, -expr), test=term.test, refine=self._may_refine(load))
-            self.loads.append((term.name, vectors))
+            self.loads.append((term.name, Load(term.region, Formula(key, -expr), test=term.test, refine=refine)))
         return True
 
     def _may_refine(self, load: Term) -> bool:
@@ -183,6 +190,11 @@ class DiscreteEquation:
 
     def sources(self, step: int, choice: Choice) -> Iterator[tuple[str, Array]]:
         """The loads by name. They are read-only."""
+        yield from self.other_sources(step, choice)
+        yield from self.inputs.by_name(step, choice)
+
+    def other_sources(self, step: int, choice: Choice) -> Iterator[tuple[str, Array]]:
+        """Those of the `sources` that are no `inputs`."""
         nodes = self.where.nodes
         for name, load in self.loads:
             yield name, load.at(step)

@@ -1,7 +1,7 @@
 """The heat that is stored, comes in and goes out over a run, from the discrete equation's own terms."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,8 @@ from tao_ocp.parallel import Array, largest, summed, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, REACTION, STORED
 
-Inputs = Callable[[int], tuple[Array, Mapping[str, float]]]
-"""For a step: the control's nodal load, and this rank's share of its power by name."""
 
-
-def heat_balance(
-    equation: DiscreteEquation, levels: Array, inputs: Inputs | None, choice: Choice, stretch: float
-) -> dict[str, Any]:
+def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, stretch: float) -> dict[str, Any]:
     """Collective. Amounts of heat, or in a steady problem rates: stored = Σ in - Σ out.
 
     A fixed boundary takes whatever its nodes' equations lack. `residual` is what the other nodes' lack together,
@@ -31,7 +26,6 @@ def heat_balance(
         name: Operator(where, forms) for name, forms in equation.forms.items() if name not in (STORED, CONDUCTION)
     }
     taken: dict[str, Array] = defaultdict(lambda: np.zeros(2), {STORED: np.zeros(2)})
-    given: dict[str, Array] = defaultdict(lambda: np.zeros(2))
     for step, size in enumerate(stretch * grid.sizes):
         stage, rate = grid.stage(levels, step), (levels[step + 1] - levels[step]) / size
         parts: dict[str, Any] = defaultdict(float, {STORED: equation.mass.apply(step, rate)})
@@ -40,38 +34,31 @@ def heat_balance(
             parts[name] = operator.apply(step, stage)
         for name, values in _unassembled(equation, step, levels[step], stage, choice):
             parts[name], lack = parts[name] + values, lack + values[fixed]
-        if inputs is not None:
-            load, powers = inputs(step)
-            lack = lack - load[fixed]
-            for name, power in powers.items():
-                given[name] += size * power, size * abs(power)
         parts.pop(CONDUCTION, None)
         parts |= {key: -lack[dirichlet.conditions == index] for index, key in enumerate(dirichlet.keys)}
         for name, values in parts.items():
             taken[name] += size * values.sum(), size * np.abs(values).sum()
-    taken, given = ({name: summed(where.comm, sums) for name, sums in side.items()} for side in (taken, given))
-    imbalance = sum(net for net, _ in taken.values()) - sum(net for net, _ in given.values())
-    most, rounding = max(gross for _, gross in (*taken.values(), *given.values())), _rounding(equation, levels, choice)
+    taken = {name: summed(where.comm, sums) for name, sums in taken.items()}
+    imbalance = sum(net for net, _ in taken.values())
+    most = max(gross for _, gross in taken.values())
+    rounding = _rounding(equation, levels, choice)
     if grid.steady and most <= rounding:
-        _check_outlet(equation, levels, choice, rounding, sum(gross for _, gross in given.values()))
+        _check_outlet(equation, levels, choice, rounding)
     stored = float(taken.pop(STORED)[0])
     leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
     sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
     return {
         "stored": stored,
-        "in": sources
-        | {f"control.{name}" if name in sources else name: float(net) for name, (net, _) in given.items()},
+        "in": sources,
         "out": {name: float(taken[name][0]) for name in leaving},
         "residual": float(abs(imbalance) / most) if most > rounding else 0.0,
     }
 
 
-def _check_outlet(
-    equation: DiscreteEquation, levels: Array, choice: Choice, rounding: float, controlled: float
-) -> None:
+def _check_outlet(equation: DiscreteEquation, levels: Array, choice: Choice, rounding: float) -> None:
     """Where heat has no way out, a direct solver returns a state so large that its rounding errors take the heat."""
     comm = equation.where.comm
-    supplied = controlled + total(comm, sum(np.abs(load).sum() for _, load in equation.sources(0, choice)))
+    supplied = total(comm, sum(np.abs(load).sum() for _, load in equation.sources(0, choice)))
     given = np.append(levels[0], levels[-1][equation.dirichlet.nodes])
     size, usual = (largest(comm, np.abs(part).max(initial=1)) for part in (levels[-1], given))
     if rounding > supplied > 0 and size > 1e6 * usual:

@@ -1,13 +1,13 @@
 """The choice of a linear solver by dimension, size, symmetry and number of ranks."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
 from tao_ocp.native import fronts
+from tao_ocp.petsc_options import default_options
 
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
 _DIRECT_2D = 2_000_000
@@ -44,7 +44,7 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     """PETSc options for the solvers to try, the quickest first and the sturdiest last."""
     nodes, ranks = mesh.nodes.total, mesh.comm.size
     positive = kind.symmetric and kind.definite
-    sturdy = _pivoting(ranks) or (_factorisation("lu") if ranks == 1 else _SCHWARZ)
+    sturdy = pivoting(ranks) or (_factorisation("lu") if ranks == 1 else _SCHWARZ)
     if mesh.dim == 1:
         small, interface = True, ranks - 1.0
     elif mesh.dim == 2:
@@ -68,7 +68,7 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
             return [_substructuring("Substructuring"), sturdy]
         if positive:
             return [_substructuring("CholeskySubstructuring"), sturdy]
-    if small and _pivoting(ranks) and (ranks <= 8 or not positive):
+    if small and pivoting(ranks) and (ranks <= 8 or not positive):
         return [sturdy]
     if supernodal and ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
         return [{"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}, sturdy]
@@ -115,29 +115,11 @@ def _own(name: str) -> dict[str, str]:
     return {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"tao_ocp.pde.{name}"}
 
 
-def _pivoting(ranks: int) -> dict[str, str]:
+def pivoting(ranks: int) -> dict[str, str]:
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):
             return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
     return {}
-
-
-@contextmanager
-def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
-    """Put defaults into PETSc's options for a while, below whatever the user has set."""
-    options = PETSc.Options(prefix)
-    if options.hasName("pc_type") and "pc_type" in defaults:
-        # A preconditioner of the user's may be inexact, so it gets a Krylov method and none of our tuning.
-        exact = options.getString("pc_type") in ("lu", "cholesky", "redundant", "svd")
-        defaults = {"ksp_type": "preonly" if exact else "fgmres"}
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options.setValue(name, defaults[name])
-    try:
-        yield
-    finally:
-        for name in added:
-            options.delValue(name)
 
 
 def configure(ksp: PETSc.KSP, matrix: PETSc.Mat, defaults: Mapping[str, str]) -> None:

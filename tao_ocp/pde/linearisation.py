@@ -34,16 +34,16 @@ class Linearisation:
         """The nonlinear terms' share of mass M + stiffness A, with the capacity of the new level."""
         return self._at.derivative({"new": mass * self._size, "state": stiffness})
 
-    def curvatures(self, adjoint: Array) -> dict[str, Derivative]:
-        """The second derivative of adjoint·N by each field. No term mixes two of them."""
-        return {name: second for (name, _), second in self._at.curvatures(adjoint).items()}
+    def curvatures(self, adjoint: Array) -> dict[tuple[str, str], Derivative]:
+        """The second derivatives of adjoint·N, by pairs of fields."""
+        return self._at.curvatures(adjoint)
 
     def curvature(self, adjoint: Array, old: Array, stage: Array) -> tuple[Array, Array | None]:
         """How by_stageᵀ adjoint and by_oldᵀ adjoint change, for these changes of the old level and the stage."""
         moves = step_fields(self._terms, old, stage)
-        parts = {name: second.apply(moves[name]) for name, second in self.curvatures(adjoint).items()}
+        parts = [(name, second.apply(moves[other])) for (name, other), second in self.curvatures(adjoint).items()]
 
         def combined(weights: dict[str, float]) -> Array:
-            return sum((weights[name] * part for name, part in parts.items() if name in weights), 0 * stage)
+            return sum((weights[name] * part for name, part in parts if name in weights), 0 * stage)
 
         return combined(self._by_stage), combined(self._by_old) if "old" in self._terms.fields else None

@@ -19,9 +19,9 @@ from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.line_search import step_length
-from tao_ocp.pde.linear_solver import default_options
 from tao_ocp.pde.step_judge import OVERFLOW, StepJudge
 from tao_ocp.pde.step_matrix import StepMatrix
+from tao_ocp.petsc_options import default_options
 
 _ROUNDING = 4 * np.finfo(float).eps
 _Reason = PETSc.SNES.ConvergedReason

@@ -43,28 +43,27 @@ class Sweeps:
     def steppers(self) -> list[Stepper]:
         return [self.forward] if self._backward in (None, self.forward) else [self.forward, self._backward]  # type: ignore[list-item]
 
-    def step_matrix(self, levels: Array, choice: Choice | None = None) -> StepMatrix:
-        """That of some step, ready to solve with; with a `choice`, exactly that of the first."""
+    def step_matrix(self, levels: Array, choice: Choice) -> StepMatrix:
+        """That of some step, ready to solve with. In a steady problem it is exact."""
         grid, matrix = self.where.grid, self.forward.matrix
         # A body at rest may not have needed one yet.
-        if not matrix.setups or (choice and not self.equation.constant):
+        if not matrix.setups or (grid.steady and not self.equation.constant):
             linearisation = self.equation.linearised_along(levels, 0, choice)
             matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
         return matrix
 
     @np.errstate(all="ignore")
-    def state(
-        self, loads: Loads, accuracy: float, near: Array | None = None, choice: Choice | None = None, steps: int = 0
-    ) -> Array:
-        """The state at all levels, or after some `steps`. `near` is that for a similar control, and gives guesses."""
+    def state(self, choice: Choice, accuracy: float, near: Array | None = None, steps: int = 0) -> Array:
+        """The state at all levels, or after some `steps`. `near` is close to it, and gives the steps their guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         levels, self.states = self.where.trajectory((steps or grid.steps) + 1), self.states + 1
-        choice, started = choice or self.equation.unknowns.initial, time.perf_counter()
+        started = time.perf_counter()
         stepper.level[:] = levels[0] = self.initial.at(choice)
         predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
         for index in range(len(levels) - 1):
-            step, fixed = Step(index, loads(index), accuracy, choice), dirichlet.at(index + 1, choice)
-            for _, source in self.equation.sources(index, choice):
+            step = Step(index, self.equation.inputs.load(index, choice), accuracy, choice)
+            fixed = dirichlet.at(index + 1, choice)
+            for _, source in self.equation.other_sources(index, choice):
                 step.load += source
             if self._balances and near is None:
                 stepper.level[:] += balanced_state(self.equation, step.load, choice)

@@ -26,6 +26,11 @@ _GRADIENT = [slot(f"state_{axis}") for axis in AXES]
 _GENTLE = 2
 
 
+def heater_name(heater: Heater) -> str:
+    """Its way in the heat balance, which no other may have."""
+    return f"control.{heater.name}" if heater.name.startswith(_WAYS) else heater.name
+
+
 class WeakForm:
     def __init__(self, domain: Region, stated: Equation, upwind: list[Expr]) -> None:
         """`upwind` holds w, by axis, where the test function in the cells is v + w·∇v."""
@@ -48,7 +53,7 @@ class WeakForm:
 
     def heated(self, heater: Heater) -> Iterator[Term]:
         region, taken = Region(self._where, heater.on, f"{heater.key}.on"), -heater.load.expr
-        name = f"control.{heater.name}" if heater.name.startswith(_WAYS) else heater.name
+        name = heater_name(heater)
         if region.kind == "facets":
             yield Term(name, Formula(heater.load.key, taken), region)
         else:

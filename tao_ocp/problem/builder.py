@@ -15,7 +15,7 @@ from tao_ocp.problem.hints import shown
 from tao_ocp.problem.idle import warn_of_idle_keys
 from tao_ocp.problem.lowering import lowered
 from tao_ocp.problem.manufacture import manufactured
-from tao_ocp.problem.model import Level, Problem
+from tao_ocp.problem.model import Level, Problem, Shorthand
 from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.accuracy import read_accuracy
@@ -33,7 +33,7 @@ from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.time import read_time, split
 from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
-from tao_ocp.problem.shorthand import declare_control, translated
+from tao_ocp.problem.shorthand import control_slots, name_control, translated
 from tao_ocp.problem.validation import validate
 
 
@@ -78,7 +78,9 @@ def _interpret(
     declared = declare_unknowns(scope, file.unknowns)
     taken = set(map(canonical, (*file.parameters, *file.curves)))
     declare_sensors(scope, file.sensors)
-    slots = declare_control(scope, control_table, len(declared), taken) if control_table and general else []
+    slots = control_slots(scope, control_table, len(declared)) if control_table else []
+    if control_table and general:
+        name_control(scope, control_table, slots, taken)
     define_parameters(scope, file.parameters)
     for curve in curves:
         _ = curve.parts
@@ -93,8 +95,6 @@ def _interpret(
     contacts = enumerate(scope.limited("contact", file.contact))
     sources = enumerate(scope.limited("point_source", file.point_source))
     control = read_control(scope, control_table) if control_table else None
-    if control and control.actuators and level and level.keeps_actuators:
-        control = replace(control, keeps_steps=True)
     objective = read_objective(scope, file.objective, end, has_control=bool(control)) if file.objective else None
     has_cost = bool(objective or file.cost or measured)
     problem = Problem(
@@ -134,7 +134,10 @@ def _interpret(
     warn_of_idle_keys(problem, objective, log)
     if objective is not None:
         problem = objective.added_to(problem)
-    return lowered(translated(problem, slots, end, log) if general else problem, end, log)
+    if not general:
+        problem = replace(problem, shorthand=Shorthand(problem.control, problem.corridor))
+    keeps_actuators = level is not None and level.keeps_actuators
+    return lowered(translated(problem, slots, end, log, keeps_actuators=keeps_actuators), end, log)
 
 
 def _no_results(folder: Path, field: str) -> NoReturn:

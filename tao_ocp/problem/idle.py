@@ -30,7 +30,8 @@ def warn_of_idle_keys(problem: Problem, objective: Objective | None, log: FaultL
             )
     if objective is None:
         return
-    if not (objective.target or objective.final_target or problem.corridor or problem.is_general):
+    others = problem.corridor or problem.unknowns or problem.costs or problem.constraints or problem.measurements
+    if not (objective.target or objective.final_target or others):
         log.warn("objective", "has no target, so the smallest control is best", "add target or final_target")
     for weight, target in (("weight", "target"), ("final_weight", "final_target")):
         if weight in document["objective"] and getattr(objective, target) is None:

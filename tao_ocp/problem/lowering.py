@@ -51,9 +51,10 @@ def lowered(problem: Problem, end: Expr, log: FaultLog) -> Problem:
                 )
         return Formula(formula.key, expr)
 
-    result = with_formulas(replace(problem, unknowns=(), exact=None), lower)
+    result = with_formulas(replace(problem, unknowns=(), exact=None, shorthand=None), lower)
     unknowns = tuple(_completed(unknown, result, stretch, log) for unknown in problem.unknowns)
-    return replace(result, unknowns=unknowns, exact=problem.exact, equation=replace(result.equation, stretch=stretch))
+    equation = replace(result.equation, stretch=stretch)
+    return replace(result, unknowns=unknowns, exact=problem.exact, shorthand=problem.shorthand, equation=equation)
 
 
 def _share_of_own_step(time: TimeSpec) -> Expr:
@@ -102,7 +103,10 @@ def _completed(unknown: Unknown, problem: Problem, stretch: Expr, log: FaultLog)
         return [name for name in unknowns_in(expr) if number_of(name) == number_of(unknown.slot)]
 
     uses = [(formula, name) for formula, _ in formulas_in(problem) for name in own(formula.expr)]
-    if not uses and not own(stretch):
+    if any("old" in name for _, name in uses):
+        # Its rate is that over the user's step.
+        unknown = replace(unknown, follows_steps=False)
+    if not uses and not own(stretch) and unknown.key.startswith("unknowns."):
         log.fault(unknown.key, "is used in no formula", "put it into the equation, a condition or a cost, or remove it")
     for bound in (unknown.lower, unknown.upper):
         if stretch is not ONE and "t" in bound.expr.variables:

@@ -1,7 +1,7 @@
 """A checked problem, with every default filled in and every formula parsed.
 
-Its *general* form has unknowns, costs and constraints, into which any shorthand is translated. A problem of shorthand
-alone keeps its `control`, `targets` and `corridor`, as there are faster methods for that structure.
+It has one form: unknowns, costs and constraints. The tables [control], [objective] and [state_bounds] are translated
+into these, and are kept only to name the results.
 """
 
 from collections.abc import Mapping
@@ -215,8 +215,6 @@ class Control:
     alpha: float | None = None
     """With `sparsity`, its cost alpha/2 ‖u‖² + sparsity ‖u‖₁. None if nothing is to be optimised."""
     sparsity: float = 0.0
-    keeps_steps: bool = False
-    """Whether it has one value on each of the user's steps where these are split."""
 
 
 @dataclass(frozen=True)
@@ -256,6 +254,10 @@ class Unknown:
     on: Groups | None = None
     """For a field."""
     space: Space | None = None
+    follows_steps: bool = False
+    """Whether it has a value on each part of a step that has been split, or else one on the user's step."""
+    clipped: bool = True
+    """Whether `simulate` moves the first guess between the bounds, as `solve` does."""
 
     @property
     def stepwise(self) -> bool:
@@ -296,6 +298,8 @@ class Cost:
     """It is a factor of `of` already."""
     automatic: bool = False
     """Whether the discrepancy principle is to find a further factor."""
+    target: Target | None = None
+    """If it is given, the cost is that target's, whose weight and values are each averaged over a step first."""
 
 
 @dataclass(frozen=True)
@@ -310,6 +314,16 @@ class Constraint:
     lower: Formula
     upper: Formula
     tolerance: float | None
+    penalty: float | None = None
+    """If it is given, the bounds need not hold: their violation costs penalty/2 times its squared norm."""
+
+
+@dataclass(frozen=True)
+class Shorthand:
+    """What a file without [unknowns], [[cost]] or [[constraint]] stated. Its results go by these tables' names."""
+
+    control: Control | None
+    corridor: Corridor | None
 
 
 @dataclass(frozen=True)
@@ -335,7 +349,7 @@ class Solver:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An optimal control problem. `time` is None if it is steady."""
+    """An optimal control problem. `time` is None if it is steady. `control` and `corridor` are None once translated."""
 
     title: str
     name: str
@@ -365,14 +379,11 @@ class Problem:
     """Their misfit is the first of the costs, whose own formula is zero."""
     curves: tuple[ChosenCurve, ...] = ()
     accuracy: Accuracy | None = None
-
-    @property
-    def is_general(self) -> bool:
-        return bool(self.unknowns or self.costs or self.constraints or self.measurements)
+    shorthand: Shorthand | None = None
 
     @property
     def has_objective(self) -> bool:
-        return bool(self.costs and self.unknowns) or (self.control is not None and self.control.alpha is not None)
+        return bool(self.costs and self.unknowns)
 
     def to_toml(self) -> str:
         """A problem file that repeats this problem from any directory."""

@@ -1,4 +1,4 @@
-"""[control], [objective] and [state_bounds] as unknowns, costs and constraints, for a problem that has these too."""
+"""[control], [objective] and [state_bounds], translated into unknowns, costs and constraints."""
 
 import math
 from collections.abc import Collection, Iterator
@@ -13,47 +13,59 @@ from tao_ocp.problem.model import Constraint, Control, Corridor, Cost, Formula, 
 from tao_ocp.problem.schema import ControlTable
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.goals import MISFIT, with_plain_bounds
+from tao_ocp.problem.sections.unknowns import KINDS
 
 _STATE, _STEP = variable("state"), slot("step")
 
 
-def declare_control(scope: Scope, table: ControlTable, first: int, taken: Collection[str]) -> list[str]:
-    """The slots of the field or of the actuators. Formulas get their names, unless the file has others by these."""
-    kind = ("nu" if table.actuators else "fg")[not (table.constant_in_time or scope.steady)]
+def control_slots(scope: Scope, table: ControlTable, first: int) -> list[str]:
+    """The slots of the field or of the actuators, numbered from `first`."""
+    timed = not (table.constant_in_time or scope.steady)
+    if table.actuators:
+        return [f"{KINDS['time' if timed else None]}{first + index}" for index in range(len(table.actuators))]
+    return [f"{KINDS['both' if timed else 'space']}{first}"]
+
+
+def name_control(scope: Scope, table: ControlTable, slots: list[str], taken: Collection[str]) -> None:
+    """Let formulas use the field or the actuators by their names, unless the file has others by these."""
     names = [canonical(actuator.name or "") for actuator in table.actuators] or ["control"]
-    slots = [f"{kind}{first + index}" for index in range(len(names))]
     for name, own in zip(names, slots, strict=True):
         if name not in taken and name not in scope.names:
             scope.names[name] = slot(own)
-    return slots
 
 
-def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog) -> Problem:
+def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog, *, keeps_actuators: bool) -> Problem:
+    """The problem without its shorthand. With `keeps_actuators`, these have one value on each of the user's steps."""
+    fixed = tuple(t for t in problem.targets if end.constant is not None and not unknowns_in(t.target.expr))
     costs = [Cost("sensors", MISFIT, Formula("sensors", ZERO), None, "end")] * bool(problem.measurements)
-    costs += [_tracking(target, problem) for target in problem.targets]
-    unknowns, heaters, constraints = list(problem.unknowns), [], list(problem.constraints)
+    for target in problem.targets:
+        is_data = target in fixed and not unknowns_in(target.weight.expr)
+        costs.append(replace(_tracking(target, problem), target=target if is_data else None))
+    unknowns = list(problem.unknowns)
+    heaters = []
     if (control := problem.control) is not None:
+        follows_steps = not (control.actuators and keeps_actuators)
         for unknown, heater in _controls(control, slots):
-            if any(unknown.name == other.name for other in unknowns):
+            if any(unknown.name == other.name for other in problem.unknowns):
                 log.fault(f"unknowns.{unknown.name}", f"has the same name as {unknown.key}", "choose another")
-            unknowns.append(unknown)
+            unknowns.append(replace(unknown, follows_steps=follows_steps, clipped=problem.shorthand is None))
             heaters.append(heater)
-            costs += _prices(control, unknown, log)
-        if control.space == "variational":
+            costs += _prices(control, unknown)
+        if control.space == "variational" and problem.shorthand is None:
             log.fault("control.space", 'cannot be "variational" beside unknowns, costs or constraints', 'use "P1"')
-    if (corridor := problem.corridor) is not None and corridor.penalty is not None:
-        costs.append(_penalty(corridor, corridor.penalty))
-    elif corridor is not None:
-        key, of = corridor.key, Formula(corridor.key, _STATE)
-        stated = Constraint(key, key, of, corridor.on, "always", corridor.lower, corridor.upper, corridor.tolerance)
-        constraints += with_plain_bounds(stated, end)
-    # The targets are kept for the pictures.
-    fixed = (t for t in problem.targets if end.constant is not None and not unknowns_in(t.target.expr))
+    constraints = list(problem.constraints)
+    if (corridor := problem.corridor) is not None:
+        limits = corridor.lower, corridor.upper, corridor.tolerance, corridor.penalty
+        stated = Constraint(corridor.key, corridor.key, Formula(corridor.key, _STATE), corridor.on, "always", *limits)
+        if corridor.penalty is not None and (unknowns_in(corridor.lower.expr, corridor.upper.expr, end)):
+            costs.append(_penalty(corridor, corridor.penalty))
+        else:
+            constraints += with_plain_bounds(stated, end)
     return replace(
         problem,
         control=None,
         corridor=None,
-        targets=tuple(fixed),
+        targets=fixed,
         unknowns=tuple(unknowns),
         heaters=tuple(heaters),
         costs=(*costs, *problem.costs),
@@ -73,17 +85,14 @@ def _controls(control: Control, slots: list[str]) -> Iterator[tuple[Unknown, Hea
         yield unknown, Heater("control", "control", Formula(gain.key, gain.expr * slot(slots[0])), control.on)
 
 
-def _prices(control: Control, unknown: Unknown, log: FaultLog) -> Iterator[Cost]:
-    value, least = slot(unknown.slot), unknown.lower.expr.constant
+def _prices(control: Control, unknown: Unknown) -> Iterator[Cost]:
+    value = slot(unknown.slot)
     if control.alpha is not None:
         price = Formula("objective.alpha", control.alpha / 2 * value**2 * _STEP)
         yield Cost(unknown.key, "control", price, unknown.on, "total", control.alpha)
-    if control.sparsity and (least is None or least < 0):
-        cause = f"needs {unknown.lower.key} ≥ 0 beside unknowns, costs or constraints"
-        log.fault("objective.sparsity", cause, "write the control as the difference of two such unknowns")
-    elif control.sparsity:
-        price = Formula("objective.sparsity", control.sparsity * value * _STEP)
-        yield Cost(unknown.key, "sparsity", price, unknown.on, "total")
+    if control.sparsity:
+        price = Formula("objective.sparsity", control.sparsity * call("abs", value) * _STEP)
+        yield Cost(unknown.key, "sparsity", price, unknown.on, "total", control.sparsity)
 
 
 def _tracking(target: Target, problem: Problem) -> Cost:

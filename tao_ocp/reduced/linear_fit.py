@@ -5,31 +5,55 @@ from functools import partial
 
 import numpy as np
 
+from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
-from tao_ocp.reduced.condensed import Condensed
-from tao_ocp.reduced.orthonormal import Basis
+from tao_ocp.reduced.basis import Basis
+from tao_ocp.reduced.model import Curvature, SmallModel
 
 # A combination of unknowns is undetermined if its curvature is this small beside that of each alone.
 _FLAT = 1e-11
 
 
 class LinearFit:
-    """The costs come in three kinds: the misfit, those with an automatic weight, and the rest."""
+    """The costs come in three kinds: the misfit, those with an automatic weight, and the others.
+
+    Its vectors and matrices are over the values of all ranks, in the order of its `gathering`. All is collective.
+    """
 
     def __init__(self, trial: Trial, basis: Basis) -> None:
-        automatic, self._trial, comm = trial.functional.automatic, trial, trial.functional.where.comm
-        first = np.arange(len(automatic)) == 0
-        self._kinds = 1.0 * np.array([first, automatic, ~(first | automatic)])
-        self._model = Condensed(trial, basis, *(partial(trial.direct_curvature, kind) for kind in self._kinds))
-        self.misfit, self.automatic, self.others = comm.bcast(self._model.hessians)
+        functional = trial.functional
+        self._trial = trial
+        first = np.arange(len(functional.automatic)) == 0
+        self._kinds = 1.0 * np.array([first, functional.automatic, ~(first | functional.automatic)])
+        self._model = SmallModel(functional, basis.rows, functional.unknowns.each, dense=True)
+        self.gathering = self._model.variables.explicit
+        self._values, self._lower, self._upper = map(
+            self.gathering.gathered, (trial.vector, functional.unknowns.lower, functional.unknowns.upper)
+        )
+        self.misfit = self._hessian(self._kinds[0], assembled=False)
+        self.automatic = self._hessian(self._kinds[1], assembled=False)
+        self.others = self._hessian(self._kinds[2], assembled=True)
+
+    def _hessian(self, kind: Array, *, assembled: bool) -> Array:
+        if not kind.any():
+            return np.zeros((self.gathering.size,) * 2)
+        trial = self._trial
+        curvature = Curvature(partial(trial.direct_curvature, kind), assembled=assembled, prices=assembled)
+        (stage,) = self._model.linearise(trial, curvature, trial.functional.where.grid.steps).stages
+        return trial.functional.comm.bcast(stage.hessian)  # type: ignore[no-any-return]
 
     def chi_square(self, *, at_optimum: bool) -> Callable[[float], float]:
-        """Collective. As a function of the automatic weight, with the unknowns that are on their bounds held there."""
-        trial, unknowns = self._trial, self._trial.functional.unknowns
-        gradients = unknowns.where.comm.bcast(self._kinds @ self._model.gradients())
-        pushed = np.array([1, trial.functional.weight, 1]) @ gradients
-        free = np.where(pushed > 0, trial.vector > unknowns.lower, trial.vector < unknowns.upper)
+        """As a function of the automatic weight, with the unknowns that are on their bounds held there."""
+        trial = self._trial
+        functional = trial.functional
+        gradients = functional.comm.bcast(self._kinds @ self._model.pointwise_gradients().T)
+        pushed = np.array([1, functional.weight, 1]) @ gradients
+        if functional.goals.quadratics or functional.goals.rates.any():
+            whole = self.gathering.gathered(Lagrangian(trial, np.zeros(functional.goals.rows)).gradient)
+            gradients[2] += whole - pushed
+            pushed = whole
+        free = np.where(pushed > 0, self._values > self._lower, self._values < self._upper)
         # At an optimum, what is left of the gradient is held by constraints, whose forces are taken to stay.
         gradients[2] -= at_optimum * pushed
         misfit, automatic, others = (
@@ -51,7 +75,7 @@ class LinearFit:
     def uncertainty(self) -> tuple[Array, Array]:
         """A root R of the covariance R Rᵀ, and as columns the combinations of unknowns that nothing determines."""
         functional = self._trial.functional
-        free = functional.unknowns.lower < functional.unknowns.upper
+        free = self._lower < self._upper
         matrix = self.misfit + self.others + functional.weight * self.automatic
         root, flat = (np.eye(len(free))[:, free] @ part for part in _inverse_root(matrix[np.ix_(free, free)]))
         return root, flat

@@ -1,214 +1,305 @@
-"""The linearised problem on the coarse basis: small, dense, and the same on every rank."""
+"""The small model: the problem linearised at one choice and projected on a basis, as a chain of stages.
 
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass
-from operator import is_not
+It is the subproblem of SQP, the preconditioner of the other methods, and the source of a fit's covariance. The basis
+alone makes it inexact, unless the nonlinear terms are frozen on spans of time. It is the same on every rank.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 
-from tao_ocp.control.coordinates import SiteCoordinates, weighted_gram
-from tao_ocp.control.thinned import ThinnedSpace
-from tao_ocp.fem.matrix import free_dropped_objects
-from tao_ocp.fem.sampler import Values
-from tao_ocp.fem.storage import return_freed_memory
-from tao_ocp.objective.grams import grams_by_row, partial_gram
-from tao_ocp.objective.state_cost import CostAt
-from tao_ocp.objective.term import ReducedHessians
-from tao_ocp.parallel import Array, summed
-from tao_ocp.pde.linearisation import Linearisation
-from tao_ocp.pde.sweeps import plus
-from tao_ocp.reduced.basis import coarse_basis
-from tao_ocp.reduced.modes import Diagonal, has_modes, modes
+from tao_ocp.errors import StateError
+from tao_ocp.fem.discrete import Discrete
+from tao_ocp.objective.trial import Functional, Trial
+from tao_ocp.parallel import Array, anywhere, summed
+from tao_ocp.pde.inputs import FieldInput
+from tao_ocp.reduced.chain import Chain, Stage
+from tao_ocp.reduced.projection import ProjectedStep, Projection
+from tao_ocp.reduced.step_map import StepMap, used_by
+from tao_ocp.reduced.variables import Variables
 
-# Projecting a term in the cells on a span of time costs about ten steps, so more spans pay only once solves are slow.
-_SPANS, _MORE_SPANS = 4, 8
+# Steps are condensed into a stage until so many variables are born in it, or as many as the basis has functions.
+# Shorter stages would be all Python's overhead. Up to the second number, there is one dense stage.
+_MOST_BORN = 60
+_ONE_STAGE = 150
 
 
 @dataclass(frozen=True)
-class CoarseStep:
-    """yₙ = advance yₙ₋₁ + inject load, at the cost (k Yᵀ stage_cost Y + yₙᵀ level_cost yₙ) / 2."""
+class Curvature:
+    """The second derivatives that go into a model."""
 
-    size: float
-    advance: Array | Diagonal
-    inject: Array | Diagonal
-    stage_cost: Array | None
-    level_cost: Array | None
+    pointwise: Callable[[int], sparse.csr_matrix]
+    """Half of those by a step's variables."""
+    assembled: bool = True
+    """Whether the assembled costs of the state count."""
+    prices: bool = False
+    """Whether the explicit unknowns' prices do."""
+    adjoint: Array | None = None
+    """With it, the equation's curvature by the state counts."""
+    convex: bool = False
+    """Whether that is to count only as far as each step stays convex."""
+    level_costs: Array | None = None
+    """A further Hessian on the basis, for the end of each step."""
 
 
-class CoarseModel:
-    def __init__(self, at: CostAt, *, enlarged: bool) -> None:
-        cost = at.cost
-        self.cost, self.coordinates = cost, cost.coordinates
-        self._where = cost.sweeps.where
-        self.alpha = cost.alpha
-        self.theta = self._where.grid.theta
-        equation, space = cost.sweeps.equation, cost.coordinates.space
-        basis = coarse_basis(at, enlarged=enlarged)
-        # The factors that made the basis are as large as a trajectory.
-        free_dropped_objects(self._where.comm)
-        self.size = len(basis)
-        self._mass, self._stiffness = equation.mass.project(basis), equation.stiffness.project(basis)
-        self._modal = has_modes(equation) and self.size > 0
-        if self._modal:
-            turn = modes(self._where.comm, self._mass(0), self._stiffness(0), self._where.grid.duration)
-            mass, stiffness = (turn.T @ matrix(0) @ turn for matrix in (self._mass, self._stiffness))
-            basis, self._mass, self._stiffness = turn.T @ basis, lambda _: mass, lambda _: stiffness
-        self._hessians = [term.reduced(basis) for term in cost.terms]
-        self._bounded = np.ascontiguousarray(basis[:, cost.bounds.nodes if cost.bounds else []].T)
-        self._columns, self._gram = cost.coordinates.basis(basis)
-        self._whole_gram = partial_gram(np.arange(len(space.measures)), space.measures, self._gram)
-        steps, spans = self._where.grid.steps, 1
-        if equation.nonlinear:
-            self._local = equation.nonlinear.columns(basis)
-            spans = min(_MORE_SPANS if enlarged or equation.nonlinear.on_facets else _SPANS, steps)
-        self._middles = {int(span[0]): int(span[len(span) // 2]) for span in np.array_split(range(steps), spans)}
-        """By the first step of each span."""
-        self.steps: list[CoarseStep] = []
-        del basis
-        return_freed_memory()
+class SmallModel:
+    """All is collective. `linearise` makes its `chain`."""
 
-    def linearise(self, at: CostAt, penalty_share: float = 1.0) -> None:
-        """A nonlinear term is frozen on each of a few spans of time."""
-        equation, grid = self.cost.sweeps.equation, self._where.grid
-        slope: Values = 0.0
-        capacity: Values = 0.0
-        bend: Array | None = None
-        parts: list[Array | None] = []
-        hessians = list(self._hessians)
-        if at.penalty is not None:
-            grams = at.penalty.hessians(at.levels, self._bounded)
-            grams *= penalty_share
-            hessians.append(ReducedHessians(level=lambda step: grams[step]))
-        varies = equation.mass.varies or equation.stiffness.varies
-        self.steps = []
-        for index, size in enumerate(grid.sizes):
-            if index in self._middles and (linearisation := equation.linearised_along(at.levels, self._middles[index])):
-                slope = linearisation.shifted(0.0).project(self._local)
-                if equation.stores_nonlinearly:
-                    capacity = linearisation.shifted(1.0, 0.0).project(self._local)
-                bend = self._convex_curvature(at, linearisation, self._middles[index]) if at.curved else None
-            if index in self._middles or varies or index in grid.size_changes:
-                inertia, operator = (self._mass(index) + capacity) / size, self._stiffness(index) + slope
-                inject = np.linalg.inv(inertia + self.theta * operator)
-                advance = inject @ (inertia - (1 - self.theta) * operator)
-                moves = (Diagonal(advance), Diagonal(inject)) if self._modal else (advance, inject)
-            # The recursion saves work on steps that share their matrices.
-            earlier, parts = parts, [*(hessian.stage(index) for hessian in hessians), bend]
-            if not earlier or any(map(is_not, earlier, parts)):
-                stage_cost = plus(*parts)
-            level_cost = plus(*(hessian.level(index) for hessian in hessians))
-            self.steps.append(CoarseStep(size, moves[0], moves[1], stage_cost, level_cost))
+    def __init__(
+        self,
+        functional: Functional,
+        functions: Array,
+        explicit: Sequence[Discrete],
+        wide: Sequence[Discrete] = (),
+        *,
+        rough: bool = False,
+        dense: bool = False,
+    ) -> None:
+        """A `rough` one is a preconditioner, and has no `rows` or `levels`. A `dense` one has one stage."""
+        self.functional = functional
+        self._where = functional.where
+        self._rough = rough
+        self.projection = Projection(functional, functions, rough=rough)
+        self.size = len(functions)
+        self.variables = Variables(functional, explicit, wide, self.size)
+        one_stage = dense or self.variables.size <= _ONE_STAGE
+        self.stages = self.variables.stages(self.variables.size if one_stage else max(_MOST_BORN, self.size))
+        """The steps of each."""
+        self._live = self.variables.of_stages(self.stages)
+        inputs = functional.equation.inputs
+        self._shapes = summed(self._where.comm, inputs.shapes @ self.projection.functions.T)
+        firsts = np.full(functional.unknowns.scalar_count, -1)
+        for unknown, span in functional.unknowns.scalar_spans.items():
+            firsts[span] = np.arange(self.variables.spans[unknown].start, self.variables.spans[unknown].stop)
+        self._scalar_variables = firsts[inputs.places]
+        self._field_loads = {
+            source: lru_cache(1)(lambda step, source=source: self.gathered_loads(source, step))
+            for source in inputs.fields
+            if source.unknown in explicit
+        }
+        self._is_pointwise = bool(functional.pointwise) or functional.goals.is_pointwise
 
-    def _convex_curvature(self, at: CostAt, linearisation: Linearisation, step: int) -> Array | None:
-        """What the equation adds to the stage's cost, as far as the sum stays convex."""
-        second = linearisation.curvatures(at.adjoint[step]).get("state")
-        if second is None:
+    def gathered_loads(self, source: FieldInput, step: int) -> Array:
+        """A field's load on each function, as (functions, sites of all ranks), and without its profile in time."""
+        own = [source.coupling.transposed(step, function) for function in self.projection.functions]
+        return np.hstack(self._where.comm.allgather(np.reshape(own, (self.size, len(source.unknown.measures)))))
+
+    def linearise(self, trial: Trial, curvature: Curvature, spans: int) -> Chain:
+        """With the nonlinear terms frozen on so many `spans` of time. Raises StateError."""
+        self._trial = trial
+        self._curvature = curvature
+        self._maps: list[StepMap] = []
+        adjoint = None if self.functional.blocks.prescribing else curvature.adjoint
+        projected = self.projection.steps(trial, spans, adjoint, convex=curvature.convex)
+        stages: list[Stage] = []
+        earlier = None
+        for steps, (variables, born) in zip(self.stages, self._live, strict=True):
+            matrices = [next(projected) for _ in steps]
+            # Wide fields alone leave most stages alike, and these share their matrices.
+            is_plain = not (self.variables.explicit.size or self._is_pointwise) and len(variables) == born
+            is_plain = is_plain and len(steps) == 1 and 0 < steps.start < self._where.grid.steps - 1
+            if is_plain and matrices[0] is earlier:
+                stage = replace(stages[-1], variables=variables)
+                self._maps += self._maps[-1:]
+            else:
+                stage = self._stage(steps, matrices, variables, born)
+            earlier = matrices[0] if is_plain else None
+            if curvature.level_costs is not None:
+                stage = replace(stage, level_cost=curvature.level_costs[steps[-1]])
+            stages.append(stage)
+        self.chain = Chain(stages, self.variables.size)
+        if self._rough:
+            del self._trial, self._curvature
+        return self.chain
+
+    def levels(self, points: Sequence[Array]) -> Array:
+        """The change of the state's levels at these points, without the values that unknowns set."""
+        coefficients = np.zeros((len(self._maps) + 1, self.size))
+        for steps, point in zip(self.stages, points, strict=True):
+            for step in steps:
+                coefficients[step + 1] = self._maps[step].new @ point
+        return np.matmul(coefficients, self.projection.functions, out=self._where.trajectory(len(coefficients)))
+
+    def rows(self, chosen: Any) -> Iterator[tuple[Any, Array]]:
+        """For each stage, those of this rank's `chosen` rows that it adds to, and their derivatives by its point."""
+        goals = self.functional.goals
+        for steps, stage in zip(self.stages, self.chain.stages, strict=True):
+            numbers = [np.zeros(0, np.intp)]
+            parts = [np.zeros((0, len(stage.hessian)))]
+            for step in steps:
+                for limit in goals.linear_limits:
+                    if (row := limit.row_at(step)) is not None and len(sites := np.flatnonzero(limit.of(chosen)[row])):
+                        numbers.append(limit.span.start + row * limit.shape[1] + sites)
+                        parts.append(limit.slope * self._maps[step].at_nodes("new", limit.nodes[sites]))
+                if goals.has_pointwise_limits and step in goals.pointwise_steps:
+                    rows = goals.rows_of(step)
+                    slopes = self._trial.slopes(step).outputs
+                    wanted = np.flatnonzero(chosen[rows] & (np.diff(slopes.indptr)[len(goals.costs) :] > 0))
+                    if len(wanted):
+                        slopes = slopes[len(goals.costs) + wanted]
+                        numbers.append(rows[wanted])
+                        parts.append(slopes @ self._maps[step].moves(used_by(slopes)))
+            yield np.concatenate(numbers), np.vstack(parts)
+
+    def pointwise_gradients(self) -> Array:
+        """Of the pointwise part of each cost, without its automatic weight, as columns."""
+        goals = self.functional.goals
+        slopes = [np.zeros((len(stage.hessian), len(goals.costs))) for stage in self.chain.stages]
+        for steps, own in zip(self.stages, slopes, strict=True):
+            for step in steps:
+                outputs = self._trial.slopes(step).outputs[: len(goals.costs)]
+                own += (outputs @ self._maps[step].moves(used_by(outputs))).T
+        return summed(self._where.comm, self.chain.pull(slopes))
+
+    def _stage(self, steps: range, matrices: list[ProjectedStep], variables: Any, born: int) -> Stage:
+        """Carry the state's derivative by z through the steps, and sum their costs."""
+        states = self.size if steps.start else 0
+        self._width = width = states + len(variables)
+        # The last entry is for the number -1.
+        self._places = np.full(self.variables.size + 1, -1)
+        self._places[variables] = np.arange(states, width)
+        hessian = np.zeros((width, width))
+        own = np.zeros((width, width) if self._is_pointwise else 0)
+        state = np.eye(self.size, width) * bool(states)
+        for step, projected in zip(steps, matrices, strict=True):
+            step_map = self._advanced(step, projected, state, is_first=step == steps.start)
+            state = step_map.new
+            if self._is_pointwise:
+                self._add_pointwise(step, step_map, own)
+            self._add_assembled(step, step_map, projected, hessian, is_last=step == steps[-1])
+            if not self._rough:
+                self._maps.append(step_map)
+        if self._is_pointwise:
+            own = summed(self._where.comm, own)
+            hessian += own + own.T
+        if self._curvature.prices:
+            self._add_prices(variables[len(variables) - born :], hessian)
+        if anywhere(self._where.comm, not np.isfinite(hessian).all()):
+            raise StateError("the second derivatives overflowed")
+        is_sparse = self.projection.is_diagonal and not self.variables.explicit.size
+        return Stage(variables, born, sparse.csr_matrix(state) if is_sparse else state, hessian)
+
+    def _advanced(self, step: int, projected: ProjectedStep, old: Array, *, is_first: bool) -> StepMap:
+        """Solve a linearised step for its new level."""
+        functional = self.functional
+        needs_nodes = self._is_pointwise or not self._rough
+        step_map = StepMap(
+            functional,
+            self.projection.columns if needs_nodes else old[:0],
+            self._places[self.variables.of_window(step)] if self._is_pointwise else np.zeros(0, np.intp),
+            old,
+            old,
+            (self._lift(step), self._lift(step + 1)),
+        )
+        load = self._assembled_loads(step, old.shape[1])
+        if functional.acting_pointwise:
+            jacobian = self._trial.jacobian(step)
+            used = used_by(jacobian)
+            tested = (jacobian.T @ step_map.columns)[used]
+            load -= summed(self._where.comm, tested.T @ step_map.moves(used, on_basis=False)[used])
+        loaded = np.flatnonzero(load.any(axis=0))
+        step_map.new = np.zeros(old.shape) if is_first else projected.advance @ old
+        if is_first and step:
+            step_map.new[:, : self.size] = projected.advance
+        step_map.new[:, loaded] += projected.inject @ load[:, loaded]
+        return step_map
+
+    def _assembled_loads(self, step: int, width: int) -> Array:
+        """On the basis, by z."""
+        inputs = self.functional.equation.inputs
+        load = np.zeros((self.size, width))
+        np.add.at(load.T, self._places[self._scalar_variables[step]], inputs.factors[step][:, None] * self._shapes)
+        for source in (source for source in inputs.fields if source.unknown in self.variables.spans):
+            field = source.unknown
+            places = self._places[self.variables.of_row(field, field.row_of_step[step])]
+            if source in self._field_loads:
+                load[:, places] += source.profile[step] * self._field_loads[source](0 if source.separable else step)
+            else:
+                load[np.arange(self.size), places] += 1.0 if has_own_steps(field) else source.profile[step]
+        return load
+
+    def _lift(self, level: int) -> sparse.csr_matrix | None:
+        """From z to the values that unknowns prescribe at a level, at this rank's nodes and ghosts."""
+        if (lift := self._trial.lift(level)) is None:
             return None
-        parts = (hessian.stage(step) for hessian in self._hessians)
-        own = sum((part for part in parts if part is not None), np.zeros((self.size, self.size)))
-        values, vectors = np.linalg.eigh(own - second.project(self._local))
-        return (vectors * values.clip(0)) @ vectors.T - own  # type: ignore[no-any-return]
+        places = self._places[self.variables.of_window(max(level - 1, 0))]
+        free = np.flatnonzero(places >= 0)
+        by_point = lift @ sparse.csr_matrix((np.ones(len(free)), (free, places[free])), (len(places), self._width))
+        if self._where.comm.size == 1:
+            return by_point
+        return sparse.csr_matrix(self._where.nodes.expand(self._where.nodes.reduce(by_point.toarray().T)).T)
 
-    def thinned(self, sample: ThinnedSpace) -> "CoarseModel":
-        """The same model for a control that lives on these sites alone."""
-        model = copy.copy(self)
-        model.coordinates = SiteCoordinates(sample)
-        columns = self.coordinates.at_sites(self._columns, sample.chosen)
-        model._columns, model._gram = columns, lambda sites, weights: weighted_gram(columns[sites], weights)
-        model._whole_gram = weighted_gram(columns, sample.measures)
-        return model
+    def _add_pointwise(self, step: int, step_map: StepMap, half: Array) -> None:
+        """Find the step's readings, and add this rank's share of half the pointwise terms' Hessian."""
+        sensors = self._trial.slopes(step).sensors
+        curvature = self._curvature.pointwise(step)
+        if not (curvature.nnz or sensors.shape[0]):
+            return
+        rows = np.diff(curvature.indptr) > 0
+        moves = step_map.moves(used_by(sensors, curvature) | rows)
+        step_map.readings = summed(self._where.comm, sensors @ moves)
+        moves[self.functional.unknowns.variables :] = step_map.readings
+        half += moves[rows].T @ (curvature @ moves)[rows]
 
-    def stiffness(self) -> float:
-        """About the largest eigenvalue of the Hessian of cost/alpha, by a few power iterations."""
-        space = self.coordinates.space
-        gram = summed(self._where.comm, self._whole_gram.copy())
-        profile = space.profile[:, None] ** 2 if space.rows == len(self.steps) else 1.0
-        # Crank-Nicolson answers most strongly to a control that alternates, where a penalty acts on its levels.
-        stages, growth = np.ones((space.rows, self.size)), 0.0
-        stages[1::2] = 0
-        for _ in range(4):
-            stages = self.respond(profile * (stages / np.linalg.norm(stages)) @ gram)
-            growth = float(np.linalg.norm(stages))
-            if not growth > 0:
-                return 0.0
-        return growth
+    def _add_assembled(
+        self, step: int, step_map: StepMap, projected: ProjectedStep, hessian: Array, *, is_last: bool
+    ) -> None:
+        """Add the Hessians that are known on the basis."""
+        curvature = self._curvature
+        grid = self._where.grid
+        if curvature.level_costs is not None and not is_last:
+            hessian += step_map.new.T @ (curvature.level_costs[step] @ step_map.new)
+        if not curvature.assembled:
+            return
+        for (first, second), matrix in projected.curvatures.items():
+            hessian += step_map.level(first).T @ (grid.sizes[step] * matrix @ step_map.level(second))
+        ending = step + 1 == grid.steps
+        if ending and self.projection.final_cost is not None:
+            hessian += step_map.new.T @ (self.projection.final_cost @ step_map.new)
+        for term in self.functional.goals.quadratics if self.functional.blocks.prescribing else ():
+            if ending or not term.at_end:
+                self._add_prescribed(step, step_map, term, hessian)
 
-    def grams(self, inactive: Array) -> Array:
-        """For each row, the matrix that takes a coarse adjoint to the load of the free controls that follow it."""
-        space = self.coordinates.space
-        grams = grams_by_row(self._where.comm, inactive, space.measures, self._gram, self._whole_gram)
-        if space.rows == len(self.steps):
-            grams *= space.profile[:, None, None] ** 2
-        return grams
+    def _add_prescribed(self, step: int, step_map: StepMap, term: Any, hessian: Array) -> None:
+        """Add what an assembled cost takes for the values that unknowns prescribe, which lie outside the basis."""
+        name = "new" if term.at_end else "state"
+        lift = step_map.at_nodes(name, np.arange(self._where.owned), on_basis=False)
+        used = np.flatnonzero(summed(self._where.comm, 1.0 * lift.any(axis=0)))
+        if not len(used):
+            return
+        lift = np.ascontiguousarray(lift[:, used].T)
+        images = np.array([term.curvature(step, function) for function in lift])
+        images *= 1.0 if term.at_end else self._where.grid.sizes[step]
+        crossed = summed(self._where.comm, images @ self.projection.functions.T) @ step_map.level(name)
+        hessian[used] += crossed
+        hessian[:, used] += crossed.T
+        hessian[np.ix_(used, used)] += summed(self._where.comm, images @ lift.T)
 
-    def restrict(self, duals: Array) -> Array:
-        """The coarse loads of each row; for a control that is constant in time, without the gain's profile."""
-        return summed(self._where.comm, duals @ self._columns) * self._row_profile()
+    def _add_prices(self, born: Any, hessian: Array) -> None:
+        explicit = born[born < self.variables.explicit.size]
+        places = self._places[explicit]
+        hessian[np.ix_(places, places)] += self._price_hessian[explicit][:, explicit].toarray()
 
-    def prolong(self, stages: Array, out: Array) -> None:
-        np.matmul(stages * self._row_profile(), self._columns.T, out=out)
-
-    def respond(self, loads: Array) -> Array:
-        """The Hessian of cost/alpha, from rows of coarse loads to rows of coarse adjoints."""
-        space = self.coordinates.space
-        if space.rows == len(self.steps):
-            return np.array(self._sweep(lambda index: loads[index])) / self.alpha
-        stages = self._sweep(lambda index: space.profile[index] * loads[0])
-        weights = space.profile * self._where.grid.sizes / self._where.grid.duration / self.alpha
-        return np.array([sum(weight * stage for weight, stage in zip(weights, stages, strict=True))])
-
-    def _sweep(self, loads: Callable[[int], Array]) -> list[Array]:
-        levels = [np.zeros_like(loads(0))]
-        for index, step in enumerate(self.steps):
-            levels.append(step.advance @ levels[-1] + step.inject @ loads(index))
-        future, stages = np.zeros_like(levels[0]), []
-        for index, step in reversed(list(enumerate(self.steps))):
-            pull = np.zeros_like(future)
-            if step.stage_cost is not None:
-                pull = step.size * (
-                    step.stage_cost @ (self.theta * levels[index + 1] + (1 - self.theta) * levels[index])
-                )
-            if step.level_cost is not None:
-                future = future + step.level_cost @ levels[index + 1]
-            future = future + self.theta * pull
-            stages.append(step.inject.T @ future / step.size)
-            future = step.advance.T @ future + (1 - self.theta) * pull
-        return stages[::-1]
-
-    def _row_profile(self) -> Array:
-        profile = self.coordinates.profile
-        return profile[:, None] if self.coordinates.space.rows == len(profile) else np.ones((1, 1))
+    @cached_property
+    def _price_hessian(self) -> sparse.csr_matrix:
+        """By the explicit variables."""
+        comm = self._where.comm
+        blocks = [sparse.csr_matrix((0, 0))]
+        for unknown in self.variables.explicit.spans:
+            curvature = self.functional.goals.prices[unknown].curvature
+            mass = sparse.diags(np.concatenate(comm.allgather(unknown.measures)))
+            if curvature and unknown.space is not None and unknown.space.lowest_mass < 1:
+                units = np.eye(unknown.sites, len(unknown.measures), -unknown.first_site)
+                own = np.reshape([unknown.measures * unknown.space.mass(unit) for unit in units], units.shape)
+                mass = sparse.csr_matrix(np.hstack(comm.allgather(own)))
+            blocks.append(sparse.kron(sparse.diags(curvature * unknown.durations), mass))
+        return sparse.block_diag(blocks, format="csr")
 
 
-class CoarseResponse:
-    """The cost's Taylor expansion about some control, with the coarse Hessian in place of the true one."""
-
-    least_scale, rough = 0.0, False
-
-    def __init__(self, model: CoarseModel, slope: Array, origin: Array, duals: Array) -> None:
-        """`slope` is the gradient at that control, and `origin` its coarse loads."""
-        self._model, self._slope, self._origin = model, slope, origin
-        self._share, coordinates = model.cost.alpha / model.alpha, model.coordinates
-        loads = model.restrict(duals) - origin
-        self.stages = model.respond(loads)
-        linear = self._share * coordinates.pair(duals, slope)
-        quadratic = float(coordinates.space.row_sizes @ (loads * self.stages).sum(axis=1)) / 2
-        self.value, self.noise = linear + quadratic, 1e-13 * (abs(linear) + quadratic)
-        self._gradient: Array | None = None
-
-    def moved_to(self, duals: Array, accuracy: float = 0.0) -> "CoarseResponse":
-        return CoarseResponse(self._model, self._slope, self._origin, duals)
-
-    def gradient(self) -> Array:
-        if self._gradient is None:
-            self._gradient = self._model.coordinates.zeros()
-            self._model.prolong(self.stages, self._gradient)
-            for row, slope in zip(self._gradient, self._slope, strict=True):
-                row += self._share * slope
-        return self._gradient
-
-    def hessian(self, duals: Array, out: Array) -> None:
-        # Conjugate gradients set a run's peak of memory, and have no use for it.
-        self._gradient = None
-        self._model.prolong(self._model.respond(self._model.restrict(duals)), out)
+def has_own_steps(field: Discrete) -> bool:
+    """Whether a wide field has a row for each step. Its variables then hold its load's profile in time."""
+    return field.rows == field.where.grid.steps

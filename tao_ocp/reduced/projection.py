@@ -1,115 +1,137 @@
-"""The linearised steps and the Lagrangian's Hessian along a trajectory, projected on a basis."""
+"""The linearised steps and the assembled costs, projected on a basis by Galerkin's method."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from operator import is_not
 
 import numpy as np
+from scipy.linalg import eigh
 
-from tao_ocp.fem.pointwise import Derivative
-from tao_ocp.fem.time_grid import TimeGrid
-from tao_ocp.objective.state_cost import CostAt, StateCost
+from tao_ocp.errors import StateError
+from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array
 from tao_ocp.pde.linearisation import Linearisation
-from tao_ocp.reduced.quadratic import Quadratic
+from tao_ocp.pde.sweeps import plus
 
-_MOST_ALIKE = 8
+Curvatures = dict[tuple[str, str], Array]
+"""Second derivatives per unit of time, by pairs of the `LEVELS`."""
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedStep:
+    """new = advance · old + inject · load. Steps that are alike share one of these."""
+
+    advance: Array
+    inject: Array
+    curvatures: Curvatures
 
 
 class Projection:
-    """All is collective. A control is given at the sites of all ranks, in their order."""
+    """The equation and its assembled costs on some nodal functions. All is collective."""
 
-    def __init__(self, cost: StateCost, basis: Array) -> None:
-        self._cost, self._basis, self._equation = cost, basis, cost.sweeps.equation
-        self._where, self._space = cost.sweeps.where, cost.coordinates.space
-        self._mass, self._stiffness = (
-            part.project(basis, frozen=False) for part in (self._equation.mass, self._equation.stiffness)
-        )
-        self._loads: Array | None = None
-
-    def step(self, at: CostAt, index: int, linearisation: Linearisation | None = None) -> tuple[Array, Array]:
-        """`advance`, and `inject` without the gain's factor in time."""
-        grid, linearisation = self._where.grid, linearisation or self._equation.linearised_along(at.levels, index)
-        inertia, operator = self._mass(index) / grid.sizes[index], self._stiffness(index)
-        by_old: Array | float = 0.0
-        if linearisation is not None:
-            operator, by_old = operator + self._projected(linearisation.by_stage), self._projected(linearisation.by_old)
-        sides = np.hstack([inertia - (1 - grid.theta) * operator - by_old, self._control_loads(index)])
-        advance, inject = np.hsplit(np.linalg.solve(inertia + grid.theta * operator, sides), [len(inertia)])
-        return advance, inject
-
-    def quadratic(self, at: CostAt, *, curved: bool) -> Quadratic:
-        """In the objective's own units; if `curved`, with the curvature that the adjoint of `at` gives the equation."""
-        grid, space, size = self._where.grid, self._space, len(self._basis)
-        costs = [term.reduced(self._basis) for term in self._cost.terms]
-        stage_cost = _stacked([[cost.stage(index) for cost in costs] for index in range(grid.steps)], grid.sizes, size)
-        level_cost = _stacked(
-            [[cost.level(index) for cost in costs] for index in range(grid.steps)], np.ones(grid.steps), size
-        )
-        if self._equation.constant and space.separable:
-            advance, inject = (np.broadcast_to(part, (grid.steps, *part.shape)) for part in self.step(at, 0))
-        else:
-            stage_cost, level_cost, steps = np.array(stage_cost), np.array(level_cost), []
-            for first, end in _alike_steps(grid):
-                middle = (first + end) // 2
-                linearisation = self._equation.linearised_along(at.levels, middle)
-                steps += [self.step(at, middle, linearisation)] * (end - first)
-                bends = linearisation.curvatures(at.adjoint[first:end].mean(axis=0)) if linearisation and curved else {}
-                for field, target in (
-                    ("state", stage_cost[first:end]),
-                    ("new", level_cost[first:end]),
-                    ("old", level_cost[max(first - 1, 0) : end - 1]),
-                ):
-                    if field in bends and len(target):
-                        target -= grid.sizes[middle] * self._projected(bends[field])
-                self._cost.sweeps.on_step("projection", end, grid.steps)
-            advance, inject = map(np.array, zip(*steps, strict=True))
-        if (space.profile != 1).any():
-            inject = inject * space.profile[:, None, None]
-        control_cost = _stacked(
-            [[self._control_mass]] * space.rows, (space.stated.alpha or 0.0) * space.row_sizes, len(self._control_mass)
-        )
-        return Quadratic(grid.theta, space.edges, advance, inject, control_cost, stage_cost, level_cost)
-
-    def _projected(self, derivative: Derivative | None) -> Array | float:
-        return 0.0 if derivative is None else derivative.project(self._columns)
+    def __init__(self, functional: Functional, functions: Array, *, rough: bool = False, costs: bool = True) -> None:
+        """`functions` are rows. A `rough` one, for a preconditioner, freezes coefficients that do not separate."""
+        self._functional = functional
+        self._equation = equation = functional.equation
+        self._grid = functional.where.grid
+        self.size = len(functions)
+        self._mass = equation.mass.project(functions, frozen=rough)
+        self._stiffness = equation.stiffness.project(functions, frozen=rough)
+        self._varies = equation.mass.varies or equation.stiffness.varies
+        is_constant = not (self._varies or equation.nonlinear or self._grid.steady)
+        self.is_diagonal = rough and is_constant and equation.symmetric and equation.dissipative and self.size > 0
+        """Whether the functions have been turned to the equation's own modes."""
+        self.functions = self._modes(functions) if self.is_diagonal else functions
+        terms = functional.goals.quadratics if costs else []
+        matrices = [(term, term.matrix.project(self.functions, frozen=rough)) for term in terms]
+        self._stage_costs = [matrix for term, matrix in matrices if not term.at_end]
+        self.final_cost = plus(*(matrix(0) for term, matrix in matrices if term.at_end))
 
     @cached_property
-    def _columns(self) -> Array:
-        assert self._equation.nonlinear is not None
-        return self._equation.nonlinear.columns(self._basis)
+    def columns(self) -> Array:
+        """The functions at this rank's nodes and ghosts."""
+        return np.ascontiguousarray(self._functional.where.nodes.expand(self.functions).T)
 
-    def _control_loads(self, index: int) -> Array:
-        if self._loads is None or not self._space.separable:
-            self._loads = self._at_all_sites(lambda f: self._space.pull_in_space(index, f), self._basis)
-        return self._loads
+    def steps(
+        self, trial: Trial, spans: int, adjoint: Array | None = None, *, convex: bool = False
+    ) -> Iterator[ProjectedStep]:
+        """Each step in turn. The nonlinear terms are frozen on each of about so many `spans` of time.
 
-    @cached_property
-    def _control_mass(self) -> Array:
-        comm, own = self._where.comm, len(self._space.measures)
-        counts = comm.allgather(own)
-        units = np.eye(sum(counts))[:, sum(counts[: comm.rank]) :][:, :own]
-        return self._at_all_sites(lambda unit: self._space.mass(unit.copy()), units)
+        With an `adjoint` they add their curvature; if it is to be `convex`, only as far as the sum stays so.
+        """
+        grid = self._grid
+        for first, end in pairwise(self._edges(spans)):
+            middle = (first + end) // 2
+            linearisation = self._equation.linearised_along(trial.levels, middle, trial.choice)
+            slopes = self._slopes(linearisation)
+            bends: Curvatures = {}
+            if linearisation is not None and adjoint is not None:
+                seconds = linearisation.curvatures(adjoint[first:end].mean(axis=0))
+                wanted = (pair for pair in seconds if not convex or pair == ("state", "state"))
+                bends = {pair: -seconds[pair].project(self.columns) for pair in wanted}
+            costs: list[Array] = []
+            for index in range(first, end):
+                is_new = index == first or self._varies or index in grid.size_changes
+                if is_new:
+                    advance, inject = self._solved(index, *slopes)
+                earlier = costs
+                costs = [cost(index) for cost in self._stage_costs]
+                if is_new or any(map(is_not, earlier, costs)):
+                    step = ProjectedStep(advance, inject, _with_costs(bends, costs, convex=convex))
+                yield step
+            if linearisation is not None and spans >= grid.steps:
+                self._functional.sweeps.on_step("model", end, grid.steps)
 
-    def _at_all_sites(self, density: Callable[[Array], Array], rows: Array) -> Array:
-        own = np.array([self._space.measures * density(row) for row in rows]).reshape(
-            len(rows), len(self._space.measures)
-        )
-        return np.hstack(self._where.comm.allgather(own))
+    def step(self, trial: Trial, index: int) -> tuple[Array, Array]:
+        """`advance` and `inject` of one step."""
+        return self._solved(index, *self._slopes(self._equation.linearised_along(trial.levels, index, trial.choice)))
+
+    def _edges(self, spans: int) -> list[int]:
+        grid = self._grid
+        if self._equation.nonlinear is None:
+            return [0, grid.steps]
+        edges = np.linspace(0, grid.steps, min(spans, grid.steps) + 1).round().astype(int)
+        # The slopes of stored heat hold the step's length.
+        return np.union1d(edges, grid.size_changes if self._equation.stores_nonlinearly else edges).tolist()  # type: ignore[no-any-return]
+
+    def _slopes(self, linearisation: Linearisation | None) -> tuple[Array | float, Array | float]:
+        """Of the nonlinear terms, by the stage and by the old level."""
+        if linearisation is None:
+            return 0.0, 0.0
+        by_old = 0.0 if linearisation.by_old is None else linearisation.by_old.project(self.columns)
+        return linearisation.by_stage.project(self.columns), by_old
+
+    def _solved(self, index: int, by_stage: Array | float, by_old: Array | float) -> tuple[Array, Array]:
+        grid = self._grid
+        inertia = self._mass(index) / grid.sizes[index]
+        operator = self._stiffness(index) + by_stage
+        try:
+            inject = np.linalg.inv(inertia + grid.theta * operator)
+        except np.linalg.LinAlgError:
+            raise StateError(f"{grid.describe(index)} is singular") from None
+        return inject @ (inertia - (1 - grid.theta) * operator - by_old), inject
+
+    def _modes(self, functions: Array) -> Array:
+        """Make the steps diagonal, which halves a Riccati recursion. Returns the functions for which they are."""
+        mass = self._mass(0)
+        stiffness = self._stiffness(0)
+        # Posed so, the slow modes are exact even where capacities lie many digits apart.
+        turn = eigh(mass, mass / self._grid.duration + stiffness, check_finite=False)[1]
+        # Ranks on different processors might find different ones.
+        turn = self._functional.comm.bcast(turn)
+        mass, stiffness = (np.diag((turn * (matrix @ turn)).sum(axis=0)) for matrix in (mass, stiffness))
+        self._mass = lambda _: mass
+        self._stiffness = lambda _: stiffness
+        return turn.T @ functions  # type: ignore[no-any-return]
 
 
-def _alike_steps(grid: TimeGrid) -> Iterator[tuple[int, int]]:
-    """Equal parts of one of the user's steps share a linearisation, up to a few in a row."""
-    for first, end in pairwise(np.union1d(grid.own_levels, grid.size_changes).tolist()):
-        yield from pairwise([*range(first, end, _MOST_ALIKE), end])
-
-
-def _stacked(parts: Sequence[Sequence[Array | None]], factors: Array, size: int) -> Array:
-    """For each step, its factor times the sum of its parts; stored once if all are the same."""
-
-    def total(step: int) -> Array:
-        return factors[step] * sum((part for part in parts[step] if part is not None), np.zeros((size, size)))
-
-    if (factors == factors[0]).all() and all(a is b for row in parts for a, b in zip(row, parts[0], strict=True)):
-        return np.broadcast_to(total(0), (len(parts), size, size))
-    return np.array([total(step) for step in range(len(parts))])
+def _with_costs(bends: Curvatures, costs: list[Array], *, convex: bool) -> Curvatures:
+    by_stage = plus(*costs, bends.get(("state", "state")))
+    if by_stage is None:
+        return bends
+    if convex and bends:
+        values, vectors = np.linalg.eigh(by_stage)
+        by_stage = (vectors * values.clip(0)) @ vectors.T
+    return bends | {("state", "state"): by_stage}

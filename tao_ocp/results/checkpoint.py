@@ -1,19 +1,21 @@
-"""An optimisation's iterate on disk. Values are stored with their locations, so any number of ranks can go on."""
+"""An optimisation's iterate on disk. Values are stored with their locations, so any number of ranks can go on.
+
+The file has a *table* for each unknown, and one for each constraint's multipliers. Format 1 had a single table.
+"""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from tao_ocp.errors import input_error
-from tao_ocp.fem.space_time import SpaceTime
-from tao_ocp.optimize.penalty_path import Stage
-from tao_ocp.optimize.search import Iteration, Search
+from tao_ocp.objective.trial import Functional
+from tao_ocp.optimize.search import Iteration, PathStage, Search
 from tao_ocp.parallel import Array, Comm, on_root, together
 from tao_ocp.results import layout
 from tao_ocp.results.shared_file import SharedFile, my_start
@@ -24,23 +26,40 @@ _MODULUS = 2**64
 _DAMAGE = (KeyError, ValueError, TypeError, RuntimeError)
 
 
-class Located(Protocol):
-    """The layout of an iterate: rows of values at this rank's locations."""
+class Table(NamedTuple):
+    """Rows of values at this rank's locations. They are the datasets PREFIXpoint and PREFIXlocations."""
 
-    where: SpaceTime
+    prefix: str
     locations: Array
+    rows: Array
 
-    def zeros(self) -> Array: ...
+
+def tables_of(functional: Functional, point: Array, multipliers: Array | None) -> list[Table]:
+    """Collective. Their rows are views of these vectors."""
+    coordinates = functional.coordinates
+    tables = []
+    for index, unknown in enumerate(functional.unknowns.each):
+        locations = unknown.space.addresses if unknown.space else np.zeros((len(unknown.measures), 1))
+        if unknown in coordinates.nodal:
+            locations = functional.where.space.addresses
+        tables.append(Table(f"unknown{index}_", locations, coordinates.of(unknown, point)))
+    for index, limit in enumerate(functional.goals.limits) if multipliers is not None else ():
+        tables.append(Table(f"constraint{index}_", limit.addresses(), limit.of(multipliers)))  # type: ignore[arg-type]
+    return tables
 
 
-def write_search(path: Path, search: Search, coordinates: Located, fingerprint: dict[str, str]) -> None:
-    comm, locations = coordinates.where.comm, coordinates.locations
-    first, count = my_start(comm, len(locations))
+def write_search(path: Path, search: Search, functional: Functional, fingerprint: dict[str, str]) -> None:
+    comm = functional.comm
+    tables = tables_of(functional, search.point, search.multipliers)
+    own = sum(_checksum(values) for table in tables for values in (table.locations, *table.rows))
     record = {
         "fingerprint": fingerprint,
-        "checksum": comm.allreduce(sum(map(_checksum, (locations, *search.point)))) % _MODULUS,
+        "checksum": comm.allreduce(own) % _MODULUS,
+        "tables": [table.prefix for table in tables],
+        "nodal": bool(functional.coordinates.nodal),
         "method": search.method,
         "weight": search.weight,
+        "automatic": search.automatic,
         "scale": search.scale,
         "on_path": search.on_path,
         "first_terms": search.first_terms,
@@ -49,33 +68,45 @@ def write_search(path: Path, search: Search, coordinates: Located, fingerprint: 
     }
 
     def header(file: Any) -> None:
-        file.attrs["format"] = layout.FORMAT
+        file.attrs["format"] = layout.CHECKPOINT_FORMAT
         file["record"] = json.dumps(record)
 
-    shapes = {"locations": (count, locations.shape[1]), "point": (len(search.point), count)}
+    places = [my_start(comm, len(table.locations)) for table in tables]
+    shapes = {}
+    for table, (_, count) in zip(tables, places, strict=True):
+        shapes[f"{table.prefix}locations"] = count, table.locations.shape[1]
+        shapes[f"{table.prefix}point"] = len(table.rows), count
     file = SharedFile(comm, path, {name: (shape, np.float64) for name, shape in shapes.items()}, header)
-    file.write("locations", first * locations.shape[1], locations)
-    for row, values in enumerate(search.point):
-        file.pass_on()
-        file.write("point", row * count + first, values)
+    for table, (first, count) in zip(tables, places, strict=True):
+        file.write(f"{table.prefix}locations", first * table.locations.shape[1], table.locations)
+        if count == 1:
+            file.write(f"{table.prefix}point", 0, table.rows)
+        for row, values in enumerate(table.rows) if count > 1 else ():
+            file.pass_on()
+            file.write(f"{table.prefix}point", row * count + first, values)
     file.close()
 
 
 def read_record(path: Path) -> dict[str, Any]:
-    """Everything but the iterate. Raises OSError if the file is damaged."""
-    with _opened(path) as file:
-        layout.require_known_format(file.attrs["format"], path)
-        return json.loads(file["record"][()])
+    """Everything but the tables. Raises OSError if the file is damaged."""
+    with opened(path) as file:
+        version = file.attrs["format"]
+        layout.require_known_format(version, path, layout.CHECKPOINT_FORMAT)
+        return {"tables": [""], "format": int(version)} | json.loads(file["record"][()])  # type: ignore[no-any-return]
 
 
 def read_verified_record(path: Path, comm: Comm) -> dict[str, Any]:
     """Collective. As `read_record`, after each rank has checked its share of the values."""
 
     def share() -> int:
-        with _opened(path) as file:
-            locations, point = file["locations"], file["point"]
-            part = slice(*(len(locations) * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
-            return _checksum(locations[part]) + sum(_checksum(point[row, part]) for row in range(len(point)))
+        checksum = 0
+        with opened(path) as file:
+            for prefix in record["tables"]:
+                locations = file[f"{prefix}locations"]
+                point = file[f"{prefix}point"]
+                part = slice(*(len(locations) * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
+                checksum += _checksum(locations[part]) + sum(_checksum(point[row, part]) for row in range(len(point)))
+        return checksum
 
     record = on_root(comm, lambda: read_record(path))
     if comm.allreduce(together(comm, share)) % _MODULUS != record.get("checksum"):
@@ -89,7 +120,7 @@ def _checksum(values: Array) -> int:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
@@ -97,36 +128,57 @@ def _opened(path: Path) -> Iterator[Any]:
         raise OSError(f"{path} is incomplete") from error
 
 
-def read_search(path: Path, coordinates: Located) -> Search:
-    comm, point = coordinates.where.comm, coordinates.zeros()
-    record = on_root(comm, lambda: read_record(path))
-    extent = float(np.ptp(coordinates.where.mesh.bounds, axis=0).max())
-    together(comm, lambda: _read_point(path, coordinates.locations, point, min(1e-9 * extent, 0.1)))
-    stages = [Stage(**stage) for stage in record["stages"]]
-    history = [Iteration(**iteration) for iteration in record["history"]]
-    on_path = record.get("on_path") and tuple(record["on_path"])
-    return Search(point, record["weight"], record["scale"], record["first_terms"], stages, history, on_path=on_path)
+def search_of(record: dict[str, Any], point: Array) -> Search:
+    """With all that the record holds."""
+    return Search(
+        point,
+        weight=record["weight"],
+        automatic=record.get("automatic", 0.0),
+        scale=record["scale"],
+        first_terms=record["first_terms"],
+        stages=[PathStage(**stage) for stage in record["stages"]],
+        history=[Iteration(**iteration) for iteration in record["history"]],
+        on_path=record.get("on_path") and tuple(record["on_path"]),
+    )
 
 
-def _read_point(path: Path, locations: Array, point: Array, tolerance: float) -> None:
+def read_search(path: Path, record: dict[str, Any], functional: Functional, *, whole: bool = True) -> Search:
+    """Collective. Of the present format. Unless `whole`, the multipliers are left out."""
+    search = search_of(record, functional.coordinates.zeros())
+    if whole and len(record["tables"]) > len(functional.unknowns.each):
+        search.multipliers = np.zeros(functional.goals.rows)
+    read_tables(path, functional, tables_of(functional, search.point, search.multipliers))
+    return search
+
+
+def read_tables(path: Path, functional: Functional, tables: list[Table]) -> None:
+    """Collective. Fill their rows in."""
+    tolerance = min(1e-9 * float(np.ptp(functional.where.mesh.bounds, axis=0).max()), 0.1)
+    together(functional.comm, lambda: [_read_table(path, table, tolerance) for table in tables if len(table.locations)])
+
+
+def _read_table(path: Path, table: Table, tolerance: float) -> None:
     from scipy.spatial import KDTree
 
-    if not len(locations):
-        return
-    lowest, highest = locations.min(axis=0) - tolerance, locations.max(axis=0) + tolerance
-    tree, found = KDTree(locations), np.zeros(len(locations), dtype=bool)
-    with _opened(path) as file:
-        for first in range(0, len(file["locations"]), _LOCATIONS_AT_ONCE):
+    locations = table.locations
+    lowest = locations.min(axis=0) - tolerance
+    highest = locations.max(axis=0) + tolerance
+    tree = KDTree(locations)
+    found = np.zeros(len(locations), dtype=bool)
+    with opened(path) as file:
+        for first in range(0, len(file[f"{table.prefix}locations"]), _LOCATIONS_AT_ONCE):
             part = slice(first, first + _LOCATIONS_AT_ONCE)
-            stored = file["locations"][part]
+            stored = file[f"{table.prefix}locations"][part]
             near = np.flatnonzero(((stored >= lowest) & (stored <= highest)).all(axis=1))
             # Nodes on both sides of a crack coincide; they all take the value of one of them.
             distances, mine = tree.query(stored[near], k=4, distance_upper_bound=tolerance)
             matched = np.isfinite(distances)
-            theirs, mine = near[np.nonzero(matched)[0]], mine[matched]
+            theirs = near[np.nonzero(matched)[0]]
+            mine = mine[matched]
             found[mine] = True
-            for row in range(len(point)) if len(mine) else ():
-                point[row, mine] = file["point"][row, part][theirs]
+            point = file[f"{table.prefix}point"]
+            for row in range(len(table.rows)) if len(mine) else ():
+                table.rows[row, mine] = point[row, part][theirs]
     if not found.all():
         cause = f"is not the one that {path} was written for, which has no value at {locations[found.argmin()]}"
         raise input_error("mesh", cause, "restore the files that it is made from, or start afresh")

@@ -1,19 +1,21 @@
 """A choice of the unknowns as it is stored: its entries in the summary, its fields and its curves."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.integrands import values_of
-from tao_ocp.fem.reference import PRODUCT_DEGREE
-from tao_ocp.fem.unknowns import Discrete
-from tao_ocp.objective.limits import Limit
-from tao_ocp.optimize.general.position import Position, prices
-from tao_ocp.parallel import Array, ranges_of, summed
+from tao_ocp.fem.unknowns import Choice
+from tao_ocp.objective.coordinates import Rows
+from tao_ocp.objective.limits import Limit, Violation
+from tao_ocp.objective.trial import Trial
+from tao_ocp.parallel import Array, largest, maxima, ranges_of, summed
 from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.results.bindings import SIDES, Record, binding, constraint
-from tao_ocp.results.field_writer import Field
+from tao_ocp.results.field_writer import Field, embedded
 
 # An unknown is on its bound within this share of its values' size.
 _ON_BOUND = 1e-7
@@ -22,45 +24,79 @@ _ON_BOUND = 1e-7
 class Chosen:
     """All is collective. Times are the true ones, where the end was unknown."""
 
-    def __init__(self, position: Position, *, priced: bool) -> None:
-        self._at, self.trial, self._priced = position, position.trial, priced
-        functional = position.trial.functional
-        self._where, self._unknowns, self._goals = functional.where, functional.unknowns, functional.goals
-        self.stretch = functional.stretch(position.trial.choice)
+    def __init__(
+        self, trial: Trial, choice: Choice, multipliers: Array, tolerances: Array, slopes: Rows | None
+    ) -> None:
+        """`slopes` are the Lagrangian's, without the L1 terms. Only an optimum has them, and so has prices."""
+        functional = trial.functional
+        self.trial = trial
+        self.choice = choice
+        self.priced = slopes is not None
+        self.stretch = functional.stretch(choice)
+        self._where = functional.where
+        self._unknowns = functional.unknowns
+        self._goals = functional.goals
+        self._multipliers = multipliers
+        stated = (limit.stated.tolerance for limit in self._goals.limits)
+        self.tolerances = np.array([own or found for own, found in zip(stated, tolerances, strict=True)])
         self._times = self.stretch * self._where.grid.times
         # A constant actuator, too, has its column in controls.csv.
         self._schedules = [u for u in self._unknowns.each if u.stated.slot[0] == "u" or _is_actuator(u)]
-        self._fields = [unknown for unknown in self._unknowns.each if unknown.region is not None]
+        self._fields = self._unknowns.fields
+        self._bounds = {u.stated.name: sides for u in self._unknowns.each if (sides := self._bindings(u, slopes))}
+
+    def worst(self) -> Violation:
+        """The largest violation of any constraint."""
+        violations = [limit.worst(self.trial.values) for limit in self._goals.limits]
+        worst = max(violations, key=lambda violation: violation.amount, default=Violation(0.0))
+        return replace(worst, time=worst.time and self.stretch * worst.time)
 
     def summary(self) -> Record:
-        vector, limits, each = self.trial.vector, self._goals.limits, self._unknowns.each
-        numbers = {
-            u.stated.name: u.of(vector)[:, 0].tolist() for u in each if u.region is None and not u.stated.stepwise
-        }
+        each = self._unknowns.each
+        numbers = {u.stated.name: self.choice.of(u).tolist() for u in each if not (u.space or u.stated.stepwise)}
         knots = {u.stated.name: [self.stretch * time for time in u.stated.knots] for u in each if u.stated.knots}
-        rows = zip(limits, prices(self.trial, self._at.multipliers), self._at.tolerances(), strict=True)
+        rows = zip(self._goals.limits, self._goals.totals(self._multipliers), self.tolerances, strict=True)
         summary = {
             "unknowns": {name: values if name in knots else values[0] for name, values in numbers.items()},
             "knots": knots,
             "schedules": [unknown.stated.name for unknown in self._schedules],
             "unknown_fields": [unknown.stated.name for unknown in self._fields],
-            "bounds": {u.stated.name: sides for u in each if (sides := dict(self._bounds(u)))},
+            "bounds": self._bounds,
             "constraints": {row[0].stated.name: self._constraint(*row) for row in rows},
         }
         actuators = [unknown.stated.name for unknown in self._schedules if _is_actuator(unknown)]
         return summary | ({"actuators": actuators} if actuators else {})
 
-    def _bounds(self, unknown: Discrete) -> Iterator[tuple[str, Record]]:
-        values, slopes = unknown.of(self.trial.vector), unknown.of(self._at.slopes)
-        own = self._times[self._where.grid.own_levels]
-        times: tuple[Any, ...] = (own[:-1], own[1:]) if unknown.stated.stepwise else (None,)
-        if unknown.stated.knots:
-            times = (self.stretch * np.array(unknown.stated.knots),)
-        for name, sign, bounds in zip(SIDES, (-1, 1), (self._unknowns.lower, self._unknowns.upper), strict=True):
-            if np.isfinite(bound := unknown.of(bounds)).any():
-                reached = sign * (bound - values) <= _ON_BOUND * np.abs(values).max()
-                price = float((-sign * slopes[reached]).clip(min=0).sum()) if self._priced else None
-                yield name, binding(reached.any(axis=1), price, *times)
+    def _bindings(self, unknown: Discrete, slopes: Rows | None) -> dict[str, Record]:
+        """Of its bounds."""
+        stated = unknown.stated
+        sides = [
+            (index, sign)
+            for index, sign in enumerate((-1, 1))
+            if getattr(stated, SIDES[index]).expr.constant != sign * np.inf
+        ]
+        counts, forces = np.zeros((2, 2, unknown.rows))
+        for number in range(unknown.segments * bool(sides)):
+            part = self.trial.functional.coordinates.part(unknown, number)
+            values = self.choice.values(unknown, number)
+            gradient = slopes(part) if slopes else 0.0
+            near = _ON_BOUND * largest(self._where.comm, np.abs(values).max(initial=0))
+            rows = np.full(len(values), number) if unknown.space else np.arange(len(values))
+            for index, sign in sides:
+                reached = np.flatnonzero(sign * (part.bounds()[index] - values) <= near)
+                outward = (
+                    part.size * part.threshold * part.measures[reached] * np.where(sign * values[reached] >= 0, 1, -1)
+                )
+                gains = -sign * gradient[reached] - outward if slopes else 0.0 * reached  # type: ignore[index]
+                counts[index] += np.bincount(rows[reached], minlength=unknown.rows)
+                forces[index] += np.bincount(rows[reached], gains.clip(min=0), unknown.rows)
+        counts, forces = summed(self._where.comm, np.array([counts, forces]))
+        edges = self._times[unknown.edges]
+        times: tuple[Any, ...] = (edges[:-1], edges[1:]) if stated.stepwise else (None,)
+        if stated.knots:
+            times = (self.stretch * np.array(stated.knots),)
+        prices = [float(own.sum()) if slopes else None for own in forces]
+        return {SIDES[index]: binding(counts[index] > 0, prices[index], *times) for index, _ in sides}
 
     def _constraint(self, limit: Limit, forces: Array, tolerance: float) -> Record:
         comm, values, sides = self._where.comm, self.trial.values, {}
@@ -69,74 +105,76 @@ class Chosen:
             if getattr(limit.stated, name).expr.constant != sign * np.inf:
                 reached = summed(comm, 1.0 * (excess >= -tolerance).any(axis=1)) > 0
                 sides[name] = binding(
-                    reached, float(force) if self._priced else None, self._times[1:] if timed else None
+                    reached, float(force) if self.priced else None, self._times[1:] if timed else None
                 )
         worst = limit.worst(values)
         record = constraint(sides, worst.amount, float(tolerance))
-        record |= {"when": limit.stated.when, "range": self._ranges([limit.of(values)])[0].tolist()}
+        record |= {"when": limit.stated.when, "range": self.ranges([limit.of(values)])[0].tolist()}
         if worst.amount:
             time = worst.time and self.stretch * worst.time
             record["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": time}
         return record
 
     def fields(self) -> dict[str, Field]:
-        fields = {unknown.stated.name: self._field(unknown) for unknown in self._fields}
+        fields = {u.stated.name: self.field(u, lambda row, u=u: self.choice.values(u, row)) for u in self._fields}  # type: ignore[misc]
         for limit in self._goals.limits:
             if limit.stated.key == limit.stated.name == "state_bounds" and limit.at_nodes:
-                fields = self._state_bounds(limit) | fields
+                fields = self.state_bound_fields(limit, multiplier=self.priced) | fields
         return fields
 
-    def _field(self, unknown: Discrete) -> Field:
-        region, where, rows = unknown.region, self._where, unknown.of(self.trial.vector)
-        assert region is not None
-        on_cells = unknown.stated.space == "P0" and region.kind == "cells"
+    def field(self, unknown: Discrete, rows: Callable[[int], Array]) -> Field:
+        """Of values at an unknown's sites, given by row."""
+        space: Any = unknown.space
+        on_cells = unknown.stated.space == "P0" and space.region.kind == "cells"
 
         def at(level: int) -> Array:
-            row = rows[where.grid.rows[max(level - 1, 0)] * unknown.stated.stepwise]
-            values = np.append(row[unknown.seen], 0.0)[unknown.lookup]
-            if unknown.stated.space == "P1":
-                return values[: where.owned]  # type: ignore[no-any-return]
-            if on_cells:
-                return values[:-1]  # type: ignore[no-any-return]
-            load = np.zeros(where.nodes.local)
-            for patch in region.patches(PRODUCT_DEGREE):
-                patch.add_load(values[patch.numbers, None], load)
-            return where.nodes.reduce(load) / np.where(region.shares > 0, region.shares, 1.0)
+            values = rows(unknown.row_of_step[max(level - 1, 0)])
+            return np.append(values, 0.0)[space.lookup[:-1]] if on_cells else space.at_nodes(values)  # type: ignore[no-any-return]
 
         return Field(at, on_cells, unknown.stated.stepwise)
 
-    def _state_bounds(self, limit: Limit) -> dict[str, Field]:
-        assert limit.region is not None
-        nodes, shift, multipliers = limit.region.nodes, int(self._where.grid.steady), limit.of(self._at.multipliers)
-        below, above = limit.excesses(self.trial.values) > 0
+    def state_bound_fields(self, limit: Limit, *, multiplier: bool) -> dict[str, Field]:
+        region: Any = limit.region
+        shift = int(self._where.grid.steady)
+        multipliers = limit.of(self._multipliers)
 
         def by_level(rows: Array, **how: Any) -> Field:
-            def at(level: int) -> Array:
-                values = np.zeros(self._where.owned)
-                values[nodes] = rows[level + shift - 1] if level + shift else 0.0
-                return values
+            return Field(lambda level: embedded(region, rows[level + shift - 1] if level + shift else 0.0), **how)
 
-            return Field(at, **how)
+        sides = np.sign(np.sign(multipliers) + np.sign(limit.passed(self.trial.values))).astype(np.int8)
+        fields = {"state_active": by_level(sides, dtype=np.int8)}
+        return fields | ({"multiplier": by_level(multipliers / limit.measures / self.stretch)} if multiplier else {})
 
-        fields = {"state_active": by_level(np.sign(multipliers + above - below), dtype=np.int8)}
-        return fields | ({"multiplier": by_level(multipliers / limit.measures / self.stretch)} if self._priced else {})
+    def schedule_curves(self) -> dict[str, Array]:
+        """The schedules and their bounds, with a row for each step."""
+        columns = [
+            [self._by_step(u, rows) for rows in (self.choice.of(u), *u.schedule_bounds())] for u in self._schedules
+        ]
+        return dict(
+            zip(("schedules", "schedules_lower", "schedules_upper"), np.transpose(columns, (1, 2, 0)), strict=True)
+        )
+
+    def bound_ranges(self, field: Discrete, side: int) -> Array:
+        """For each row."""
+        return self.ranges(np.broadcast_to(field.bounds(row)[side], field.measures.shape) for row in range(field.rows))
 
     def curves(self) -> dict[str, Array]:
         """Each has a row for each step, and then an entry for each schedule, field or constraint."""
-        curves, steps, unknowns = {}, self._where.grid.steps, self._unknowns
-        for suffix, vector in (("", self.trial.vector), ("_lower", unknowns.lower), ("_upper", unknowns.upper)):
-            if self._schedules:
-                curves[f"schedules{suffix}"] = np.column_stack([self._by_step(u, vector) for u in self._schedules])
-            if self._fields:
-                ranges = (np.column_stack([u.of(vector).min(axis=1), u.of(vector).max(axis=1)]) for u in self._fields)
-                curves[f"unknown_fields{suffix}"] = np.stack([np.broadcast_to(r, (steps, 2)) for r in ranges], axis=1)
+        steps = self._where.grid.steps
+        curves = self.schedule_curves() if self._schedules else {}
+        if fields := self._fields:
+            values = [self.ranges(self.choice.values(u, row) for row in range(u.rows)) for u in fields]
+            bounds = ([self.bound_ranges(u, side) for u in fields] for side in (0, 1))
+            for suffix, each in zip(("", "_lower", "_upper"), (values, *bounds), strict=True):
+                by_step = [rows[u.row_of_step] for u, rows in zip(fields, each, strict=True)]
+                curves[f"unknown_fields{suffix}"] = np.stack(by_step, axis=1)
         if limits := self._goals.limits:
             curves["constraints"], curves["constraints_excess"] = self._courses(), self.excesses()
-            forces = (sign * limit.of(self._at.multipliers) for limit in limits for sign in (-1, 1))
+            forces = (sign * limit.of(self._multipliers) for limit in limits for sign in (-1, 1))
             sums = np.array([self._by_last_steps(rows.clip(min=0).sum(axis=1), 0.0) for rows in forces])
-            curves["constraints_price"] = summed(self._where.comm, sums).T.reshape(steps, -1, 2) * self._priced
+            curves["constraints_price"] = summed(self._where.comm, sums).T.reshape(steps, -1, 2) * self.priced
             for name in SIDES:
-                ranges = (np.broadcast_to(self._ranges(getattr(limit, name)), (steps, 2)) for limit in limits)
+                ranges = (np.broadcast_to(self.ranges(getattr(limit, name)), (steps, 2)) for limit in limits)
                 curves[f"constraints_{name}"] = np.stack(list(ranges), axis=1)
         return curves
 
@@ -144,7 +182,7 @@ class Chosen:
         """By step, constraint and side, how far it is passed at the worst. That is negative where there is room."""
         sides = (side for limit in self._goals.limits for side in limit.excesses(self.trial.values))
         own = np.array([self._by_last_steps(rows.max(axis=1, initial=-np.inf), -np.inf) for rows in sides])
-        return np.max(self._where.comm.allgather(own), axis=0).T.reshape(self._where.grid.steps, -1, 2)  # type: ignore[no-any-return]
+        return maxima(self._where.comm, own).T.reshape(self._where.grid.steps, -1, 2)  # type: ignore[no-any-return]
 
     def _by_last_steps(self, rows: Array, absent: float) -> Array:
         return np.append(np.full(self._where.grid.steps - len(rows), absent), rows)
@@ -156,28 +194,35 @@ class Chosen:
         pairs = zip(misfit.measurements, misfit.modelled(self.trial.levels, sensors), strict=True)
         return {"readings": np.vstack([np.column_stack([given.times, given.values, model]) for given, model in pairs])}
 
-    def _by_step(self, unknown: Discrete, vector: Array) -> Array:
+    def _by_step(self, unknown: Discrete, values: Array) -> Array:
         """Ramps by their means."""
-        values, grid, knots = unknown.of(vector)[:, 0], self._where.grid, np.array(unknown.stated.knots)
+        grid = self._where.grid
+        knots = np.array(unknown.stated.knots)
         if not len(knots):
-            return values[grid.rows * unknown.stated.stepwise]  # type: ignore[no-any-return]
+            return values[unknown.row_of_step]  # type: ignore[no-any-return]
         cuts = np.union1d(grid.times, knots)
         areas = np.diff(cuts) * Curve("", knots, values)((cuts[1:] + cuts[:-1]) / 2)
         return np.add.reduceat(areas, cuts.searchsorted(grid.times[:-1])) / np.diff(grid.times)
 
     def _courses(self) -> Array:
         """The range of each constraint at the end of each step; of a total, what has added up so far."""
-        goals, trial, ranges = self._goals, self.trial, []
-        cuts = np.cumsum([len(goals.costs), *(limit.shape[1] for limit in goals.limits)])
-        latest = [np.zeros(limit.shape[1]) for limit in goals.limits]
+        goals = self._goals
+        trial = self.trial
+        ranges = []
+        cuts = np.cumsum([len(goals.costs), *(limit.shape[1] for limit in goals.pointwise_limits)])
+        latest = {limit: np.zeros(limit.shape[1]) for limit in goals.limits}
         for step in range(self._where.grid.steps):
-            taken = goals.take(trial.choice, step, trial.variables(step), everything=True)
-            parts = zip(goals.limits, latest, np.split(values_of(taken.outputs, goals.outputs), cuts)[1:], strict=False)
-            latest = [before + part if limit.stated.when == "total" else part for limit, before, part in parts]
-            ranges.append(self._ranges(latest))
+            if goals.pointwise_limits:
+                taken = goals.take(trial.choice, step, trial.variables(step), everything=True)
+                parts = np.split(values_of(taken.outputs, goals.outputs), cuts)[1:-1]
+                for limit, part in zip(goals.pointwise_limits, parts, strict=True):
+                    latest[limit] = latest[limit] + part if limit.stated.when == "total" else part
+            for limit in goals.linear_limits:
+                latest[limit] = limit.course(step + 1, trial.levels)
+            ranges.append(self.ranges(latest.values()))
         return np.array(ranges)
 
-    def _ranges(self, rows: Any) -> Array:
+    def ranges(self, rows: Iterable[Any]) -> Array:
         return ranges_of(self._where.comm, rows)
 
 

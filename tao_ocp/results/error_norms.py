@@ -1,20 +1,21 @@
 """The distance of a solution from the [exact] one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from tao_ocp.control.actuators import ActuatorSpace
-from tao_ocp.control.field import FieldSpace
-from tao_ocp.control.projection_formula import ProjectionFormula
-from tao_ocp.control.space import ControlRows
+from tao_ocp.fem.discrete import Discrete
+from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import NORM_DEGREE
 from tao_ocp.fem.sampler import NOWHERE, Sampler, Values
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array, summed
 from tao_ocp.problem import Exact, Formula
+from tao_ocp.results.projection_formula import ProjectionFormula
 from tao_ocp.results.solution import Solution
 
 
@@ -52,12 +53,9 @@ def error_norms(solution: Solution, exact: Exact) -> dict[str, float]:
     ):
         if formula is not None and levels is not None:
             errors |= {f"{name}_{norm}": value for norm, value in _at_levels(solution, formula, levels, first).items()}
-    space, control = solution.space, solution.control
-    if exact.control and control is not None and solution.potential is not None:
-        if isinstance(space, ActuatorSpace):
-            errors |= _of_actuators(space, control, exact.control)
-        elif isinstance(space, FieldSpace):
-            errors |= _of_field(space, control, solution.potential, exact.control[0])
+    if exact.control and solution.stages is not None:
+        fields = solution.chosen.trial.functional.unknowns.fields
+        errors |= _of_field(solution, fields[0], exact.control[0]) if fields else _of_actuators(solution, exact.control)
     return errors
 
 
@@ -89,39 +87,60 @@ def _samples(where: SpaceTime, sampler: Sampler, step: int) -> list[tuple[Values
     return [(sampler.at(time), share) for time, share in where.grid.rule(step, sampler.formula.expr)]
 
 
-def _of_field(space: FieldSpace, control: ControlRows, potential: Array, formula: Formula) -> dict[str, float]:
-    where = space.where
-    own, projected = _Errors(np.zeros(where.grid.steps)), _Errors(np.zeros(where.grid.steps))
-    values_on, local, first = space.on_patches(control), _with_ghosts(where, potential), 0
-    for patch in space.region.patches(NORM_DEGREE, with_corners=True, every_step=True):
-        cells = slice(first, first + len(patch.corners))
-        first = cells.stop
+def _of_field(solution: Solution, field: Discrete, formula: Formula) -> dict[str, float]:
+    assert field.space is not None and solution.stages is not None
+    where = field.where
+    functional = solution.chosen.trial.functional
+    is_priced = functional.coordinates.is_priced
+    own = _Errors(np.zeros(where.grid.steps))
+    projected = _Errors(np.zeros(where.grid.steps))
+    values_on = _on_patches(solution, field)
+    local = _with_ghosts(where, solution.stages)
+    for patch in field.space.region.patches(NORM_DEGREE, with_corners=True, every_step=True):
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
-        projection = ProjectionFormula(space, patch.points)
-        for row in range(space.rows):
-            candidates = [(projected, projection.at(row, lambda step, axis: patch.interpolate(local[step], axis)))]  # noqa: B023
-            if values_on is not None:
-                candidates.append((own, np.broadcast_to(values_on(patch, cells, row), patch.weights.shape)))
-            for step in space.steps_of(row):
+        projection = ProjectionFormula(functional, field, patch.points)
+        for row in range(field.rows):
+            candidates = [(own, values_on(patch, row))] if values_on else []
+            if is_priced:
+                candidates.append(
+                    (projected, projection.at(row, lambda step, axis: patch.interpolate(local[step], axis)))
+                )  # noqa: B023
+            for step in field.steps_of(row):
                 for wanted, share in _samples(where, sampler, step):
                     for errors, values in candidates:
-                        errors.add(step, values - wanted, patch.weights, share)
+                        errors.add(step, np.broadcast_to(values, patch.weights.shape) - wanted, patch.weights, share)
     post = projected.norms(where)
     norms = post if values_on is None else own.norms(where)
     # The projection formula divides by alpha.
-    formula_norm = {"projected_control_l2": post["l2"]} if space.price else {}
+    formula_norm = {"projected_control_l2": post["l2"]} if is_priced else {}
     return {"control_l2": norms["l2"], "control_linf": norms["linf"], **formula_norm}
 
 
-def _of_actuators(space: ActuatorSpace, control: ControlRows, formulas: tuple[Formula, ...]) -> dict[str, float]:
-    where = space.where
+def _on_patches(solution: Solution, field: Discrete) -> Callable[[Patch, int], Array] | None:
+    """A row of the field at a patch's points; None if only the projection formula defines it."""
+    space: Any = field.space
+    where = field.where
+    if field.stated.space == "variational":
+        return None
+    is_nodal = field.stated.space == "P1"
+    rows = where.storage.zeros(field.rows, where.nodes.local if is_nodal else len(field.measures))
+    for row, values in enumerate(rows):
+        own = solution.choice.values(field, row)
+        values[:] = where.nodes.expand(space.at_nodes(own)) if is_nodal else own
+    if is_nodal:
+        return lambda patch, row: patch.interpolate(rows[row])
+    return lambda patch, row: rows[row, space.lookup[patch.numbers], None]
+
+
+def _of_actuators(solution: Solution, formulas: tuple[Formula, ...]) -> dict[str, float]:
+    where = solution.where
     errors = _Errors(np.zeros(where.grid.steps))
-    amplitudes = np.array([control(row) for row in range(space.rows)])
-    for index, formula in enumerate(formulas[: len(space.measures)]):
+    actuators = solution.chosen.trial.functional.unknowns.each
+    for actuator, formula in zip(actuators, formulas, strict=False) if where.comm.rank == 0 else ():
         sampler = Sampler(where.quietly(), formula, NOWHERE, bound=True)
-        for step in range(where.grid.steps):
+        for step, amplitude in enumerate(solution.choice.of(actuator)[actuator.row_of_step]):
             for wanted, share in _samples(where, sampler, step):
-                errors.add(step, np.array([amplitudes[space.row_of(step), index] - wanted]), 1.0, share)
+                errors.add(step, np.array([amplitude - wanted]), 1.0, share)
     norms = errors.norms(where)
     # The amplitudes are the projection formula's own values.
     return {"control_l2": norms["l2"], "control_linf": norms["linf"], "projected_control_l2": norms["l2"]}

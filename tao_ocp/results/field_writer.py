@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.fem.region import Region
 from tao_ocp.locate.vtk_cells import VTK_CELLS
 from tao_ocp.mesh import Block, Mesh
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, Values
 from tao_ocp.results import layout
 from tao_ocp.results.checksums import Checksums
 from tao_ocp.results.shared_file import SharedFile, my_start
@@ -23,6 +24,13 @@ class Field:
     stepwise: bool = False
     """Whether level n shows the constant value of the step that ends there."""
     dtype: Any = np.float64
+
+
+def embedded(region: Region, values: Values, outside: float = 0.0) -> Array:
+    """A nodal function with these values at the region's nodes."""
+    nodal = np.full(region.where.owned, outside)
+    nodal[region.nodes] = values
+    return nodal
 
 
 def write_fields(

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from tao_ocp.errors import Fault
-from tao_ocp.fem.unknowns import Discrete
+from tao_ocp.fem.discrete import Discrete
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Evaluator, Problem, derivative
+from tao_ocp.problem.formulas.slots import number_of
 from tao_ocp.problem.model import ChosenCurve
 from tao_ocp.results.bindings import Record
 
@@ -27,15 +28,23 @@ def curve_points(problem: Problem, trial: Trial) -> Record:
     }
 
 
-def _on_curve(curve: ChosenCurve, trial: Trial) -> tuple[Array, Array]:
-    """Its values at its points, and their derivatives by the unknowns."""
-    places = {u.stated.slot: u.span.start for u in trial.functional.unknowns.each}
-    given = {name: trial.vector[place] for name, place in places.items()}
-    values, slopes = np.zeros(len(curve.abscissae)), np.zeros((len(curve.abscissae), len(trial.vector)))
+def _spans(each: list[Discrete]) -> dict[Discrete, slice]:
+    """Where each unknown is among the values of all ranks, as a `LinearFit` orders them."""
+    ends = np.cumsum([0, *(unknown.rows * unknown.sites for unknown in each)]).tolist()
+    return {unknown: slice(*ends[number : number + 2]) for number, unknown in enumerate(each)}
+
+
+def _on_curve(curve: ChosenCurve, trial: Trial, count: int = 0) -> tuple[Array, Array]:
+    """Its values at its points; and their derivatives by the unknowns' values, if the `count` of these is given."""
+    each = trial.functional.unknowns.each
+    spans = _spans(each)
+    given = {name: trial.choice.of(each[number_of(name)])[0] for factor, _ in curve.parts for name in factor.variables}
+    values = np.zeros(len(curve.abscissae))
+    slopes = np.zeros((len(curve.abscissae), count))
     for factor, part in curve.parts:
         values += Evaluator(factor, ())(**given) * part
-        for name in factor.variables:
-            slopes[:, places[name]] += Evaluator(derivative(factor, name), ())(**given) * part
+        for name in factor.variables if count else ():
+            slopes[:, spans[each[number_of(name)]].start] += Evaluator(derivative(factor, name), ())(**given) * part
     return values, slopes
 
 
@@ -44,8 +53,10 @@ class Fit:
         """`uncertainty` is a root of the covariance and the flat directions, if they are known."""
         self._problem, self._trial, self._unknowns = problem, trial, trial.functional.unknowns.each
         self._chi_square, self._count = 2 * float(trial.costs[0]), sum(len(m.values) for m in problem.measurements)
+        self._spans = _spans(self._unknowns)
+        self._values = trial.functional.unknowns.count
         self._root = uncertainty[0] if uncertainty else None
-        self._flat = uncertainty[1] if uncertainty else np.zeros((len(trial.vector), 0))
+        self._flat = uncertainty[1] if uncertainty else np.zeros((self._values, 0))
         self._loose = np.linalg.norm(self._flat, axis=1) > _INVOLVED
         self._numbers = [unknown for unknown in self._unknowns if unknown.stated.slot[0] == "n"]
 
@@ -58,12 +69,16 @@ class Fit:
             return record
         errors, names = self._errors(np.eye(len(self._root))), [unknown.stated.name for unknown in self._numbers]
         return record | {
-            "standard_errors": {unknown.stated.name: float(errors[unknown.span.start]) for unknown in self._numbers},
+            "standard_errors": {
+                unknown.stated.name: float(errors[self._spans[unknown].start]) for unknown in self._numbers
+            },
             "correlation": {
                 a: dict(zip(names, row.tolist(), strict=True))
                 for a, row in zip(names, self._correlation(), strict=True)
             },
-            "bands": {u.stated.name: errors[u.span].tolist() for u in self._unknowns if u.stated.slot[0] == "u"},
+            "bands": {
+                u.stated.name: errors[self._spans[u]].tolist() for u in self._unknowns if u.stated.slot[0] == "u"
+            },
             "curves": {curve.name: self._curve(curve) for curve in self._problem.curves},
         }
 
@@ -74,7 +89,7 @@ class Fit:
 
     def _correlation(self) -> Array:
         assert self._root is not None
-        places = [unknown.span.start for unknown in self._numbers]
+        places = [self._spans[unknown].start for unknown in self._numbers]
         rows = np.where(self._loose[places, None], np.nan, self._root[places])
         sizes = np.linalg.norm(rows, axis=1, keepdims=True)
         rows /= np.where(sizes > 0, sizes, np.nan)
@@ -84,7 +99,7 @@ class Fit:
         """Between its points too, where the band is narrower."""
         shares = np.linspace(0, len(curve.abscissae) - 1, _CURVE_PARTS * (len(curve.abscissae) - 1) + 1)
         between = np.maximum(1 - np.abs(shares[:, None] - np.arange(len(curve.abscissae))), 0)
-        values, slopes = _on_curve(curve, self._trial)
+        values, slopes = _on_curve(curve, self._trial, self._values)
         columns = between @ curve.abscissae, between @ values, self._errors(between @ slopes)
         return dict(
             zip(("abscissae", "values", "standard_errors"), (column.tolist() for column in columns), strict=True)
@@ -99,7 +114,9 @@ class Fit:
             names = [unknown.stated.name for unknown in group]
             cause = f"the data cannot tell {_listed(names)} apart"
             cause = (
-                cause if names[1:] else f"the data do not determine {'all of ' * (group[0].shape != (1, 1))}{names[0]}"
+                cause
+                if names[1:]
+                else f"the data do not determine {'all of ' * (group[0].rows * group[0].sites > 1)}{names[0]}"
             )
             yield Fault(
                 group[0].stated.key,
@@ -117,10 +134,10 @@ class Fit:
 
     def _loose_groups(self) -> list[list[Discrete]]:
         projector = np.abs(self._flat @ self._flat.T)
-        loose = [unknown for unknown in self._unknowns if self._loose[unknown.span].any()]
+        loose = [unknown for unknown in self._unknowns if self._loose[self._spans[unknown]].any()]
         if not loose:
             return []
-        ties = [[projector[a.span, b.span].max() > _INVOLVED**2 for b in loose] for a in loose]
+        ties = [[projector[self._spans[a], self._spans[b]].max() > _INVOLVED**2 for b in loose] for a in loose]
         count, labels = connected_components(np.array(ties))
         return [
             [unknown for unknown, label in zip(loose, labels, strict=True) if label == group] for group in range(count)
@@ -129,7 +146,7 @@ class Fit:
     def _doubts_of_noise(self) -> Iterator[Fault]:
         if self._trial.functional.automatic.any():
             return
-        freedom = max(self._count - len(self._trial.vector), 0) if len(self._problem.costs) == 1 else self._count
+        freedom = max(self._count - self._values, 0) if len(self._problem.costs) == 1 else self._count
         figures, margin = (
             f"χ² is {self._chi_square:.4g} for {self._count:,} readings",
             _SUSPECT * math.sqrt(2 * freedom),

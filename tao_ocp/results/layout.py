@@ -5,6 +5,8 @@ from pathlib import Path
 from tao_ocp.errors import OutputError
 
 FORMAT = 1
+CHECKPOINT_FORMAT = 2
+"""Of `CHECKPOINT` and `ITERATE`."""
 
 SUMMARY = "summary.json"
 HISTORY = "history.csv"
@@ -23,8 +25,8 @@ RESULT_FILES = (HISTORY, CONTROLS, SENSORS, FIELDS, PROBLEM, ITERATE, REPORT, SU
 """Everything that one run replaces. The summary is last: where it is present, the rest belongs to it."""
 
 
-def require_known_format(version: object, path: Path) -> None:
-    if version != FORMAT:
+def require_known_format(version: object, path: Path, latest: int = FORMAT) -> None:
+    if version not in range(1, latest + 1):
         raise OutputError(
-            f"{path} has format {version}, and this version of tao_ocp reads format {FORMAT}; upgrade tao_ocp"
+            f"{path} has format {version}, and this version of tao_ocp reads format {latest}; upgrade tao_ocp"
         )

@@ -11,12 +11,15 @@ import numpy as np
 
 from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.maximum_principle import Binding, MaximumPrinciple
+from tao_ocp.checks.memory import require_indices
 from tao_ocp.errors import Interrupted, OutputError, StateError
+from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import idle_options
+from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Iteration, Search
-from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, together
-from tao_ocp.pde.heat_balance import Inputs, heat_balance
+from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, together, total
+from tao_ocp.pde.heat_balance import heat_balance
 from tao_ocp.problem import Problem
 from tao_ocp.problem.model import Level
 from tao_ocp.results import checkpoint, layout, pictures, tables
@@ -33,7 +36,7 @@ from tao_ocp.runs.interrupts import Interrupts
 from tao_ocp.runs.listener import Listener, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
-from tao_ocp.runs.restart import Checkpoints
+from tao_ocp.runs.restart import Checkpoints, stored_search
 from tao_ocp.runs.summary import resources, summarise
 from tao_ocp.runs.tasks import at_first_guess, optimisation, simulation
 
@@ -117,7 +120,7 @@ class _Run:
         self._problem, self._comm, self._options, self._folder = problem, comm, options, folder
         self._phase = Phases(comm, options.started)
         self._checkpoints: Checkpoints | None = None
-        self._optimum: tuple[Search, checkpoint.Located] | None = None
+        self._optimum: tuple[Search, Functional] | None = None
         self._warnings_told = 0
 
     def execute(self, optimise: bool) -> dict[str, Any]:
@@ -141,9 +144,8 @@ class _Run:
         with self._phase("output"):
             if self._problem.exact is not None:
                 summary["errors"] = error_norms(solution, self._problem.exact)
-            state, stretch = solution.state, solution.chosen.stretch if solution.chosen else 1.0
-            readings = model.sensors.read(state, solution.choice)
-            summary["heat_balance"] = heat_balance(model.equation, state, _inputs(solution), solution.choice, stretch)
+            readings = model.sensors.read(solution.state, solution.choice)
+            summary["heat_balance"] = _heat_balance(model, solution)
             warn_of_far_readings(model.where, self._problem, solution.state)
             _check_states(model, solution, summary)
             settle(self._comm, model.findings)
@@ -202,28 +204,28 @@ class _Run:
         def observe(search: Search) -> bool:
             stop = anywhere(model.comm, listener.iteration(search.history[-1]))
             if checkpoints is not None:
-                checkpoints.save_if_due(search, located)
+                checkpoints.save_if_due(search, functional)
             return stop
 
-        recorder = Recorder(model.sweeps, method, settings, observe)
-        task = optimisation(model, method, recorder)
-        # If `observe` held the task, their cycle would keep the optimiser's trajectories through the error estimate.
-        located = task.layout
-        search = checkpoint.read_search(stored, located) if stored else task.first_guess()
-        if self._options.start is not None and not stored:
-            search.point = checkpoint.read_search(self._options.start, located).point
+        # If `observe` held the driver, their cycle would keep the optimiser's trajectories through the error estimate.
+        functional = model.functional(compact=method == "newton")
+        require_indices(total(model.comm, functional.coordinates.size))
+        recorder = Recorder(functional, method, settings, observe)
+        driver = Driver(functional, method, settings.coarse, recorder)
+        start = stored or self._options.start
+        search = stored_search(start, model, driver, whole=bool(stored)) if start else driver.first_guess()
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
-            solution, verdict, terms, more = task.solve(search)
+            solution, verdict, terms, more = optimisation(model, driver, search)
         except Interrupted as stop:
             if checkpoints is None:
                 raise
-            checkpoints.save(search, located)
+            checkpoints.save(search, functional)
             raise Interrupted(stop.cause, "A checkpoint is saved: run the same command with --resume.") from None
         except StateError as error:
             raise (error if search.history else at_first_guess(model, error)) from None
-        self._optimum = search, located
+        self._optimum = search, functional
         return solution, summarise(model, "solve", solution, verdict, terms) | more | {
             "iterations": len(search.history) - 1,
             "sweeps": recorder.sweeps,
@@ -242,8 +244,7 @@ class _Run:
         self._curves = curves
         if "sensors" in summary:
             curves["sensors"] = readings
-        if solution.chosen is not None:
-            curves |= solution.chosen.readings(readings)
+        curves |= solution.chosen.readings(readings)
         write_fields(
             staging / layout.FIELDS,
             solution.where.mesh,
@@ -272,24 +273,20 @@ class _Run:
 
 
 def _check_states(model: Model, solution: Solution, summary: dict[str, Any]) -> None:
-    inputs, bindings = _inputs(solution), {}
+    bindings = {}
     for name, key, bounds in model.state_limits():
         record = summary["constraints"][name]
         for side, value in bounds.items():
             if record.get(side, {}).get("price"):
                 bindings[side] = Binding(key, value, record["tolerance"])
-    controls = None if inputs is None else lambda step: inputs(step)[0]
-    MaximumPrinciple(model.sweeps, solution.state, controls, solution.choice).warn(solution.where.grid.times, bindings)
+    MaximumPrinciple(model.sweeps, solution.state, solution.choice).warn(solution.where.grid.times, bindings)
 
 
-def _inputs(solution: Solution) -> Inputs | None:
-    space, control = solution.space, solution.control
-    if space is None or control is None:
-        return None
-
-    def inputs(step: int) -> tuple[Array, dict[str, float]]:
-        values = control(space.row_of(step))
-        load = space.spread(step, space.measures * values)
-        return load, space.powers(step, values, load)
-
-    return inputs
+def _heat_balance(model: Model, solution: Solution) -> dict[str, Any]:
+    balance = heat_balance(model.equation, solution.state, solution.choice, solution.chosen.stretch)
+    if model.problem.shorthand:
+        # There an actuator's name gets a prefix only if another source has the same.
+        given = balance["in"]
+        plain = {name: name.removeprefix("control.") for name in given}
+        balance["in"] = {name if plain[name] in given else plain[name]: amount for name, amount in given.items()}
+    return balance

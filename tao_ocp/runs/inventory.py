@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from tao_ocp.checks.maximum_principle import MaximumPrinciple
-from tao_ocp.control.actuators import ActuatorSpace
 from tao_ocp.errors import StateError
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
+from tao_ocp.fem.unknowns import Choice
 from tao_ocp.mesh.arrays import place
 from tao_ocp.parallel import Array, ranges_of, summed
-from tao_ocp.pde.weak_form import REACTION
+from tao_ocp.pde.weak_form import REACTION, heater_name
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.tasks import at_first_guess
 
@@ -49,23 +49,28 @@ def parts(model: Model) -> Iterator[str]:
 
 def powers(model: Model) -> Iterator[str]:
     """Of all that is put in whatever the state is."""
-    equation, grid, space = model.equation, model.where.grid, model.space
+    equation = model.equation
+    grid = model.where.grid
+    controls = {heater_name(heater): heater for heater in model.problem.heaters} if model.problem.shorthand else {}
     by_name: dict[str, Array] = defaultdict(lambda: np.zeros(grid.steps))
     for step in range(grid.steps):
         for name, load in equation.sources(step, model.unknowns.initial):
             by_name[name][step] += load.sum()
     exchanging = {REACTION, *(term.name for term in equation.exchanges)}
-    chosen = {term.name for term in equation.driven}
+    chosen = {*equation.inputs.names, *(term.name for term in (*equation.driven, *equation.inputs.fields))}
     for name, values in by_name.items():
-        if name not in exchanging:
+        if name not in exchanging and name not in controls:
             course = _course(summed(model.comm, values), grid.sizes)
             yield f"{name:<24} {course}{' at the first guess' * (name in chosen)}"
-    if isinstance(space, ActuatorSpace):
-        for name, whole in zip(space.names, summed(model.comm, space.totals.copy()), strict=True):
-            yield f"{name:<24} {_course(whole * space.profile, grid.sizes)} for each unit of its amplitude"
-    elif space is not None:
-        units = np.array([space.spread(step, space.measures).sum() for step in range(grid.steps)])
-        yield f"{'control':<24} {_course(summed(model.comm, units), grid.sizes)} where it is 1 throughout"
+    ones = Choice(model.unknowns, lambda unknown, index: np.ones(len(unknown.guess(index))))
+    units = {name: np.zeros(grid.steps) for name in controls}
+    for step in range(grid.steps * bool(controls)):
+        for name, load in equation.sources(step, ones):
+            if name in units:
+                units[name][step] += load.sum()
+    for name, heater in controls.items():
+        words = "where it is 1 throughout" if heater.key == "control" else "for each unit of its amplitude"
+        yield f"{heater.name:<24} {_course(summed(model.comm, units[name]), grid.sizes)} {words}"
 
 
 def _course(values: Array, sizes: Array) -> str:
@@ -80,7 +85,7 @@ def try_first_steps(model: Model) -> None:
     if grid.steady:
         return
     try:
-        levels = model.sweeps.state(model.load, 1e-8, steps=min(_FIRST_STEPS, grid.steps))
+        levels = model.sweeps.state(choice, 1e-8, steps=min(_FIRST_STEPS, grid.steps))
     except StateError as error:
         raise at_first_guess(model, error) from None
-    MaximumPrinciple(model.sweeps, levels, model.load, choice).warn(grid.times, {})
+    MaximumPrinciple(model.sweeps, levels, choice).warn(grid.times, {})

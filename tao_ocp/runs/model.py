@@ -1,13 +1,10 @@
-"""A problem made discrete: mesh, equation, control space and costs, with all input faults reported at once."""
+"""A problem made discrete: mesh, unknowns, equation, costs and constraints, with all input faults reported at once."""
 
 import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
-
-import numpy as np
 
 from tao_ocp.checks import memory
 from tao_ocp.checks.curves import warn_of_far_readings
@@ -17,10 +14,8 @@ from tao_ocp.checks.idle_entries import warn_of_idle_entries
 from tao_ocp.checks.meaning import warn_of_bare_velocity, warn_of_facets, warn_of_misplaced_data
 from tao_ocp.checks.readings import require_readings
 from tao_ocp.checks.resolution import check_resolution, refuse_fast_switching
+from tao_ocp.checks.state_bounds import check_given_values
 from tao_ocp.checks.switches import warn_of_jumps
-from tao_ocp.control import ControlSpace, control_space
-from tao_ocp.control.coordinates import SiteCoordinates, compact_coordinates
-from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import Findings, InputError, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.space import Space
@@ -28,17 +23,13 @@ from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.objective.goals import Goals
 from tao_ocp.objective.sensors import Sensors
-from tao_ocp.objective.state_bounds import StateBounds
-from tao_ocp.objective.state_cost import StateCost
-from tao_ocp.objective.tracking import cost_term
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import chosen_method
-from tao_ocp.optimize.general.driver import general_method
-from tao_ocp.parallel import Array, Comm, ranges_of, settle
+from tao_ocp.parallel import Comm, ranges_of, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
-from tao_ocp.pde.linear_solver import default_options
 from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.petsc_options import default_options
 from tao_ocp.problem import Problem, variable
 from tao_ocp.problem.formulas.slots import kind_of, number_of
 
@@ -70,13 +61,10 @@ class Model:
         self.unknowns = Unknowns(where, problem.unknowns)
         self.equation = DiscreteEquation(self.unknowns, problem)
         initial = InitialState(self.equation)
-        self.space: ControlSpace | None = None
-        if problem.control is not None:
-            self.space = control_space(where, problem.control, self.equation.upwind)
         self.sensors = Sensors(self.unknowns, problem.mesh, problem.sensors)
-        self.goals = Goals(self.unknowns, problem, self.sensors) if problem.is_general else None
-        self.terms = [cost_term(where, cost) for cost in problem.targets if not problem.is_general]
-        self.bounds = StateBounds(self.equation, problem.corridor, initial.interpolant) if problem.corridor else None
+        self.goals = Goals(self.unknowns, problem, self.sensors)
+        for limit in self.goals.linear_limits if problem.shorthand else ():
+            check_given_values(self.equation, limit, initial.interpolant)
         if optimise:
             require_readings(problem, self.unknowns)
             warn_of_jumps(problem, findings)
@@ -96,53 +84,33 @@ class Model:
         warn_of_misplaced_data(equation, problem)
         warn_of_facets(equation, problem)
         warn_of_bare_velocity(equation)
-        if self.space is not None:
-            warn_of_idle_control(self.space, equation.dirichlet)
-        if problem.exact is not None and not problem.is_general:
+        warn_of_idle_control(problem, equation.dirichlet)
+        if problem.exact is not None and problem.shorthand:
             check_exact(equation, problem, problem.exact, optimise=optimise)
             settle(self.comm, self.findings)
 
     @cached_property
     def method(self) -> str:
-        if self.space is None:
-            return general_method(self.problem, self.unknowns)
-        return chosen_method(self.problem, self.space, lambda: self.cost(compact=False))
+        return chosen_method(self.problem, self.functional(compact=True))
 
     def state_limits(self) -> Iterator[tuple[str, str, dict[str, float]]]:
         """Collective. The name and key of each constraint on the state itself, with its tightest two bounds."""
-        found: list[tuple[str, str, Any, Any]] = []
-        if self.bounds is not None:
-            found.append(("state_bounds", self.bounds.stated.key, *self.bounds.at(self.where.grid.steps)))
-        for limit in self.goals.limits if self.goals else ():
+        for limit in self.goals.limits:
             of = limit.stated.of.expr
             if of.op == "variable" and kind_of(of.payload) == "s" and self.problem.sensors[number_of(of.payload)].at:
                 of = self.problem.sensors[number_of(of.payload)].of.expr
             if of is variable("state"):
-                found.append((limit.stated.name, limit.stated.key, limit.lower, limit.upper))
-        for name, key, lower, upper in found:
-            (_, highest), (lowest, _) = ranges_of(self.comm, (lower, upper))
-            yield name, key, {"lower": highest, "upper": lowest}
+                (_, highest), (lowest, _) = ranges_of(self.comm, (limit.lower, limit.upper))
+                yield limit.stated.name, limit.stated.key, {"lower": highest, "upper": lowest}
 
-    def load(self, step: int, control: ControlRows | None = None) -> Array:
-        """Of a control, or else of its first guess."""
-        if (space := self.space) is None:
-            return np.zeros(self.where.owned)
-        return space.spread(step, space.measures * (control or space.initial)(space.row_of(step)))
-
-    def functional(self, accuracy: float = 1e-11) -> Functional:
-        assert self.goals is not None
-        return Functional(self.sweeps, self.goals, accuracy)
-
-    def cost(self, *, compact: bool) -> StateCost:
-        """`compact` asks for the smallest coordinates, which only Newton's method can use."""
-        assert self.space is not None
-        coordinates = compact_coordinates(self.space) if compact else SiteCoordinates(self.space)
-        return StateCost(self.sweeps, coordinates, self.terms, self.bounds, self.space.stated.alpha or 1.0)
+    def functional(self, *, compact: bool = False) -> Functional:
+        """`compact` asks for the smallest coordinates, which of the methods only Newton's can use."""
+        return Functional(self.sweeps, self.goals, compact=compact)
 
 
 def _nothing_to_optimise(problem: Problem) -> InputError:
     key, hint = "objective", "add [objective] with a target and alpha"
-    if problem.is_general:
+    if problem.shorthand is None:
         key, hint = ("cost", "add a [[cost]]") if problem.unknowns else ("unknowns", "add [unknowns] or [control]")
     return input_error(
         key, "is missing, so there is nothing to optimise", f"{hint}, or use simulate to run the equation alone"

@@ -7,14 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from tao_ocp.errors import Fault, InputError
+from tao_ocp.objective.coordinates import rows_of
+from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import requested_method
+from tao_ocp.optimize.driver import Driver
+from tao_ocp.optimize.normal_map import projected
 from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import Comm, on_root
 from tao_ocp.problem import Problem
 from tao_ocp.problem.document import absolute
-from tao_ocp.results import checkpoint, layout
+from tao_ocp.results import checkpoint, first_format, layout
 from tao_ocp.results.folder import flush, in_plain_words, partial_checkpoint
 from tao_ocp.runs.listener import Listener
+from tao_ocp.runs.model import Model
 
 # Keys that say how hard to try or how to show the result, not what the problem is.
 _FREE_KEYS = (
@@ -65,21 +70,21 @@ class Checkpoints:
             hint = "to go on from it, stop this run and add --resume" if advise else ""
             self._listener.warning(Fault("checkpoint", cause, hint))
 
-    def save_if_due(self, search: Search, coordinates: checkpoint.Located, *, finished: bool = False) -> None:
+    def save_if_due(self, search: Search, functional: Functional, *, finished: bool = False) -> None:
         interval = min(self._interval, _WORTH_KEEPING_SECONDS) if finished else self._interval
         if self._comm.bcast(time.perf_counter() - self._saved_at >= interval):
             try:
-                self.save(search, coordinates)
+                self.save(search, functional)
             except OSError as error:
                 self._listener.warning(
                     Fault("checkpoint", f"could not be written ({in_plain_words(error)}); the run goes on")
                 )
 
-    def save(self, search: Search, coordinates: checkpoint.Located) -> None:
+    def save(self, search: Search, functional: Functional) -> None:
         path = self._folder / layout.CHECKPOINT
         partial = self._comm.bcast(partial_checkpoint(self._folder))
         try:
-            checkpoint.write_search(partial, search, coordinates, self.fingerprint)
+            checkpoint.write_search(partial, search, functional, self.fingerprint)
             on_root(self._comm, lambda: flush(partial.replace(path).parent))
         except OSError:
             on_root(self._comm, lambda: partial.unlink(missing_ok=True))
@@ -88,12 +93,34 @@ class Checkpoints:
             self._saved_at = time.perf_counter()
 
 
+def stored_search(path: Path, model: Model, driver: Driver, *, whole: bool = True) -> Search:
+    """Collective. The search in a checkpoint of any format, with the point that the driver's method needs.
+
+    Unless `whole`, it may be that of another problem with the same unknowns, and only its values count.
+    """
+    record = on_root(model.comm, lambda: checkpoint.read_record(path))
+    is_shorthand = model.problem.shorthand is not None
+    # Newton's method stores the argument of the proximal step, but did not for [unknowns] in format 1.
+    method = record.get("method") or record["fingerprint"]["solver.method"]
+    is_newtons = method == "newton" and (is_shorthand or record["format"] > 1)
+    functional = model.functional(compact=record.get("nodal", is_newtons))
+    if record["format"] == 1:
+        search = first_format.read_search(path, record, functional, is_shorthand=is_shorthand)
+    else:
+        search = checkpoint.read_search(path, record, functional, whole=whole)
+    if is_newtons != (driver.name == "newton") or not whole:
+        stored = functional.coordinates
+        values = projected(stored, search.point) if is_newtons else rows_of(search.point)
+        search.point = driver.point_of(lambda part: values(stored.part(part.unknown, part.index)))
+    return search if whole else Search(search.point)
+
+
 def fingerprint(problem: Problem) -> dict[str, str]:
     """Each key's value as text; a file counts by its content, so that a folder can be moved."""
     # In format 1, the default is called "newton". The method that ran is in the record.
     entries = {"solver.method": problem.solver.method.replace("auto", "newton")}
     for key, value in _flatten(problem.document, ""):
-        if key.startswith(_FREE_KEYS) and not (problem.is_general and key.startswith("sensors.")):
+        if key.startswith(_FREE_KEYS) and not (problem.shorthand is None and key.startswith("sensors.")):
             continue
         if key.startswith(("mesh.", "data.", "curves.", "sensors.")) and key.endswith((".file", ".result")):
             path = absolute(value, problem.directory)

@@ -25,9 +25,8 @@ class MeshSize:
 
     def rank_memory(self, problem: Problem, ranks: int) -> float:
         """Bytes that the largest rank needs. A control that PETSc cannot number is refused."""
-        control, time = problem.control, problem.time
-        if time and control and control.on == ("domain",) and not (control.actuators or control.constant_in_time):
-            memory.require_indices(self.nodes * (len(time.points) - 1))
+        steps = len(problem.time.points) - 1 if problem.time else 1
+        memory.require_indices(self.nodes * steps * sum(u.stepwise and u.on == ("domain",) for u in problem.unknowns))
         share = memory.estimate(problem, self.dim, self.nodes, self.cells, ranks) / ranks
         share += memory.coarse_allowance(problem, self.nodes, ranks)
         return max(share, memory.BYTES_A_RANK + GMSH_BYTES_PER_CELL * self.cells_on_root)

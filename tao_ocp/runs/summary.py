@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from tao_ocp import __version__
 from tao_ocp.checks import memory
 from tao_ocp.optimize.search import Verdict
-from tao_ocp.results import layout
+from tao_ocp.results import layout, pictures
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.model import Model
 
@@ -20,6 +20,7 @@ def summarise(
 ) -> dict[str, Any]:
     problem, mesh, grid, steppers = model.problem, model.where.mesh, solution.where.grid, model.sweeps.steppers
     ksp, own = model.sweeps.forward.matrix.ksp, "substructuring" if model.comm.size > 1 else "multifrontal"
+    worst = solution.chosen.worst()
     summary: dict[str, Any] = {
         "format": layout.FORMAT,
         "command": command,
@@ -29,7 +30,7 @@ def summarise(
         "objective": sum(terms.values()) if terms else None,
         "terms": terms,
         "optimality": verdict.optimality,
-        "violation": verdict.violation.amount,
+        "violation": worst.amount,
         "iterations": 0,
         "sweeps": model.sweeps.count,
         "mesh": {
@@ -61,12 +62,9 @@ def summarise(
     if problem.time is not None:
         end, step = float(grid.times[-1]), float(grid.sizes.max())
         summary["time"] = {"end": end, "steps": grid.steps, "step": step, "scheme": problem.time.scheme}
-    if verdict.violation.amount:
-        worst = verdict.violation
+    if worst.amount:
         summary["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": worst.time}
-    if problem.control is not None and problem.control.actuators:
-        summary["actuators"] = [actuator.name for actuator in problem.control.actuators]
-    return summary | (solution.chosen.summary() if solution.chosen else {})
+    return summary | pictures.named(solution).summary()
 
 
 def resources(model: Model) -> dict[str, Any]:

@@ -1,33 +1,25 @@
-"""What a run computes: for a problem of one control, or for one with unknowns, costs and constraints."""
+"""What a run computes: the state for a given choice, or the optimum."""
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tao_ocp.checks.memory import require_indices
 from tao_ocp.checks.ramps import warn_of_passing_ramps
-from tao_ocp.control.space import ControlRows
 from tao_ocp.errors import InputError, StateError
-from tao_ocp.objective.state_bounds import Violation
-from tao_ocp.objective.trial import Trial
+from tao_ocp.fem.unknowns import Choice, Segments
+from tao_ocp.objective.coordinates import Part
+from tao_ocp.objective.trial import EXACT, Trial
 from tao_ocp.optimize.driver import Driver
-from tao_ocp.optimize.general.driver import GeneralDriver
-from tao_ocp.optimize.general.position import Position
-from tao_ocp.optimize.recorder import Recorder
+from tao_ocp.optimize.method import tolerances
 from tao_ocp.optimize.search import Search, Verdict
-from tao_ocp.parallel import Array, summed, total
+from tao_ocp.parallel import Array
 from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.reduced.linear_fit import LinearFit
-from tao_ocp.results import bindings
-from tao_ocp.results.checkpoint import Located
 from tao_ocp.results.choices import Chosen
 from tao_ocp.results.fit import Fit, curve_points
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.model import Model
-
-_SIMULATION_ACCURACY = 1e-11
 
 
 class Answer(NamedTuple):
@@ -38,116 +30,58 @@ class Answer(NamedTuple):
     """For the summary."""
 
 
-class Optimisation(Protocol):
-    layout: Located
+def simulation(model: Model, values: Segments | None = None, weight: float = 1.0, accuracy: float = EXACT) -> Answer:
+    """Of these values of the unknowns and this automatic weight, or else of the first guess."""
+    functional = model.functional(compact=True)
+    functional.weight = weight
+    choice = Choice(model.unknowns, values) if values else model.unknowns.initial
+    lowered = functional.coordinates.lowered(lambda part: choice.values(part.unknown, part.index))
+    try:
+        trial = functional.at_lowered(lowered, None, accuracy)
+    except StateError as error:
+        raise error if model.problem.shorthand else at_first_guess(model, error) from None
+    chosen = Chosen(trial, choice, np.zeros(functional.goals.rows), tolerances(trial, None), None)
+    return Answer(_solution(model, chosen), Verdict(True, "simulated", 0.0), trial.terms, _curves_and_fit(model, trial))
 
-    def first_guess(self) -> Search: ...
 
-    def solve(self, search: Search) -> Answer: ...
+def optimisation(model: Model, driver: Driver, search: Search) -> Answer:
+    verdict = driver.solve(search)
+    iterate = driver.iterate
+    trial = iterate.trial
+    lagrangian = iterate.evaluation.response.lagrangian
+    values = driver.values()
+    coordinates = driver.functional.coordinates
+    choice = Choice(model.unknowns, lambda unknown, index: values(coordinates.part(unknown, index)))
 
+    def slopes(part: Part) -> Array:
+        """Of the Lagrangian without the L1 terms."""
+        own = values(part)
+        if iterate.slopes is not None:
+            return iterate.slopes[part.span] - part.l1_slopes(own)  # type: ignore[no-any-return]
+        # The method's own coordinates may have other metrics.
+        part = iterate.evaluation.coordinates.part(part.unknown, part.index)
+        return part.size * part.measures * iterate.evaluation.site_gradient(part, own)
 
-def optimisation(model: Model, method: str, recorder: Recorder) -> Optimisation:
-    return (_Choosing if model.problem.is_general else _Controlling)(model, method, recorder)
-
-
-def simulation(
-    model: Model,
-    control: ControlRows | None = None,
-    vector: Array | None = None,
-    weight: float = 1.0,
-    accuracy: float = _SIMULATION_ACCURACY,
-) -> Answer:
-    """Of this control, or these unknowns and automatic weight, or else of the first guess."""
-    if model.problem.is_general:
-        functional = model.functional(accuracy)
-        functional.weight = weight
-        try:
-            trial = functional.at(model.unknowns.initial.vector if vector is None else vector)
-        except StateError as error:
-            raise at_first_guess(model, error) from None
-        solution, violation = _chosen(model, Position.at(trial), priced=False)
-        return Answer(solution, Verdict(True, "simulated", 0.0, violation), trial.terms, _curves_and_fit(model, trial))
-    space, terms, more = model.space, {}, {}
-    control = control or (space.initial if space else None)
-    levels = model.sweeps.state(partial(model.load, control=control), accuracy)
-    if space is not None and control is not None and space.stated.alpha is not None:
-        terms = {term.name: float(term.value(levels)[0]) for term in model.terms}
-        costs = sum((space.cost(row, control(row)) for row in range(space.rows)), np.zeros(2))
-        terms |= space.named_costs(summed(model.comm, costs), space.stated.alpha)
-    violation = model.bounds.violation(levels) if model.bounds else Violation(0.0)
-    if model.bounds is not None:
-        more["constraints"] = {"state_bounds": bindings.of_state_bounds(model.bounds, levels, None, violation.amount)}
-    solution = replace(_state_alone(model, levels), control=control)
-    return Answer(solution, Verdict(True, "simulated", 0.0, violation), terms, more)
+    priced = slopes if verdict.converged else None
+    chosen = Chosen(trial, choice, iterate.known_multipliers(), iterate.tolerances(), priced)
+    adjoint = adjoint_levels(model.equation, trial.levels, lagrangian.adjoint, lagrangian.jumps, trial.choice)
+    adjoint /= chosen.stretch
+    linear = driver.linear_fit() if model.problem.measurements and verdict.converged else None
+    more = _curves_and_fit(model, trial, linear, judge=verdict.converged) | {"coarse_level": driver.reduced_model}
+    if (shorthand := model.problem.shorthand) and shorthand.corridor:
+        more["penalty"] = search.weight or shorthand.corridor.penalty or 0.0
+    solution = replace(_solution(model, chosen), adjoint=adjoint, stages=lagrangian.adjoint)
+    return Answer(solution, verdict, trial.terms, more)
 
 
 def at_first_guess(model: Model, error: StateError) -> StateError:
     """The error, with the keys of the guess that led to it."""
-    if isinstance(error, InputError) or (model.problem.is_general and not model.problem.unknowns):
+    problem = model.problem
+    if isinstance(error, InputError) or not (problem.unknowns or problem.shorthand):
         return error
-    keys = ", ".join(f"{unknown.key}.initial" for unknown in model.problem.unknowns[:5])
-    guess = f"the unknowns ({keys})" if keys else "the control (control.initial)"
+    keys = ", ".join(f"{unknown.key}.initial" for unknown in problem.unknowns[:5])
+    guess = "the control (control.initial)" if problem.shorthand else f"the unknowns ({keys})"
     return StateError(f"with the first guess of {guess}, {error}")
-
-
-class _Controlling:
-    def __init__(self, model: Model, method: str, recorder: Recorder) -> None:
-        self._model, cost = model, model.cost(compact=method == "newton")
-        require_indices(total(model.comm, cost.coordinates.space.rows * len(cost.coordinates.locations)))
-        self._driver = Driver(cost, method, model.problem.solver, recorder)
-        self.layout: Located = cost.coordinates
-
-    def first_guess(self) -> Search:
-        return self._driver.first_guess()
-
-    def solve(self, search: Search) -> Answer:
-        model, driver = self._model, self._driver
-        verdict, more = driver.solve(search), dict[str, Any](coarse_level=driver.reduced_model)
-        at, multipliers, control = driver.evaluation.response, search.multipliers, driver.method.control(search.point)
-        if multipliers is None and at.penalty is not None:
-            multipliers = at.penalty.multipliers(at.levels)
-        if verdict.converged:
-            more["bounds"] = bindings.of_control(driver.evaluation, control, driver.cost.alpha)
-        if model.bounds is not None:
-            more["penalty"] = search.weight or model.bounds.stated.penalty or 0.0
-            forces = (np.zeros(0) if multipliers is None else multipliers) if verdict.converged else None
-            record = bindings.of_state_bounds(model.bounds, at.levels, forces, verdict.violation.amount)
-            more["constraints"] = {"state_bounds": record}
-        solution = replace(
-            _state_alone(model, at.levels),
-            control=control,
-            multipliers=multipliers,
-            stages=at.adjoint,
-            adjoint=adjoint_levels(model.equation, at.levels, at.adjoint, at.jump),
-            potential=search.point if driver.cost.coordinates.nodal else at.potential(),
-        )
-        return Answer(solution, verdict, driver.evaluation.terms(), more)
-
-
-class _Choosing:
-    def __init__(self, model: Model, method: str, recorder: Recorder) -> None:
-        self._model, self._driver = model, GeneralDriver(model.functional(), method, recorder)
-        self.layout: Located = self._driver.shares
-
-    def first_guess(self) -> Search:
-        return self._driver.first_guess()
-
-    def solve(self, search: Search) -> Answer:
-        outcome, reason = self._driver.solve(search)
-        at, converged = self._driver.position, outcome.failure is None
-        solution, violation = _chosen(self._model, at, priced=converged)
-        assert at.lagrangian is not None and solution.chosen is not None
-        trial, jumps = at.trial, at.lagrangian.jumps[1:]
-        adjoint = adjoint_levels(
-            self._model.equation, trial.levels, at.lagrangian.adjoint, jumps.__getitem__, trial.choice
-        )
-        adjoint /= solution.chosen.stretch
-        verdict = Verdict(converged, reason, outcome.optimality, violation, outcome.gap)
-        linear = self._driver.linear_fit() if self._model.problem.measurements and converged else None
-        more = _curves_and_fit(self._model, trial, linear, judge=converged) | {
-            "coarse_level": self._driver.reduced_model
-        }
-        return Answer(replace(solution, adjoint=adjoint, stages=at.lagrangian.adjoint), verdict, trial.terms, more)
 
 
 def _curves_and_fit(
@@ -162,19 +96,10 @@ def _curves_and_fit(
     return more
 
 
-def _state_alone(model: Model, levels: Array) -> Solution:
-    parts = model.problem, model.where, model.equation.domain, levels, model.unknowns.initial, model.space
-    return Solution(*parts, bounds=model.bounds)
-
-
-def _chosen(model: Model, at: Position, *, priced: bool) -> tuple[Solution, Violation]:
-    """With the largest violation."""
-    chosen, grid, trial = Chosen(at, priced=priced), model.where.grid, at.trial
+def _solution(model: Model, chosen: Chosen) -> Solution:
+    grid = model.where.grid
     where = replace(
         model.where, grid=replace(grid, times=chosen.stretch * grid.times, sizes=chosen.stretch * grid.sizes)
     )
-    warn_of_passing_ramps(trial, at.tolerances())
-    violations = [limit.worst(trial.values) for limit in trial.functional.goals.limits]
-    worst = max(violations, key=lambda violation: violation.amount, default=Violation(0.0))
-    solution = replace(_state_alone(model, trial.levels), where=where, choice=trial.choice, chosen=chosen)
-    return solution, replace(worst, time=worst.time and chosen.stretch * worst.time)
+    warn_of_passing_ramps(chosen.trial, chosen.tolerances)
+    return Solution(model.problem, model.where if chosen.stretch == 1 else where, model.equation.domain, chosen)

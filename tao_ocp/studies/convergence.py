@@ -28,7 +28,7 @@ def gather(study: Study, outcomes: Sequence[Outcome], comm: Comm, *, allow_comma
         run["costs"] = costs(outcome.member.problem, summary)
         run["prices"] = {name: record["price"] for name, record in summary.get("constraints", {}).items()}
     # The optima of a trade-off with unknowns tend to no limit, so their distances would say nothing.
-    compared = not (study.trade_off and outcomes[0].member.problem.is_general)
+    compared = not (study.trade_off and outcomes[0].member.problem.shorthand is None)
     if compared and not any(outcome.member.problem.exact for outcome in outcomes):
         from tao_ocp.studies.reference import finest, measure_against
 

@@ -40,8 +40,8 @@ def measure_against(
     problem = reference.member.problem
     where = SpaceTime.of(problem, comm, Findings(), allow_commands=allow_commands)
     regions = {"state": Region(where)}
-    if problem.has_objective and problem.control:
-        regions |= {"adjoint": Region(where), "control": Region(where, problem.control.on)}
+    if problem.has_objective and problem.shorthand and (control := problem.shorthand.control):
+        regions |= {"adjoint": Region(where), "control": Region(where, control.on)}
     errors, notes = {}, []
     for outcome in outcomes:
         if outcome is reference or outcome.summary is None:

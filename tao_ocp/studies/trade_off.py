@@ -25,8 +25,6 @@ def _layout(problem: Problem) -> object:
 def costs(problem: Problem, summary: Mapping[str, Any]) -> dict[str, float | None]:
     """Without their weights, so that runs with different weights can be compared. None for a weight of zero."""
     weights = {cost.name: cost.weight for cost in problem.costs}
-    if problem.control is not None:
-        weights = {"control": problem.control.alpha or 0.0, "sparsity": problem.control.sparsity}
     terms, weights = summary.get("terms", {}).items(), weights | summary.get("fit", {}).get("weights", {})
     return {
         name: value / weight if (weight := weights.get(name, 1.0)) and value is not None else None

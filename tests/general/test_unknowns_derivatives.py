@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from solving import problem_of, saved
+from tao_ocp.objective.tangent import Tangent
+from tao_ocp.optimize.sqp.quadratic import Quadratic
+from tao_ocp.reduced import model as small_model
+from tao_ocp.reduced.basis import Basis
 
 import tao_ocp
 from tao_ocp.objective.lagrangian import Lagrangian
-from tao_ocp.reduced.condensed import Condensed, answer_basis
 from tao_ocp.runs.derivative_tests import taylor_test_at_first_guess
 from tao_ocp.runs.model import Model
 
@@ -135,20 +138,45 @@ def test_a_contact_and_a_field_on_one_part(space, shared_path):
     assert (result.gradient_order, result.hessian_order) == pytest.approx((2, 3), abs=0.2)
 
 
-@pytest.mark.parametrize("seed", range(6))
+def with_assembled_terms(document):
+    """A load, a price, a cost and a constraint that have structure, beside those that have none."""
+    field = {"varies": "both" if "time" in document else "space", "space": "P1", "initial": "x"}
+    document["unknowns"]["load"] = field
+    document["equation"]["source"] = document["equation"].get("source", "0") + " + (1 + x) * load"
+    document["cost"] += [{"of": "(state - x)^2 + load^2", "on": "domain"}, {"of": "state^2", "on": "xmax", "when": "end"}]
+    document["constraint"].append({"of": "2 * state - x", "on": "domain", "upper": 9})
+    return document
+
+
+@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.full) for seed in range(8, 40))])
+@pytest.mark.parametrize("stages", ["one", "many"])
 @pytest.mark.slow
-def test_the_dense_model_has_the_derivatives_of_the_sweeps(seed):
-    functional = model_of(random_problem(seed)).functional()
-    trial, size = functional.at(functional.unknowns.initial.vector), functional.unknowns.size
-    multipliers, direction = np.cos(np.arange(functional.goals.rows)) / 50, np.sin(np.arange(size))
-    lagrangian = Lagrangian(trial, multipliers)
-    model = Condensed(trial, answer_basis(trial, [np.ones(size)]), lagrangian.curvature)
-    image = lagrangian.hessian(direction)
-    assert model.hessians[0] @ direction == pytest.approx(image, abs=1e-6 * np.abs(image).max())
+def test_the_small_model_on_a_whole_basis_has_the_derivatives_of_the_sweeps(seed, stages, monkeypatch):
+    functional = model_of(with_assembled_terms(random_problem(seed))).functional()
+    unknowns, goals, comm = functional.unknowns, functional.goals, MPI.COMM_WORLD
+    trial = functional.at(unknowns.vector(unknowns.initial.values))
+    lagrangian = Lagrangian(trial, np.cos(np.arange(goals.rows)) / 50)
+    basis = Basis(functional.equation)
+    basis.take_everything()
+    if stages == "many":
+        monkeypatch.setattr(small_model.Variables, "stages", lambda *_: [range(n, n + 1) for n in range(len(trial.levels) - 1)])
+    model = small_model.SmallModel(functional, basis.rows, unknowns.each, dense=True)
+    curvature = small_model.Curvature(lagrangian.curvature, prices=True, adjoint=lagrangian.adjoint)
+    chain, gathering = model.linearise(trial, curvature, len(trial.levels)), model.variables.explicit
+    whole = np.sin(np.arange(unknowns.count))
+    direction = gathering.scattered(whole)
+
+    image = gathering.gathered(lagrangian.hessian(direction))
+    assert chain.product(whole) == pytest.approx(image, abs=1e-6 * np.abs(image).max())
     above, below = (functional.at(trial.vector + sign * 1e-5 * direction).values for sign in (1, -1))
-    changes = model.changes(direction)
+    changes = Tangent(trial, direction, 0.0, model.levels(chain.points(whole))).changes()
     assert changes == pytest.approx((above - below) / 2e-5, rel=1e-4, abs=1e-4)
-    assert model.jacobian(np.ones(len(changes), dtype=bool)) @ direction == pytest.approx(changes, abs=1e-9)
+    totals = np.zeros(goals.rows, dtype=bool)
+    for limit in goals.limits:
+        totals[limit.span] = limit.stated.when == "total"
+    rows = Quadratic(chain, [], 0 * whole).with_rows(list(model.rows(np.ones(goals.rows, dtype=bool))), totals)
+    assert rows.changes(rows.points(whole)) == pytest.approx(changes, abs=1e-9)
+    comm.barrier()
 
 
 def test_the_reduced_functional_takes_unknowns_and_gives_constraints():

@@ -52,7 +52,7 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
         return outcome
 
     monkeypatch.setattr(ActiveSets, "minimise", only_after_interior_point)
-    monkeypatch.setattr(penalty_path, "first_weight", lambda *_: 30)
+    monkeypatch.setattr(penalty_path.Weighting, "first_weight", lambda *_: 30)
     assert solve(document, changes)["objective"] == pytest.approx(expected["objective"], rel=1e-8)
     assert max(needed) <= 2
 

@@ -88,7 +88,7 @@ def test_the_coarse_level_saves_sweeps_and_changes_nothing(changes):
 
 def test_a_coarse_level_that_breaks_down_is_given_up(monkeypatch):
     expected = solve(plate())["objective"]
-    monkeypatch.setattr("tao_ocp.reduced.riccati.RiccatiInverse.solve", lambda self, loads: loads * float("nan"))
+    monkeypatch.setattr("tao_ocp.reduced.chain.Riccati.solve", lambda self, slopes, _: (slopes * float("nan"), []))
     summary = solve(plate(), {"solver.coarse": "on"})
     assert summary["coarse_level"].startswith("given up")
     assert summary["objective"] == pytest.approx(expected, rel=1e-9)

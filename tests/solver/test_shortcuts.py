@@ -8,12 +8,13 @@ from cases import plate
 from mpi4py import MPI
 from solving import simulate, sized, solve
 
+from tao_ocp.objective.coordinates import Coordinates
 from tao_ocp.objective.evaluation import Evaluation
 from tao_ocp.optimize import nested, penalty_fit
 from tao_ocp.pde import step_judge
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.stepper import Stepper
-from tao_ocp.reduced import basis
+from tao_ocp.reduced import waves
 
 mpi = pytest.mark.mpi
 
@@ -77,21 +78,21 @@ def test_foreseen_residuals_save_evaluations_and_cost_no_accuracy(monkeypatch, r
 @pytest.mark.slow
 def test_a_sample_of_the_sites_leads_to_the_same_first_step(monkeypatch, changes):
     settings = sized(24, 4) | {"solver.coarse": "on", "solver.max_iterations": 1} | changes
-    samples, thin, objectives = [], nested.ThinnedSpace, []
-    monkeypatch.setattr(nested, "ThinnedSpace", lambda *arguments: samples.append(thin(*arguments)) or samples[-1])
+    samples, thin, objectives = [], Coordinates.sampled, []
+    monkeypatch.setattr(Coordinates, "sampled", lambda *arguments: samples.append(thin(*arguments)) or samples[-1])
     for sites in (5, 10**6):
         monkeypatch.setattr(nested, "_SITES_A_FUNCTION", sites)
         objectives.append(solve("bench-heat", settings, converges=False)["objective"])
     (sample,) = samples
-    assert MPI.COMM_WORLD.allreduce(sample.measures.sum()) == pytest.approx(1)
+    assert MPI.COMM_WORLD.allreduce(sample.parts[0].measures.sum()) == pytest.approx(1)
     assert objectives[0] == pytest.approx(objectives[1], rel=1e-4)
 
 
 @mpi
 @pytest.mark.slow
 def test_a_basis_too_small_for_the_penalty_gets_less_weight_and_is_refitted(monkeypatch):
-    monkeypatch.setattr(basis, "usual_limit", lambda *size: 24)
-    monkeypatch.setattr(basis, "enlarged_limit", lambda *size: 40)
+    monkeypatch.setattr(waves, "usual_limit", lambda *size: 24)
+    monkeypatch.setattr(waves, "enlarged_limit", lambda *size: 40)
     settings = sized(20, 12) | {"control.space": "P0", "state_bounds.upper": 0.3, "state_bounds.penalty": 300}
     fitted = solve("bench-heat", settings)
     for switch in ("_HARMLESS", "_MOVED"):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.errors import InputError, StateError
+from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.storage import return_freed_memory
 from tao_ocp.fem.time_grid import TimeGrid
@@ -98,11 +99,14 @@ class Replayer:
         """Of `solution`, which is on the mesh of `base`."""
         assert level.positions is not None
         model = self.model(replace(level, positions=split_steps(level.positions, split)), None, base)
-        rows, coarse, fine = solution.control, solution.space, model.space
-        control = (
-            (lambda row: rows(coarse.row_of(fine.steps_of(row)[0] // split))) if rows and coarse and fine else None
-        )
-        replayed, _, terms, _ = simulation(model, control, solution.choice.vector, weight, _STEP_ACCURACY)
+        coarse = dict(zip(model.unknowns.each, base.unknowns.each, strict=True))
+
+        def values(unknown: Discrete, index: int) -> Array:
+            rows = coarse[unknown].row_of_step[unknown.edges[:-1] // split]
+            own = solution.choice.values(coarse[unknown], rows[index] if unknown.space else 0)
+            return own if unknown.space or unknown.stated.knots or not len(own) else own[rows]
+
+        replayed, _, terms, _ = simulation(model, values, weight, _STEP_ACCURACY)
         reference = replace(reference, fields=reference.fields | {"state": solution.state.__getitem__})
         return compared(model, replayed, terms, reference, split, split ** (1 if model.where.grid.theta == 1 else 2))
 
@@ -181,7 +185,8 @@ class Estimate:
         values = (boundary.value.expr for boundary in problem.boundaries if boundary.value)
         # The weighted residuals know nothing of these.
         beyond = self.geometry or stated.lumped or stated.stabilise or any(value.variables & SPACE for value in values)
-        wanted = bool(beyond or problem.is_general or problem.corridor or self.solution.stages is None)
+        is_regular = self.solution.chosen.trial.functional.is_regular
+        wanted = bool(beyond or not is_regular or problem.constraints or self.solution.stages is None)
         if seconds is None:
             return 2, wanted or bool(accuracy and accuracy.state)
         first, *later = model.sweeps.seconds

@@ -33,7 +33,7 @@ class _Stretched:
 
 
 def started_from(problem: Problem, stored: StoredResult) -> Problem:
-    """With the result's control or unknowns as their `initial`."""
+    """With the result's unknowns as their `initial`."""
     stretch = float(stored.times[-1] / problem.time.points[-1]) if problem.time else 1.0
 
     def guess(name: str, old: Any, *, field: bool, timed: bool) -> Formula:
@@ -52,11 +52,6 @@ def started_from(problem: Problem, stored: StoredResult) -> Problem:
         field = unknown.on is not None
         return replace(unknown, initial=guess(unknown.name, unknown, field=field, timed=unknown.stepwise))
 
-    if (control := problem.control) is not None:
-        timed = not control.constant_in_time
-        actuators = (replace(a, initial=guess(a.name, a, field=False, timed=timed)) for a in control.actuators)
-        initial = control.initial if control.actuators else guess("control", control.initial, field=True, timed=timed)
-        problem = replace(problem, control=replace(control, initial=initial, actuators=tuple(actuators)))
     return replace(problem, unknowns=tuple(map(chosen, problem.unknowns)))
 
 

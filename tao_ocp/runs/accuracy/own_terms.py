@@ -1,72 +1,107 @@
 """The parts of J's error that the state's residual does not hold: those of the control and of the start."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from tao_ocp.control.field import FieldBounds
-from tao_ocp.control.sampled import CellwiseSpace
-from tao_ocp.control.space import ControlSpace, proximal
+from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.reference import DATA_DEGREE
-from tao_ocp.fem.sampler import Sampler, Values
+from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.sites import PatchSites
-from tao_ocp.parallel import Array, total
+from tao_ocp.objective.coordinates import proximal
+from tao_ocp.objective.structure import Price
+from tao_ocp.parallel import Array, Values, summed, total
 from tao_ocp.problem import Formula
+from tao_ocp.results.projection_formula import ProjectionFormula
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.accuracy.residuals import blocks
 from tao_ocp.runs.model import Model
 
 
-def _gain(space: ControlSpace, control: Values, pull: Values, bounds: tuple[Values, Values]) -> Values:
-    """How much lower α/2 u² + sparsity |u| + pull u is for the best u than for the control."""
-    alpha, sparsity = space.stated.alpha, space.stated.sparsity
-    assert alpha
-    best = proximal(-pull / alpha, space.threshold, *bounds)
-    return (control - best) * (alpha / 2 * (control + best) + pull) + sparsity * (np.abs(control) - np.abs(best))
+def _gain(price: Price, values: Values, slope: Values, bounds: tuple[Values, Values]) -> Values:
+    """How much lower price(u) + slope · u is for the best u than for these values."""
+    best = proximal(-slope / price.curvature, price.threshold / price.curvature, *bounds)
+    smooth = (values - best) * (price.curvature / 2 * (values + best) + slope)
+    return smooth + price.threshold * (np.abs(values) - np.abs(best))
+
+
+def _following_the_adjoint(solution: Solution) -> Iterator[tuple[Discrete, Price]]:
+    """The unknowns whose optimum is a pointwise function of the adjoint."""
+    functional = solution.chosen.trial.functional
+    for unknown, price in functional.goals.prices.items() if solution.stages is not None else ():
+        if price.curvature and unknown not in functional.pointwise:
+            yield unknown, price
 
 
 def gains_in_space(solution: Solution) -> Array:
-    """Collective. By cell: what a P0 control would gain if it followed the adjoint inside it."""
-    space, control, stages, where = solution.space, solution.control, solution.stages, solution.where
-    gains, grid = np.zeros(sum(len(block.nodes) for block in where.mesh.cells)), where.grid
-    if not isinstance(space, CellwiseSpace) or not space.stated.alpha or control is None or stages is None:
-        return gains
-    patches, spans = list(space.region.patches(DATA_DEGREE, every_step=True)), list(blocks(grid, where.nodes.total))
-    parts = [(Sampler(where, space.stated.gain, p.points), FieldBounds(space, p.points)) for p in patches]
-    sums = np.zeros(len(space.measures))
-    for steps in spans if space.rows > 1 else [slice(0, grid.steps)]:
-        step, sizes, first = (steps.start + steps.stop) // 2, grid.sizes[steps], 0
-        adjoint = where.nodes.expand(stages[step] if space.rows > 1 else sizes @ stages / sizes.sum())
-        everywhere = control(row := space.row_of(step))
-        for patch, (gain, bounds) in zip(patches, parts, strict=True):
-            own = slice(first, first + len(patch.numbers))
-            values, first = everywhere[own, None], own.stop
-            pull, limits = gain.mean(step) * patch.interpolate(adjoint), bounds.at(row)
-            # Where the optimiser has left a rest, that is not the mesh's.
-            mean = np.einsum("cq,cq->c", pull, patch.weights)[:, None] / space.measures[own, None]
-            inside = _gain(space, values, pull, limits) - _gain(space, values, mean, limits)
-            sums[own] += sizes.sum() * np.einsum("cq,cq->c", inside, patch.weights)
-    cells = np.concatenate([np.zeros(0, int), *(PatchSites(where.mesh, patch).numbers("cells") for patch in patches)])
-    np.add.at(gains, cells, sums)
+    """Collective. By cell: what P0 fields would gain if they followed the adjoint inside it."""
+    where = solution.where
+    functional = solution.chosen.trial.functional
+    gains = np.zeros(sum(len(block.nodes) for block in where.mesh.cells))
+    for field, price in _following_the_adjoint(solution):
+        if field.stated.space != "P0":
+            continue
+        assert field.space is not None and solution.stages is not None
+        patches = list(field.space.region.patches(DATA_DEGREE, every_step=True))
+        formulas = [ProjectionFormula(functional, field, patch.points) for patch in patches]
+        sums = np.zeros(len(field.measures))
+        for steps in blocks(where.grid, where.nodes.total) if field.rows > 1 else [slice(0, where.grid.steps)]:
+            step = (steps.start + steps.stop) // 2
+            sizes = where.grid.sizes[steps]
+            stage = solution.stages[step] if field.rows > 1 else sizes @ solution.stages / sizes.sum()
+            adjoint = where.nodes.expand(stage)
+            row = field.row_of_step[step]
+            everywhere = solution.choice.values(field, row)
+            for patch, formula in zip(patches, formulas, strict=True):
+                own = field.space.lookup[patch.numbers]  # type: ignore[attr-defined]
+                values = everywhere[own, None]
+                slope = formula.slope(step, lambda axis: patch.interpolate(adjoint, axis)) + 0 * patch.weights  # noqa: B023
+                # Where the optimiser has left a rest, that is not the mesh's.
+                mean = np.einsum("cq,cq->c", slope, patch.weights)[:, None] / field.measures[own, None]
+                inside = _gain(price, values, slope, formula.bounds(row)) - _gain(
+                    price, values, mean, formula.bounds(row)
+                )
+                sums[own] += sizes.sum() * np.einsum("cq,cq->c", inside, patch.weights)
+        cells = [np.zeros(0, int), *(PatchSites(where.mesh, patch).numbers("cells") for patch in patches)]
+        np.add.at(gains, np.concatenate(cells), sums)
     return gains
 
 
 def gains_in_time(solution: Solution) -> Array:
-    """Collective. By step: what a control would gain if it followed the adjoint within it."""
-    space, control, stages, grid = solution.space, solution.control, solution.stages, solution.where.grid
-    gains, middles = np.zeros(grid.steps), (grid.times[1:] + grid.times[:-1]) / 2
-    if space is None or space.rows < 2 or not space.stated.alpha or control is None or stages is None:
-        return gains
-    if solution.problem.accuracy and space.stated.actuators:
-        # No level of refinement gives them finer steps.
-        return gains
-    for steps in blocks(grid, solution.where.nodes.total):
-        step = (steps.start + steps.stop) // 2
-        before, after = max(step - 1, 0), min(step + 1, grid.steps - 1)
-        early, pull, late = (space.pull(number, stages[number]) for number in (before, step, after))
-        swing = (late - early) * (grid.sizes[step] / (middles[after] - middles[before]) / np.sqrt(12))
-        values, bounds = control(step), space.bounds(step)
-        low, middle, high = (_gain(space, values, pull + side * swing, bounds) for side in (-1, 0, 1))
-        gains[steps] = grid.sizes[steps] * total(solution.where.comm, space.measures @ ((low + high) / 2 - middle))
-    return gains
+    """Collective. By step: what the unknowns would gain if they followed the adjoint within it."""
+    grid = solution.where.grid
+    gains = np.zeros(grid.steps)
+    middles = (grid.times[1:] + grid.times[:-1]) / 2
+    for unknown, price in _following_the_adjoint(solution):
+        # No level of refinement gives a schedule finer steps.
+        if unknown.rows < 2 or not unknown.stated.follows_steps or (solution.problem.accuracy and not unknown.space):
+            continue
+        for steps in blocks(grid, solution.where.nodes.total):
+            step = (steps.start + steps.stop) // 2
+            before = max(step - 1, 0)
+            after = min(step + 1, grid.steps - 1)
+            early, slope, late = (_slope(solution, unknown, number) for number in (before, step, after))
+            swing = (late - early) * (grid.sizes[step] / (middles[after] - middles[before]) / np.sqrt(12))
+            if unknown.space:
+                values = solution.choice.values(unknown, step)
+                bounds = unknown.bounds(step)
+            else:
+                values = solution.choice.of(unknown)[step]
+                bounds = tuple(bound[step] for bound in unknown.schedule_bounds())  # type: ignore[assignment]
+            low, middle, high = (_gain(price, values, slope + side * swing, bounds) for side in (-1, 0, 1))
+            gains[steps] += grid.sizes[steps] * np.sum(unknown.measures * ((low + high) / 2 - middle))
+    return summed(solution.where.comm, gains)
+
+
+def _slope(solution: Solution, unknown: Discrete, step: int) -> Values:
+    """Of J by an unknown on a step, per unit of its measure."""
+    assert solution.stages is not None
+    inputs = solution.chosen.trial.functional.equation.inputs
+    stage = solution.stages[step]
+    if unknown.space:
+        return sum(s.transposed(step, stage) for s in inputs.fields if s.unknown is unknown) / unknown.measures
+    own = np.array([slot == unknown.stated.slot for slot in inputs.slots])
+    return total(solution.where.comm, (own * inputs.factors[step]) @ (inputs.shapes @ stage))
 
 
 def error_of_start(model: Model, solution: Solution) -> float:

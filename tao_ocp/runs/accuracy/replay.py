@@ -53,17 +53,8 @@ class Error:
 
 def excesses_of(model: Model, solution: Solution) -> Excesses:
     """Collective."""
-    if solution.chosen is not None and model.problem.constraints:
-        return dict(
-            zip((c.name for c in model.problem.constraints), solution.chosen.excesses().swapaxes(0, 1), strict=True)
-        )
-    if (bounds := model.bounds) is None:
-        return {}
-    own = np.empty((model.where.grid.steps, 2))
-    for level, row in enumerate(own, 1):
-        (lower, upper), values = bounds.at(level), solution.state[level, bounds.nodes]
-        row[:] = [np.max(side, initial=-np.inf) for side in (lower - values, values - upper)]
-    return {"state_bounds": np.max(model.comm.allgather(own), axis=0)}
+    names = [constraint.name for constraint in model.problem.constraints]
+    return dict(zip(names, solution.chosen.excesses().swapaxes(0, 1), strict=True)) if names else {}
 
 
 def violations(excesses: Excesses, grid: TimeGrid) -> dict[str, float]:
@@ -75,9 +66,8 @@ def violations(excesses: Excesses, grid: TimeGrid) -> dict[str, float]:
 
 
 def has_switches(problem: Problem) -> bool:
-    control = problem.control
-    heated = bool(control and control.actuators and not control.constant_in_time)
-    return problem.time is not None and (heated or any(unknown.stepwise for unknown in problem.unknowns))
+    """Whether an unknown leaps at the user's levels, however fine the steps are."""
+    return any(unknown.stepwise and not (unknown.on and unknown.follows_steps) for unknown in problem.unknowns)
 
 
 def compared(
@@ -90,8 +80,7 @@ def compared(
     where, grid, watch = model.where, solution.where.grid, Watch(model)
     shift, fields, excesses = int(grid.steady), reference.fields, excesses_of(model, solution)
     change = sum(value - reference.terms[name] for name, value in terms.items())
-    bounded = model.problem.corridor.on if model.problem.corridor else None
-    bounded = next((c.on for c in model.problem.constraints if c.key == "state_bounds"), bounded)
+    bounded = next((c.on for c in model.problem.constraints if c.key == "state_bounds"), None)
     shares = Region(where, bounded).shares if bounded and "multiplier" in fields else None
     worst, at = 0.0, dict[str, Any]()
     # Each switch of a schedule starts a layer that is at first thinner than any mesh. There only the bounds count.

@@ -96,12 +96,13 @@ def _slope_errors(region: Region, patches: list[Patch], local: Array) -> Iterato
 
 
 def error_of_steps(model: Model, solution: Solution) -> float | None:
-    """Collective. J's error from the steps of dG(0); None for another scheme, or for other costs than targets.
+    """Collective. J's error from the steps of dG(0); None for another scheme, or with pointwise terms.
 
     Equation and cost see a step's last level, where they should see its mean: half the step's change less.
     """
     grid, equation, levels = model.where.grid, model.equation, solution.state
-    if grid.theta < 1 or model.problem.is_general or solution.stages is None:
+    functional = solution.chosen.trial.functional
+    if grid.theta < 1 or functional.goals.is_pointwise or functional.pointwise or solution.stages is None:
         return None
     error = 0.0
     for step, size in enumerate(grid.sizes):
@@ -109,6 +110,6 @@ def error_of_steps(model: Model, solution: Solution) -> float | None:
         lost = equation.stiffness.apply(step, change)
         if linearisation := equation.linearised_along(levels, step):
             lost += linearisation.shifted(0.0).apply(change)
-        slopes = (term.stage_gradient(step, levels[step + 1]) for term in model.terms)
-        error += size / 2 * (solution.stages[step] @ lost - sum(s @ change for s in slopes if s is not None))
+        slope = functional.goals.stage_slope(step, levels)
+        error += size / 2 * (solution.stages[step] @ lost - (0.0 if slope is None else slope @ change))
     return total(model.comm, error)

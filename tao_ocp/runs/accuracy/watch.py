@@ -18,7 +18,6 @@ class Watch:
         problem, self._where = model.problem, model.where
         where = self._where.quietly()
         regions = [c.on for c in problem.constraints if c.on and "state" in dependencies(c.of.expr)]
-        regions += [problem.corridor.on] if problem.corridor else []
         self._probes: list[Probe] = []
         self._means: list[Array] = []
         for sensor in (sensor for sensor in problem.sensors if "state" in dependencies(sensor.of.expr)):

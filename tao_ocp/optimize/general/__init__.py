@@ -1,1 +1,0 @@
-"""The methods for problems with unknowns, costs and constraints of any form."""

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming, with its subproblem on the small model."""

@@ -1,0 +1,272 @@
+"""The quadratic programme of SQP, and the interior-point iterations on it.
+
+    minimise    gradient·v + quadratic(v) + price · excess
+    subject to  lower ≤ v ≤ upper,   below - excess ≤ rows(v) ≤ above + excess,   excess ≥ 0
+
+The one number `excess` keeps it feasible, and at a high price it is the least possible violation. A row with a softness
+takes no excess, and is a quadratic penalty instead. Nothing here communicates.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from tao_ocp.optimize.interior_point import Bounds, InteriorPoint, Solver
+from tao_ocp.optimize.sqp.quadratic import Quadratic
+from tao_ocp.parallel import Array
+
+_MOST_ITERATIONS = 80
+_CORRECTIONS = 4
+# A row that passes its limit by no more than this share of its size has only been rounded.
+_ROUNDING = 1e-12
+# The start keeps this share of each range away from the limits.
+_MARGIN = 0.1
+# Directions that cost nothing get this share of a typical curvature in the Newton matrix.
+_PROXIMAL = 1e-13
+# And a binding row gets at most this multiple of it, or of the multipliers' sum over the rows' size if that is more.
+# Otherwise the recursion would round the prices away.
+_STIFFEST = 1e6
+# An earlier programme's iterate is a start if its errors here are at most this multiple of its products.
+_WARM = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The limits of a step. An infinite one is none."""
+
+    lower: Array
+    upper: Array
+    below: Array
+    above: Array
+    softness: Array
+    """Of each row."""
+    radius: float
+    origin: Array
+    """The values from which the step is measured."""
+    names: Any
+    """Of the rows, so that they are known again in another programme."""
+    units: Array
+    """By which the rows have been divided."""
+
+    @property
+    def violation(self) -> float:
+        """The excess that a zero step needs."""
+        return float(np.maximum(self.below, -self.above)[self.softness == 0].max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Programme:
+    """Its typical sizes set the start, and so make the method free of units."""
+
+    quadratic: Quadratic
+    gradient: Array
+    region: Region
+    price: float
+    cost_size: float
+    value_sizes: Array
+    row_size: float
+    least_curvatures: Array
+    """A diagonal below the Hessian."""
+    infeasible: bool
+    """Whether an excess is to be expected."""
+    concavity: Array | None = None
+    """If the Hessian may be indefinite, a diagonal of about the size that makes it convex."""
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An iterate of the programme."""
+
+    values: Array
+    multipliers: Array
+    """Of the rows: positive at an upper limit."""
+    excess: float
+    value: float
+    """Without the price of the excess."""
+    gap: float
+    """How far the value may be from the least, by duality."""
+    owed: float
+    """The price of what it passes the rows' limits by, beyond the excess."""
+    buys: bool
+    """Whether the excess is worth its price, and so more than a trace."""
+
+
+class _Saved(NamedTuple):
+    """An iterate in a form that outlives its programme."""
+
+    values: Array
+    excess: float
+    names: Any
+    slack: Array
+    multiplier: Array
+    infeasible: bool
+
+
+class Iterations:
+    """Ever better points, until rounding ends them. The inequalities are the bounds, the rows and the excess's sign."""
+
+    def __init__(self, given: Programme, earlier: "Iterations | None" = None) -> None:
+        """It starts as far along the path of an `earlier` solve as is safe (Yıldırım and Wright, 2002)."""
+        region = given.region
+        self._given = given
+        self._model = given.quadratic
+        self._free = free = region.lower < region.upper
+        self._own = Bounds(np.where(free, region.lower, -np.inf), np.where(free, region.upper, np.inf))
+        self._rows = Bounds(region.below, region.above)
+        self._hard = 1.0 * (region.softness[self._rows.places] == 0)
+        self._elastic = int(self._hard.any())
+        self._cuts = np.cumsum([len(self._own), len(self._rows)])
+        self._count = max(self._cuts[-1] + self._elastic, 1)
+        self._softness = self._joined(np.zeros(len(self._own)), region.softness[self._rows.places], 0.0)
+        self._units = self._joined(np.ones(len(self._own)), region.units[self._rows.places], 1.0)
+        own_names = -2 - 2 * self._own.places - (self._own.signs > 0)
+        self._names = self._joined(own_names, 2 * region.names[self._rows.places] + (self._rows.signs > 0), -1)
+        self._proximal = np.where(free, _PROXIMAL / len(free), 1e30) * given.cost_size / given.value_sizes**2
+        self._shift = 0.0
+        path = [saved for saved in (earlier._path if earlier else []) if saved.infeasible == given.infeasible]
+        while path:
+            if self._carry_over(path.pop()) and self._measured().gap <= _WARM * self._iterate.gap:
+                break
+        else:
+            self._start_cold()
+        self._path: list[_Saved] = path
+
+    def __iter__(self) -> Iterator[Point]:
+        """Raises LinAlgError if the programme is not convex."""
+        given = self._given
+        for _ in range(_MOST_ITERATIONS):
+            iterate = self._iterate
+            scaled = iterate.slack * self._units, iterate.multiplier / self._units
+            self._path.append(
+                _Saved(self._values + given.region.origin, self._excess, self._names, *scaled, given.infeasible)
+            )
+            yield self._measured()
+            force = max(given.cost_size / given.row_size, float(self._parts(iterate.multiplier)[1].sum()))
+            yielding = self._joined(
+                np.zeros(len(self._own)), np.full(len(self._rows), given.row_size / force / _STIFFEST), 0.0
+            )
+            (step, excess), length = iterate.advance(
+                self._room, self._factorised, yielding=yielding, corrections=_CORRECTIONS
+            )
+            if not np.isfinite(length * step.sum()):
+                return
+            self._values = self._values + length * step
+            self._excess += length * excess
+
+    def _joined(self, own: Any, rows: Any, sign: float) -> Any:
+        return np.concatenate([own, rows, np.full(self._elastic, sign)])
+
+    def _parts(self, vector: Array) -> list[Array]:
+        return np.split(vector, self._cuts)
+
+    def _room_at(self, changes: Array) -> Array:
+        rows = self._rows.room(changes) + self._hard * self._excess
+        return self._joined(self._own.room(self._values), rows, self._excess)  # type: ignore[no-any-return]
+
+    def _start_cold(self) -> None:
+        given = self._given
+        region = given.region
+        margin = _MARGIN * np.minimum(region.upper - region.lower, 2 * given.value_sizes)
+        self._values = np.clip(0.0, region.lower + margin, region.upper - margin)
+        changes = self._model.changes(self._model.points(self._values))
+        product = max(given.cost_size, _MARGIN * float(np.abs(given.gradient) @ given.value_sizes)) / self._count
+        self._excess = self._elastic * product / given.price
+        if given.infeasible and self._elastic:
+            self._excess = float((-self._hard * self._rows.room(changes)).max(initial=0)) + given.row_size
+            product = max(product, given.price * given.row_size / self._count)
+        slack = self._room_at(changes)
+        np.maximum(self._parts(slack)[1], _MARGIN * given.row_size, out=self._parts(slack)[1])
+        self._iterate = InteriorPoint(MPI.COMM_SELF, slack, product / slack, 1 / self._count, self._softness)
+
+    def _carry_over(self, saved: _Saved) -> bool:
+        """Stand where an earlier iterate stood, unless that is outside the bounds."""
+        given = self._given
+        self._values = np.where(self._free, saved.values - given.region.origin, 0.0)
+        products = float(saved.slack @ saved.multiplier)
+        self._excess = self._elastic * (saved.excess or products / self._count / given.price)
+        if not products > 0 or (self._own.room(self._values) <= 0).any():
+            return False
+        slack = np.abs(self._room_at(self._model.changes(self._model.points(self._values))))
+        rows = self._parts(slack)[1]
+        np.maximum(rows, given.row_size * products / given.cost_size, out=rows)
+        multiplier = products / self._count / slack
+        _, new, old = np.intersect1d(self._names, saved.names, assume_unique=True, return_indices=True)
+        multiplier[new] = saved.multiplier[old] * self._units[new]
+        is_row = self._names[new] >= 0
+        slack[new[is_row]] = (saved.slack[old] / self._units[new])[is_row]
+        if self._elastic and not given.infeasible:
+            self._excess = slack[-1] = products / self._count / given.price
+            multiplier[-1] = given.price
+        self._iterate = InteriorPoint(MPI.COMM_SELF, slack, multiplier, 1 / self._count, self._softness)
+        return True
+
+    def _measured(self) -> Point:
+        """The residuals, which the next step needs, and the point with its gap."""
+        given = self._given
+        model = self._model
+        iterate = self._iterate
+        values = self._values
+        on_own, on_rows, on_sign = self._parts(iterate.multiplier)
+        multipliers = self._rows.forces(on_rows)
+        points = model.points(values)
+        slopes = model.chain.slopes(points)
+        value = (given.gradient + model.diagonal * values / 2) @ values + sum(map(np.vdot, slopes, points)) / 2
+        value += self._softness @ iterate.multiplier**2 / 2
+        through = model.pull([slope + force for slope, force in zip(slopes, model.forces(multipliers), strict=True)])
+        self._dual = self._free * (given.gradient + model.diagonal * values + through + self._own.forces(on_own))
+        bought = float(self._hard @ on_rows)
+        self._unpaid = self._elastic * (given.price - bought - on_sign.sum())
+        self._room = self._room_at(model.changes(points))
+        # An error in the dual counts over the distance that the values may yet move, which their own cost limits.
+        errors = np.abs(self._dual)
+        distances = errors / np.maximum(given.least_curvatures, errors / given.value_sizes + 1e-300)
+        gap = iterate.gap + errors @ distances + abs(self._unpaid) * self._excess
+        primal = self._parts(self._room + self._softness * iterate.multiplier - iterate.slack)[1]
+        gap += given.cost_size * np.abs(primal).max(initial=0) / given.row_size
+        # The price can be 1e14 times the objective, so neither a slack's error nor rounding may count as a debt.
+        beyond = -float((self._hard * self._parts(self._room)[1]).min(initial=0)) - _ROUNDING * given.row_size
+        owed = given.price * max(beyond, 0.0)
+        return Point(values, multipliers, self._excess, float(value), float(gap), owed, bought > given.price / 2)
+
+    def _factorised(self, weights: Array) -> Solver:
+        model = self._model
+        on_own, on_rows, on_sign = self._parts(weights)
+        on_values = self._own.sums(on_own) + self._proximal
+        solve, on_values = self._convex_factors(on_values, self._rows.sums(on_rows))
+        if self._elastic:
+            # How the values follow a unit of excess, and the curvature along that as a sum of squares.
+            follows, points = solve(np.zeros(len(on_values)), -self._rows.forces(on_rows * self._hard))
+            widens = self._hard + self._rows.shift(model.changes(points))
+            curvature = on_sign[0] + on_rows @ widens**2 + on_values @ follows**2 + model.curvature(follows, points)
+
+        def direction(forces: Array, rough: bool) -> tuple[tuple[Array, float], Array]:
+            from_own, from_rows, from_sign = self._parts(forces)
+            step, points = solve(self._dual + self._own.forces(from_own), self._rows.forces(from_rows))
+            rows = self._rows.shift(model.changes(points))
+            excess = 0.0
+            if self._elastic:
+                excess = float(self._hard @ (from_rows - on_rows * rows) + from_sign[0] - self._unpaid) / curvature
+                step = step + excess * follows
+                rows += excess * widens
+            return (step, excess), self._joined(self._own.shift(step), rows, excess)
+
+        return direction
+
+    def _convex_factors(self, on_values: Array, on_rows: Array) -> tuple[Any, Array]:
+        """Where the barriers do not make it convex, a shift does, and the steps then lead to a local minimum."""
+        concavity = self._given.concavity
+        rising = (
+            [] if concavity is None else [shift for shift in 1.5 * 4.0 ** np.arange(-12, 8) if shift > self._shift / 5]
+        )
+        for shift in (0.0, *rising):
+            shifted = on_values + shift * concavity if shift else on_values  # type: ignore[operator]
+            try:
+                solve = self._model.factorised(shifted, on_rows)
+            except np.linalg.LinAlgError:
+                continue
+            self._shift = shift
+            return solve, shifted
+        raise np.linalg.LinAlgError

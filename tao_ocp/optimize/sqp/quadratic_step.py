@@ -1,0 +1,202 @@
+"""The least of the quadratic model in a region, whose constraints may be passed at a price. Rank 0 does the work."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from tao_ocp.optimize.sqp.programme import Iterations, Point, Programme, Region
+from tao_ocp.optimize.sqp.quadratic import Quadratic
+from tao_ocp.parallel import Array, Comm, on_root
+
+# The programme is solved to this share of the decrease, but no further than the floor, relative to the objective.
+FORCING = 1e-6
+_FLOOR = 1e-12
+# Where nothing else decides, an unknown stays put: a step across the whole box costs this share of the expected gain.
+_INERTIA = 1e-3
+# Negative curvature is worth a second solve if it adds this share to the gain.
+_WORTH = 1e-2
+# Once the gap has not halved for this many iterations, rounding has the upper hand.
+_PATIENCE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """A solution of the programme."""
+
+    step: Array
+    multipliers: Array
+    excess: float
+    """By how much the constraints are passed, where that is worth its price; else 0."""
+    value: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What all the programmes of one linearisation share."""
+
+    comm: Comm
+    scales: Array
+    least_curvatures: Array
+    size: float
+    """Of the objective."""
+    forcing: float
+    with_rows: Callable[[Quadratic], Quadratic]
+    """Adds the watched rows."""
+    observe: Callable[[Point, float], None]
+    """Is shown each iterate and its gap relative to the objective, on all ranks. It may raise to end the solve."""
+    latest: list[Iterations]
+    """The last solve, which gives the next one its start."""
+
+
+class QuadraticModel:
+    """gradient·v + v·hessian v / 2. All is collective."""
+
+    def __init__(self, gradient: Array, hessian: Quadratic, bend: float, setting: Setting) -> None:
+        """`bend` is about the sum of the Hessian's absolute entries, in the scales."""
+        self.gradient = gradient
+        self.hessian = hessian
+        self._setting = setting
+        self._slope = float(np.abs(gradient) @ setting.scales)
+        self._bend = bend / 2
+
+    def reach(self, radius: float) -> float:
+        """The most that it can change in a box."""
+        return radius * self._slope + radius**2 * self._bend or self._setting.size
+
+    def flat(self) -> "QuadraticModel":
+        """The model that is zero, for which only the violation counts."""
+        chain = self.hessian.chain
+        zero = replace(
+            self.hessian, diagonal=0 * self.gradient, chain=chain.with_hessians([0 * s.hessian for s in chain.stages])
+        )
+        setting = replace(self._setting, size=1.0, least_curvatures=0 * self.gradient, latest=[])
+        return QuadraticModel(0 * self.gradient, zero, 0.0, setting)
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return on_root(self._setting.comm, lambda: self._convexified is None)
+
+    @cached_property
+    def _convexified(self) -> Quadratic | None:
+        return self.hessian.convexified(self._setting.scales)
+
+    def convex_minimum(self, region: Region, price: float, expected: float, *, infeasible: bool) -> Minimum:
+        """Without the negative curvature. `expected` is about the gain, and `infeasible` whether an excess is."""
+        return self._solved(
+            lambda: (self.gradient, self._convexified or self.hessian, None), region, price, expected, infeasible
+        )
+
+    def improved(self, convex: Minimum, region: Region, price: float, expected: float, *, tilt: bool) -> Minimum:
+        """A local minimum with all the curvature, if that is lower. A `tilt` leads off a saddle."""
+        if self.is_convex:
+            return convex
+        comm = self._setting.comm
+        hidden = on_root(comm, lambda: -float(convex.step @ self._negative(convex.step)) / 2)
+        known = replace(convex, value=convex.value - hidden)
+        if not (tilt or hidden > _WORTH * abs(convex.value)):
+            return known
+        found = self._solved(lambda: self._indefinite(region, tilt=tilt), region, price, expected, bool(known.excess))
+        value, passed = on_root(comm, lambda: self._judged(found, region))
+        if bool(found.excess) != bool(known.excess) or value + price * passed >= known.value + price * known.excess:
+            return known
+        return replace(found, value=value, gap=known.gap)
+
+    def _negative(self, values: Array) -> Array:
+        """The action of the curvature that has been taken out."""
+        assert self._convexified is not None
+        return self.hessian.product(values) - self._convexified.product(values)
+
+    def _indefinite(self, region: Region, *, tilt: bool) -> tuple[Array, Quadratic, Array]:
+        """The gradient, the Hessian and its concavity."""
+        scales = self._setting.scales
+        radius = min(region.radius, 1e3)
+        # Into the box, and the same whatever signs eigenvectors may come with.
+        inward = (np.maximum(region.lower / scales, -radius) + np.minimum(region.upper / scales, radius)) / radius
+        pushes = [scales * self._negative(scales * (inward + 1e-3 * np.cos(np.arange(len(scales)))))]
+        for _ in range(3):
+            pushes.append(scales * self._negative(scales * pushes[-1] / (np.linalg.norm(pushes[-1]) or 1.0)))
+        concavity = float(np.linalg.norm(pushes[-1]))
+        push = 0.1 * radius * concavity * pushes[0] / (np.abs(pushes[0]).max() or 1.0)
+        return self.gradient + tilt * push / scales, self.hessian, concavity / scales**2
+
+    def _judged(self, found: Minimum, region: Region) -> tuple[float, float]:
+        """The true value of a step, and the excess that it needs."""
+        model = self._setting.with_rows(self.hessian)
+        points = model.points(found.step)
+        changes = model.changes(points)
+        passed = np.abs(changes - changes.clip(region.below, np.maximum(region.above, region.below)))
+        is_soft = region.softness > 0
+        value = self.gradient @ found.step + model.curvature(found.step, points) / 2
+        value += passed[is_soft] ** 2 @ (0.5 / region.softness[is_soft])
+        return float(value), float(passed[~is_soft].max(initial=0))
+
+    def _solved(
+        self,
+        terms: Callable[[], tuple[Array, Quadratic, Array | None]],
+        region: Region,
+        price: float,
+        expected: float,
+        infeasible: bool,
+    ) -> Minimum:
+        setting = self._setting
+        radius = region.radius if math.isfinite(region.radius) else 1.0
+        reach = self.reach(radius)
+        inertia = _INERTIA * min(expected, reach) / len(self.gradient) / (region.radius * setting.scales) ** 2
+        sizes = radius * setting.scales
+        sizes = np.where(region.upper > region.lower, np.minimum(region.upper - region.lower, sizes), sizes)
+        floor = max(_FLOOR * setting.size, 1e-15 * reach)
+
+        def reported() -> Iterator[tuple[Point, bool]]:
+            gradient, hessian, concavity = terms()
+            model = setting.with_rows(replace(hessian, diagonal=hessian.diagonal + inertia))
+            least = setting.least_curvatures + inertia
+            given = Programme(model, gradient, region, price, reach, sizes, radius, least, infeasible, concavity)
+            yield from self._iterated(given, floor)
+
+        points = reported()
+        last = False
+        while not last:
+            best, last = on_root(setting.comm, lambda: next(points))
+            setting.observe(best, 0.0 if last else best.gap / setting.size)
+        step = np.clip(best.values, region.lower, region.upper)
+        value = best.value - float(inertia @ step**2) / 2
+        return Minimum(step, best.multipliers, best.excess * best.buys, value, max(best.gap - floor, 0.0))
+
+    def _iterated(self, given: Programme, floor: float) -> Iterator[tuple[Point, bool]]:
+        """Rank 0's points, and whether each is the last, which is the best."""
+        setting = self._setting
+        region = given.region
+        is_soft = region.softness > 0
+        # What the violations cost before the step.
+        owed = given.price * region.violation
+        penalty = np.maximum(region.below, -region.above)[is_soft].clip(0) ** 2 @ (0.5 / region.softness[is_soft])
+        iterations = Iterations(given, *setting.latest if given.concavity is None else ())
+        if given.concavity is None:
+            setting.latest[:] = [iterations]
+        best = None
+        mark = math.inf
+        idle = 0
+        try:
+            for point in iterations:
+                best = point if best is None or point.gap + point.owed <= best.gap + best.owed else best
+                gain = abs(point.value - penalty + (given.price * point.excess - owed) * point.buys)
+                left = max(setting.size - gain, 1e-4 * setting.size)
+                idle = 0 if point.gap < mark / 2 else idle + 1
+                mark = point.gap if not idle else mark
+                if point.gap <= max(floor, (FORCING if point.buys else setting.forcing) * min(gain, 100 * left)):
+                    break
+                if idle >= _PATIENCE and mark < max(1e-8 * max(given.cost_size, owed), 1e-3 * min(gain, left)):
+                    break
+                yield point, False
+        except np.linalg.LinAlgError:
+            pass  # Rounding has the upper hand.
+        assert best is not None
+        # The interior-point method leaves a trace of a multiplier on every row.
+        changes = given.quadratic.changes(given.quadratic.points(best.values))
+        slack = np.minimum(changes - region.below, region.above - changes) + best.excess * best.buys
+        is_trace = np.abs(best.multipliers) < slack * min(given.cost_size, setting.size) / min(given.row_size, 1.0) ** 2
+        yield replace(best, multipliers=best.multipliers * ~is_trace), True

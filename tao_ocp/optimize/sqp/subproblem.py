@@ -1,0 +1,366 @@
+"""The quadratic model of a problem at one choice, and the best step for it within a trust region.
+
+Its gradient and its constraints' values are those of the mesh, and only their derivatives are the small model's. So a
+zero step marks the true optimum, however poor the basis is.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.tangent import Tangent
+from tao_ocp.objective.trial import Functional, Trial
+from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.programme import Iterations, Point, Region
+from tao_ocp.optimize.sqp.quadratic import Quadratic, Wide
+from tao_ocp.optimize.sqp.quadratic_step import FORCING, Minimum, QuadraticModel, Setting
+from tao_ocp.optimize.sqp.watch import Watch
+from tao_ocp.parallel import Array
+from tao_ocp.reduced.model import Curvature, SmallModel, has_own_steps
+from tao_ocp.reduced.responses import response_basis
+from tao_ocp.reduced.variables import Gathering
+
+# The first price of a violation, beside what the objective can gain; and the factor by which it may rise.
+_FIRST_PRICE = 1e4
+_PRICE_RISE = 1e3
+_MOST_RISES = 3
+# The gaps, relative to the objective, at which the rows that are not watched are looked at before the end.
+_LOOKS = (1e-1, 1e-3, 1e-6)
+# Where an iteration of the subproblem costs more than a sweep, this forcing will do. It does beyond so many cubed
+# functions a node.
+_ROUGH_FORCING = 1e-2
+_DEARER_THAN_A_SWEEP = 1e3
+# Beyond so many space-time nodes, the nonlinear terms are at first frozen on so many spans of time.
+_EVERY_STEP = 200_000
+_FIRST_SPANS = 8
+# So many entries of the constraints' Jacobian are formed, to see how far the unknowns can move each.
+_SAMPLED_ENTRIES = 1e6
+
+
+class Aim(Enum):
+    """What a step is to minimise."""
+
+    BEST = auto()
+    CONVEX = auto()
+    """The model without its negative curvature."""
+    TILTED = auto()
+    """The model, pushed off a saddle."""
+    FEASIBLE = auto()
+    """The violation alone."""
+
+
+class Curved(Enum):
+    """Which second derivatives a model has."""
+
+    COSTS = auto()
+    """Only those of the costs, as in Gauss and Newton's method."""
+    CONVEX = auto()
+    """Those of the equation too, as far as each step stays convex."""
+    ALL = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A step, on this rank's values and rows."""
+
+    change: Array
+    length: float
+    """Its largest value, in the unknowns' scales."""
+    multipliers: Array
+    excess: float
+    """In the constraints' reaches. If it is not zero, the trust region holds no feasible step."""
+    relief: float
+    """The decrease of the violation that it then predicts."""
+    value: float
+    """The predicted change of the objective."""
+    gap: float
+    slopes: Array
+    """The Lagrangian's gradient after it."""
+    changes: Array
+    """Of the rows."""
+    levels: Array | None
+    """The predicted change of the state."""
+
+
+class _MoreRows(Exception):
+    """The step would pass rows that the programme lacks."""
+
+
+def wide_fields(functional: Functional, functions: int) -> list[Any]:
+    """The fields of which the subproblem needs just the cheapest values for each load."""
+    sources = (
+        functional.only_input(field) for field in functional.unknowns.fields if field not in functional.pointwise
+    )
+    fields = (source.unknown for source in sources if source and source.separable)
+    return [field for field in fields if field.sites > functions and field.space and field.space.lowest_mass == 1]
+
+
+class Subproblem:
+    """Its vectors are gathered from all ranks, and all is collective."""
+
+    def __init__(self, trial: Trial, scales: Scales) -> None:
+        self._functional = functional = trial.functional
+        self._goals = functional.goals
+        self._comm = functional.comm
+        self._scales = scales
+        self.basis = response_basis(trial, scales.probes(trial.vector))
+        self._model: SmallModel | None = None
+        self._watch = Watch(functional, min(functional.unknowns.count, 2 * self.basis.size + 60))
+        self._latest: list[Iterations] = []
+        self._price = 0.0
+        self._infeasible = False
+        where = functional.where
+        nonlinear = functional.equation.nonlinear
+        is_dear = nonlinear and not nonlinear.varies and where.nodes.total * where.grid.steps > _EVERY_STEP
+        self.spans = _FIRST_SPANS if is_dear else where.grid.steps
+        """Of time, on each of which the nonlinear terms are frozen."""
+        self.iterations = 0
+        self.reaches = np.zeros(len(self._goals.limits))
+        """How far a step of one scale can move each constraint."""
+
+    def learn(self, before: Trial, after: Trial) -> None:
+        """Let the basis take in what it missed of the state's change."""
+        if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
+            noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
+            self.basis.learn(after.levels[1:] - before.levels[1:], known=noise * min(len(after.levels), 100))
+
+    def linearise(self, lagrangian: Lagrangian, curved: Curved, *, restoring: bool) -> None:
+        """While `restoring` feasibility, price and reaches stay as they are, so that the violation has one measure."""
+        self._trial = trial = lagrangian.trial
+        self._restoring = restoring
+        self._renew_model(lagrangian, curved)
+        self._watch.flags |= lagrangian.multipliers != 0
+        self._watch.add_worst(trial.values)
+        self._fetch_rows()
+        rows = self._hessian.with_rows(self._parts, self._totals)
+        forces = rows.pull(rows.forces(self._watch.gathered(lagrangian.multipliers)))
+        self._gradient = self._gathering.gathered(lagrangian.gradient) - forces
+        self._origin = self._gathering.gathered(trial.vector)
+        sample, jacobian = self._sampled_jacobian(rows)
+        bends = self._bends()
+        self._tell_scales(sample, jacobian, np.diagonal(bends))
+        each = self._scales.each(trial.vector)
+        self.scales = self._scales.spread(each)
+        """Of this rank's values."""
+        self._sizes = sizes = self._gathering.gathered(self.scales)
+        reaches = np.zeros(len(self.reaches))
+        np.maximum.at(reaches, self._owners[sample], np.abs(jacobian) @ sizes)
+        reaches = np.where(reaches > 0, reaches, np.where(trial.violations > 0, trial.violations, 1.0))
+        self.reaches = self.reaches if restoring else self._comm.bcast(reaches)
+        bend = float(each @ bends @ each)
+        size = max(trial.size + trial.fixed_penalty, 1e-6 * np.abs(self._gradient) @ sizes) or 1e-9 * bend or 1.0
+        self.size: float = self._comm.bcast(size)
+        """Of the objective."""
+        is_dear = self.basis.size**3 > _DEARER_THAN_A_SWEEP * self._functional.where.nodes.total
+        forcing = _ROUGH_FORCING if is_dear and self._functional.is_regular else FORCING
+        least = self._least_curvatures
+        setting = Setting(self._comm, sizes, least, self.size, forcing, self._with_rows, self._observe, self._latest)
+        self._quadratic = QuadraticModel(self._gradient, self._hessian, bend, setting)
+        self.reach: float = self._comm.bcast(self._quadratic.reach(1.0))
+        """The most that a step of one scale can change the objective by."""
+        if not restoring:
+            self._price = _FIRST_PRICE * self.reach
+
+    @property
+    def is_convex(self) -> bool:
+        return self._quadratic.is_convex
+
+    def solve(self, values: Array, allowances: Array, radius: float, expected: float, aim: Aim = Aim.BEST) -> Step:
+        """For these values of the constraints, each of which may be passed by its allowance."""
+        self._values = values
+        self._allowances = allowances
+        while True:
+            region = self._region(radius)
+            self._looks = list(_LOOKS)
+            try:
+                found = self._minimum(region, expected, aim)
+                break
+            except _MoreRows:
+                self._fetch_rows()
+        forces = found.multipliers / self.reaches[self._owners]
+        multipliers = np.zeros(len(values))
+        multipliers[self._watch.flags] = forces[self._watch.own()]
+        rows = self._hessian.with_rows(self._parts, self._totals)
+        slopes = self._gradient + self._hessian.product(found.step) + rows.pull(rows.forces(forces))
+        changes, levels = self._predicted(found.step)
+        length = float(np.abs(found.step / self._sizes).max())
+        value = found.value - self._trial.fixed_penalty * (aim is not Aim.FEASIBLE)
+        relief = region.violation - found.excess - value / self._price * self._restoring
+        change, slopes = map(self._gathering.scattered, (found.step, slopes))
+        return Step(change, length, multipliers, found.excess, relief, value, found.gap, slopes, changes, levels)
+
+    def _renew_model(self, lagrangian: Lagrangian, curved: Curved) -> None:
+        functional = self._functional
+        trial = lagrangian.trial
+        is_new = self._model is None or self._model.size != self.basis.size
+        if functional.where.grid.steady and functional.acting_pointwise and self._model is not None:
+            # The exact responses are as cheap as any basis, but hold for one choice only.
+            self.basis = response_basis(trial, [])
+            is_new = True
+        if is_new:
+            self._model = None
+            self._model = self._new_model()
+        elif not (functional.equation.nonlinear or functional.pointwise or functional.goals.is_pointwise):
+            return
+        assert self._model is not None
+        pointwise = partial(trial.direct_curvature, trial.weights) if curved is Curved.COSTS else lagrangian.curvature
+        adjoint = None if curved is Curved.COSTS else lagrangian.adjoint
+        curvature = Curvature(pointwise, prices=True, adjoint=adjoint, convex=curved is Curved.CONVEX)
+        self._hessian = Quadratic(self._model.linearise(trial, curvature, self.spans), self._wide, self._diagonal)
+
+    def _new_model(self) -> SmallModel:
+        functional = self._functional
+        unknowns = functional.unknowns
+        wide = wide_fields(functional, self.basis.size) if self.basis.size else []
+        explicit = [unknown for unknown in unknowns.each if unknown not in wide]
+        model = SmallModel(functional, self.basis.rows, explicit, wide)
+        gathering = Gathering(functional.coordinates, [*explicit, *wide])
+        if getattr(self, "_gathering", gathering).spans != gathering.spans:
+            self._latest.clear()
+        self._gathering = gathering
+        self._lower = gathering.gathered(unknowns.lower)
+        self._upper = gathering.gathered(unknowns.upper)
+        vector = functional.coordinates.vector
+        self._least_curvatures = gathering.gathered(vector(lambda p: p.size * p.price * p.lowest_mass * p.measures))
+        self._diagonal = self._least_curvatures.copy()
+        self._diagonal[: model.variables.explicit.size] = 0
+        self._wide = []
+        for field in wide:
+            source = functional.only_input(field)
+            assert source is not None
+            profile = source.profile if has_own_steps(field) else np.ones(field.rows)
+            self._wide.append(
+                Wide(gathering.spans[field], model.variables.spans[field], model.gathered_loads(source, 0), profile)
+            )
+        return model
+
+    def _fetch_rows(self) -> None:
+        """Gather the derivatives of the watched rows, stage by stage."""
+        assert self._model is not None
+        watch = self._watch
+        numbers = np.cumsum(watch.flags) - 1 + watch.own().start
+        own = [(numbers[rows], matrix) for rows, matrix in self._model.rows(watch.flags)]
+        by_stage = zip(*self._comm.allgather(own), strict=True)
+        self._parts = [(np.concatenate([n for n, _ in ranks]), np.vstack([m for _, m in ranks])) for ranks in by_stage]
+        self._owners = watch.gathered(watch.owners)
+        self._totals = np.array([limit.stated.when == "total" for limit in self._goals.limits], dtype=bool)[
+            self._owners
+        ]
+
+    def _with_rows(self, quadratic: Quadratic) -> Quadratic:
+        """Each row is measured in its constraint's reach."""
+        units = self.reaches[self._owners]
+        return quadratic.with_rows([(rows, matrix / units[rows, None]) for rows, matrix in self._parts], self._totals)
+
+    def _sampled_jacobian(self, rows: Quadratic) -> tuple[Any, Array]:
+        """The numbers of some watched rows of each constraint, and their derivatives by all values."""
+        most = max(8, int(_SAMPLED_ENTRIES / max(self._gathering.size, len(self._owners)) / max(len(self.reaches), 1)))
+        owned = (np.flatnonzero(self._owners == index) for index in range(len(self.reaches)))
+        sample = np.concatenate([np.zeros(0, np.intp), *(own[:: -(len(own) // most + 1)] for own in owned)])
+        units = np.zeros((len(self._owners), len(sample)))
+        units[sample, np.arange(len(sample))] = 1
+        return sample, rows.pull(rows.forces(units)).T if len(sample) else np.zeros((0, self._gathering.size))
+
+    def _bends(self) -> Array:
+        """For each pair of unknowns, about the sum of the Hessian's absolute entries."""
+        spans = [self._gathering.spans[unknown] for unknown in self._functional.unknowns.each]
+        members = np.zeros((self._gathering.size, len(spans)))
+        for number, span in enumerate(spans):
+            members[span, number] = 1
+        stages = self._hessian.chain.stages
+        if len(stages) == 1 and not self._wide:
+            return members.T @ np.abs(stages[0].hessian) @ members  # type: ignore[no-any-return]
+        # Smooth changes find the state's response, and alternating ones a cost on differences.
+        alternating = members * (-1.0) ** np.arange(len(members))[:, None]
+        return members.T @ np.maximum(*(np.abs(self._hessian.product(probes)) for probes in (members, alternating)))  # type: ignore[no-any-return]
+
+    def _tell_scales(self, sample: Any, jacobian: Array, bends: Array) -> None:
+        """For each unknown, the changes that would mend a constraint, matter to the cost, or reach a constraint."""
+        values, lower, upper = map(self._watch.gathered, (self._trial.values, self._goals.lower, self._goals.upper))
+        excess = np.maximum(lower - values, values - upper)
+        limits = np.unique(self._owners)
+        worst = [excess[self._owners == index].max() for index in limits]
+        size = self._trial.size
+        for number, unknown in enumerate(self._functional.unknowns.each):
+            own = self._gathering.spans[unknown]
+            effects = np.abs(jacobian[:, own]).sum(axis=1)
+            rows = [(passed, effects[self._owners[sample] == c].max()) for c, passed in zip(limits, worst, strict=True)]
+            slope = np.abs(self._gradient[own]).sum()
+            by_cost = (size, max(slope, np.sqrt(size * bends[number]))) if size else (slope, bends[number])
+            self._scales.learn(
+                number, self._comm.bcast([*rows, by_cost, *((-passed, effect) for passed, effect in rows)])
+            )
+
+    def _region(self, radius: float) -> Region:
+        watch = self._watch
+        goals = self._goals
+        units = self.reaches[self._owners]
+        allowed = self._allowances[self._owners]
+        softness = np.zeros(goals.rows)
+        for limit in (limit for limit in goals.limits if limit.stated.penalty):
+            limit.of(softness)[:] = 1 / (limit.stated.penalty * limit.measures)
+        return Region(
+            lower=np.maximum(self._lower - self._origin, -radius * self._sizes),
+            upper=np.minimum(self._upper - self._origin, radius * self._sizes),
+            below=(watch.gathered(goals.lower - self._values) - allowed) / units,
+            above=(watch.gathered(goals.upper - self._values) + allowed) / units,
+            softness=watch.gathered(softness) / units**2,
+            radius=radius,
+            origin=self._origin,
+            names=watch.names(),
+            units=units,
+        )
+
+    def _minimum(self, region: Region, expected: float, aim: Aim) -> Minimum:
+        """A violation's price rises until little more is bought than must be (Byrd, Nocedal and Waltz, 2008)."""
+        model = self._quadratic
+        infeasible = region.violation > 0 and (self._infeasible or math.isfinite(region.radius))
+        if aim is not Aim.FEASIBLE:
+            found = model.convex_minimum(region, self._price, expected, infeasible=infeasible)
+        if aim is Aim.FEASIBLE or found.excess:
+            # A box keeps this programme bounded.
+            boxed = region if math.isfinite(region.radius) else self._region(1e6)
+            least = model.flat().convex_minimum(
+                replace(boxed, radius=min(region.radius, 1e3)), 1.0, 1e-6, infeasible=True
+            )
+            if aim is Aim.FEASIBLE:
+                return least
+            if self._restoring and least.excess:
+                return model.improved(found, region, self._price, expected, tilt=False)
+            enough = least.excess and least.excess + 0.3 * (region.violation - least.excess)
+            for _ in range(_MOST_RISES):
+                if found.excess > enough:
+                    self._price *= _PRICE_RISE
+                    found = model.convex_minimum(region, self._price, expected, infeasible=True)
+        self._infeasible = bool(found.excess)
+        if aim is Aim.CONVEX or found.excess:
+            return found
+        return model.improved(found, region, self._price, expected, tilt=aim is Aim.TILTED)
+
+    def _observe(self, point: Point, gap: float) -> None:
+        """Let the caller see progress, and now and then look whether the point passes rows that are not watched."""
+        self.iterations += 1
+        self._functional.sweeps.on_step("subproblem", self.iterations, 0)
+        if self._watch.is_whole or (gap and not (self._looks and gap < self._looks[0])):
+            return
+        self._looks = [look for look in self._looks if look < gap]
+        early = 0.1 * math.sqrt(gap * self.size / self.reach)
+        allowed = 2 * self._allowances + (point.excess + early) * self.reaches
+        if self._watch.add_passed(self._values + self._predicted(point.values)[0], allowed):
+            raise _MoreRows
+
+    def _predicted(self, step: Array) -> tuple[Array, Array | None]:
+        """The change of all this rank's rows, and of the state if it is needed."""
+        assert self._model is not None
+        functional = self._functional
+        guides = functional.sweeps.forward.iterates and not functional.where.grid.steady
+        if not (guides or self._goals.limits):
+            return np.zeros(0), None
+        inner = self._model.levels(self._hessian.points(step))
+        tangent = Tangent(self._trial, self._gathering.scattered(step), 0.0, inner)
+        return tangent.changes(), tangent.levels if guides else None

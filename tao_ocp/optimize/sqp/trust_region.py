@@ -1,0 +1,421 @@
+"""Sequential quadratic programming in a trust region (Nocedal and Wright, 2006, chapter 18), for
+
+    minimise J(u)   subject to   lower ≤ u ≤ upper,   below ≤ constraints(u) ≤ above.
+
+The small model does the optimising, and the mesh corrects it with an adjoint and a state sweep in each iteration.
+While the region holds a feasible step, an exact penalty function judges the steps, and a second-order correction
+brings them back to curved constraints. While it holds none, steps are judged by the violation alone.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from tao_ocp.errors import StateError
+from tao_ocp.objective.coordinates import Rows, rows_of
+from tao_ocp.objective.evaluation import MeshResponse, evaluation_of
+from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.trial import EXACT, Functional, Trial
+from tao_ocp.optimize.method import GAP, Iterate, Monitor, Outcome, Progress, Stop, accepted_gap, tolerances
+from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.subproblem import Aim, Curved, Step, Subproblem
+from tao_ocp.parallel import Array, anywhere, total
+from tao_ocp.reduced.basis import Basis
+
+# A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
+_ALLOWANCE = 1e-3
+_FIRST_RADIUS = 0.5
+_LEAST_RADIUS = 1e-11
+# An iteration is fruitful if it cuts the gap by this factor. While they are, they go on to the finer gap.
+_GOOD_GAIN = 0.05
+_FINE_GAP = 1e-9
+# While steps promise more than these gaps, the equation's curvature only misleads: all of it, or its negative part.
+_VERY_FAR = 0.5
+_FAR = 1e-2
+# After a step has failed, a shorter one is not tried for a gap like this.
+_FUTILE = 1e-10
+# Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
+_ACCEPTED = 0.02
+_POOR = 0.25
+_GOOD = 0.7
+# The radius becomes these shares of a poor step's length, and of a failed one's.
+_AFTER_POOR = 0.5
+_AFTER_FAILED = 0.3
+# A step may pass the constraints by this share of what it can move them by.
+_STRAY = 0.1
+# A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
+# Where steps have failed, the second share will do.
+_LEAST = 1e-4
+_NEARLY_LEAST = 1e-2
+# Shares of its promised change that an exponential makes: 1 - 1/e on the way down, and very many on the way up.
+_EXPONENTIAL = (0.55, 0.7)
+_OVERSHOT = 100.0
+_MOST_RESCALINGS = 20
+# The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
+_ON_BOUND = 1e-6
+# From so many nodes on, sweeps are only as accurate as the gap needs.
+_ROUGH_FROM = 4000
+# A user's tolerance is out of reach if the optimality has not halved in so many iterations.
+_PATIENCE = 6
+
+
+def first_response(functional: Functional, values: Rows, multipliers: Array | None) -> MeshResponse:
+    """The Lagrangian at the start, where only a checkpoint brings multipliers."""
+    state, adjoint = _accuracies(functional, 1.0)
+    trial = functional.at_lowered(functional.coordinates.lowered(values), None, state)
+    multipliers = np.zeros(functional.goals.rows) if multipliers is None else multipliers
+    return MeshResponse.of(Lagrangian(trial, trial.with_fixed_penalties(multipliers), adjoint))
+
+
+def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
+    """Of the state and of the adjoint. The gradient's error enters the gap by its square."""
+    if functional.where.nodes.total < _ROUGH_FROM:
+        return EXACT, 1e-10
+    return min(max(1e-5 * gap, EXACT), 1e-6), min(max(1e-3 * math.sqrt(gap), 1e-7), 1e-3)
+
+
+class TrustRegion:
+    """The region is a box, measured in each unknown's own scale. All is collective."""
+
+    def __init__(self, at: MeshResponse, scales: Scales, *, own_tolerance: bool) -> None:
+        """With `own_tolerance`, the user's tolerance on the optimality decides, and not the usual one on the gap."""
+        self._functional = functional = at.functional
+        self._goals = functional.goals
+        self._comm = functional.comm
+        self._own_tolerance = own_tolerance
+        self._lagrangian: Lagrangian | None = at.lagrangian
+        self._multipliers = at.multipliers
+        self._subproblem = Subproblem(at.trial, scales)
+        prices = self._goals.prices.values()
+        is_held = all(
+            price.curvature or math.isfinite(extent) for price, extent in zip(prices, scales.ranges, strict=True)
+        )
+        # Where the model is nearly the problem, and has a minimum, it needs no region until a step fails.
+        is_faithful = not functional.acting_pointwise and self._goals.is_quadratic
+        self._radius = math.inf if is_held and is_faithful else _FIRST_RADIUS
+        self._is_hard = np.array([not limit.stated.penalty for limit in self._goals.limits], dtype=bool)
+        self._weights = np.zeros(len(self._goals.limits))
+        """Of the constraints in the exact penalty function."""
+        self._excused = np.zeros(len(self._goals.limits))
+        self._restoring = False
+        self._trusted = True
+        self._aim = Aim.BEST
+
+    @property
+    def basis(self) -> Basis:
+        return self._subproblem.basis
+
+    def values(self, point: Array) -> Rows:
+        return rows_of(point)
+
+    def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
+        regular = self._functional.is_regular
+        self._trial = iterate.trial
+        self._wanted = tolerance**2 if self._own_tolerance and not regular else accepted_gap(self._trial)
+        self._gap = 1.0
+        length = 0.0
+        left: tuple[Trial, Array] | None = None
+        optimalities: list[float] = []
+        while True:
+            before = self._gap
+            try:
+                step = self._next_step()
+            except StateError:
+                # A choice whose equation has a solution but no derivative is a step too far.
+                if left is None:
+                    raise
+                self._trial, self._multipliers = left
+                self._radius = _AFTER_FAILED * length
+                length = 0.0
+                left = None
+                continue
+            left = self._trial, self._multipliers
+            gap = self._gap
+            optimality = self._publish(iterate, step)
+            optimalities.append(optimality)
+            stop = monitor(Progress(iterate, optimality, self._subproblem.iterations, length, bool(length)))
+            self._subproblem.iterations = 0
+            settled = not step.excess and self._is_feasible() and gap <= self._wanted
+            precise = not (self._own_tolerance and regular) or optimality <= tolerance
+            fruitful = not (self._own_tolerance or stop or self._is_dear) and _FINE_GAP < gap < _GOOD_GAIN * before
+            if settled and precise and not fruitful:
+                return Outcome(optimality, gap=gap)
+            if not stop and self._is_least(step):
+                if length := self._leave_plateau():
+                    continue
+                stop = Stop.INFEASIBLE
+            if (
+                settled
+                and not precise
+                and min(optimalities[-_PATIENCE:]) > min(optimalities[:-_PATIENCE], default=np.inf) / 2
+            ):
+                stop = stop or Stop.STALLED
+            if stop:
+                return Outcome(optimality, stop, gap)
+            if length and gap > _GOOD_GAIN * before:
+                self._subproblem.spans *= 2 if self._subproblem.spans < len(self._trial.levels) else 1
+            if not (length := self._move(step)):
+                if not self._is_feasible() and self._is_least(self._step(self._radius, 1.0), _NEARLY_LEAST):
+                    return Outcome(1.0, Stop.INFEASIBLE, 1.0)
+                gap = self._gap_of(self._far_step())
+                converged = not step.excess and self._is_feasible() and gap <= self._wanted and precise
+                return Outcome(optimality if regular else math.sqrt(gap), None if converged else Stop.STALLED, gap)
+
+    @property
+    def _is_dear(self) -> bool:
+        """Whether sweeps cost too much to go on beyond the gap that is asked for."""
+        return self._functional.where.nodes.total >= _ROUGH_FROM and self._functional.sweeps.forward.iterates
+
+    def _publish(self, iterate: Iterate, step: Step) -> float:
+        """Bring the iterate up to date. Returns its optimality."""
+        assert self._lagrangian is not None
+        self._multipliers = step.multipliers
+        iterate.point[:] = self._trial.vector
+        iterate.evaluation = replace(evaluation_of(MeshResponse.of(self._lagrangian)), scale=iterate.evaluation.scale)
+        iterate.multipliers = self._trial.with_fixed_penalties(step.multipliers)
+        iterate.slopes = step.slopes
+        iterate.reaches = self._subproblem.reaches
+        if self._functional.is_regular:
+            return iterate.evaluation.optimality(rows_of(iterate.point))[0]
+        return math.sqrt(self._gap)
+
+    def _next_step(self) -> Step:
+        """The step from the present choice, from which the gap follows."""
+        step = self._linearised_step()
+        if self._restoring and not step.excess:
+            # The multipliers were those of the violation, and say nothing of the cost.
+            step = self._step_without_multipliers()
+        if step.excess and self._is_feasible() and self._is_least(step):
+            # No choice keeps the constraints, but this one keeps them within their tolerances.
+            within = 0.9 * self._trial.violations + 0.1 * self._tolerances()
+            self._excused = np.where(self._over(self._trial) > 0, within, 0.0)
+            step = self._step_without_multipliers()
+        if self._gap_of(step) <= GAP:
+            # A start near the optimum may come without its multipliers, and the noise of rough sweeps can hide a gap.
+            is_new = anywhere(self._comm, step.multipliers.any()) > anywhere(self._comm, self._multipliers.any())
+            if is_new or self._trial.accuracy > EXACT:
+                self._gap = min(self._gap, EXACT) if self._trial.accuracy > EXACT else self._gap
+                self._multipliers = step.multipliers
+                if self._trial.accuracy > EXACT:
+                    self._trial = self._functional.at_lowered(self._trial.lowered, self._trial.levels, EXACT)
+                step = self._linearised_step()
+        self._gap = self._gap_of(step)
+        self._aim = Aim.BEST
+        if self._gap > max(self._wanted, GAP):
+            return step
+        far = step if math.isinf(self._radius) else self._far_step()
+        tilted = step if self._subproblem.is_convex else self._step(self._radius, GAP, Aim.TILTED)
+        if self._gap_of(tilted) > GAP > self._gap and tilted.value < step.value:
+            step = tilted
+            self._aim = Aim.TILTED
+        elif self._gap_of(far) > GAP and step.length > self._radius / 2 and self._radius >= _FIRST_RADIUS:
+            step = far
+            self._radius = far.length
+        self._gap = max(self._gap_of(step), self._gap_of(far))
+        return step
+
+    def _step_without_multipliers(self) -> Step:
+        self._multipliers = 0 * self._multipliers
+        self._restoring = False
+        return self._linearised_step()
+
+    def _linearised_step(self) -> Step:
+        trial = self._trial
+        subproblem = self._subproblem
+        lagrangian = self._present_lagrangian()
+        subproblem.linearise(lagrangian, self._curved(), restoring=self._restoring)
+        self._noise = lagrangian.noise + 1e-22 * subproblem.reach
+        self._allowances = np.where(self._is_hard, np.maximum(_ALLOWANCE * self._tolerances(), self._excused), 0.0)
+        # A constraint that holds may hardly stir here, and yet move by its whole range further on.
+        extents = np.array([limit.extent(trial.values) for limit in self._goals.limits])
+        self._units = np.maximum(subproblem.reaches, _STRAY * extents * (self._over(trial) == 0))
+        return self._step(self._radius, self._gap)
+
+    def _present_lagrangian(self) -> Lagrangian:
+        """The latest serves again if it fits."""
+        latest = self._lagrangian
+        multipliers = self._trial.with_fixed_penalties(self._multipliers)
+        fits = latest is not None and latest.trial is self._trial and np.array_equal(latest.multipliers, multipliers)
+        if latest is None or anywhere(self._comm, not fits):
+            near = latest.adjoint if latest and self._functional.sweeps.forward.iterates else None
+            self._lagrangian = latest = None  # Its memory is free for the next.
+            self._lagrangian = latest = Lagrangian(
+                self._trial, multipliers, _accuracies(self._functional, self._gap**2)[1], near
+            )
+        return latest
+
+    def _curved(self) -> Curved:
+        """A misfit that can mostly be removed is best met without the curvature that its residuals give."""
+        goals = self._goals
+        if self._gap < _FAR or not self._trusted:
+            return Curved.ALL
+        if goals.misfit is not None and not goals.limits:
+            return Curved.COSTS
+        if goals.quadratics and math.isinf(self._radius):
+            return Curved.CONVEX if self._gap < _VERY_FAR else Curved.COSTS
+        return Curved.ALL
+
+    def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
+        expected = max(gap, 1e-9) * self._subproblem.size
+        values = self._trial.values if values is None else values
+        return self._subproblem.solve(values, self._allowances, radius, expected, aim)
+
+    def _far_step(self) -> Step:
+        """So that neither a small region nor a misjudged scale passes for an optimum."""
+        for radius in max(self._radius, 1.0) * 1e3 ** np.arange(4):
+            step = self._step(radius, GAP, Aim.CONVEX)
+            if step.excess or step.length < 0.9 * radius or self._gap_of(step) > GAP:
+                break
+        return step
+
+    def _tolerances(self) -> Array:
+        return tolerances(self._trial, self._subproblem.reaches)
+
+    def _is_feasible(self) -> bool:
+        return bool((self._trial.violations <= self._tolerances()).all())
+
+    def _over(self, trial: Trial) -> Array:
+        """By how much each constraint is passed beyond its allowance."""
+        return np.maximum(trial.violations - self._allowances, 0.0) * self._is_hard  # type: ignore[no-any-return]
+
+    def _violation(self, trial: Trial) -> float:
+        return float((self._over(trial) / self._units).max(initial=0))
+
+    def _gap_of(self, step: Step) -> float:
+        """The change that a step predicts, as far as it stands above the noise, relative to the objective."""
+        if step.excess:
+            return 1.0
+        owed = float(self._goals.totals(step.multipliers).sum(axis=1) @ self._over(self._trial))
+        change = max(abs(step.value), owed) + step.gap
+        change = max(change - self._noise, 0.0) if math.isfinite(change) else self._subproblem.size
+        return change / max(self._subproblem.size, change)
+
+    def _is_least(self, step: Step, share: float = _LEAST) -> bool:
+        """Whether the violation is the least to be had nearby."""
+        violation = self._violation(self._trial)
+        little = share * min(violation, 1.0)
+        if not step.excess or step.relief > little:
+            return False
+        least = self._step(max(self._radius, 1.0), 1.0, Aim.FEASIBLE).excess
+        return least > 0 and violation - least <= little
+
+    def _leave_plateau(self) -> float:
+        """A state that has long settled hardly answers to small changes. A long step then beats its promise."""
+        violation = self._violation(self._trial)
+        for radius in (0.5, 1.0, 0.25):
+            step = self._step(radius, 1.0, Aim.FEASIBLE)
+            with suppress(StateError):
+                trial = self._tried(step)
+                if violation - self._violation(trial) > max(2 * (violation - step.excess), 1e-10 * violation):
+                    self._trial = trial
+                    self._multipliers = 0 * self._multipliers
+                    self._restoring = False
+                    self._radius = radius
+                    return step.length
+        return 0.0
+
+    def _move(self, step: Step) -> float:
+        """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
+        while self._radius > _LEAST_RADIUS:
+            trial, ratio = self._judged(step)
+            if ratio < _POOR:
+                self._radius = (_AFTER_POOR if ratio > _ACCEPTED else _AFTER_FAILED) * min(self._radius, step.length)
+            elif ratio > _GOOD and step.length > 0.9 * self._radius:
+                self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
+            if trial is not None and ratio > _ACCEPTED:
+                self._trusted = ratio > _POOR
+                # Only where the violation will not go away does its curvature matter more than the cost's.
+                stays = step.excess > 0.9 * self._violation(self._trial)
+                self._restoring = stays and ratio < (2 if self._restoring else 0.9)
+                self._trial = self._rescaled(step, trial)
+                self._multipliers = step.multipliers * self._restoring if step.excess else self._faded(step)
+                return step.length
+            if self._gap <= self._wanted and self._is_feasible():
+                break
+            step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
+            if self._is_least(step) or (self._gap_of(step) < _FUTILE and self._is_feasible()):
+                break
+        return 0.0
+
+    def _judged(self, step: Step) -> tuple[Trial | None, float]:
+        """The trial of a step, or of its second-order correction if that is better; and its ratio."""
+        trial = None
+        ratio = -math.inf
+        with suppress(StateError):
+            trial = self._tried(step)
+            ratio = self._ratio(step, trial)
+            if not step.excess and ratio < _GOOD and self._is_mendable(step, trial, ratio):
+                second = self._step(self._radius, self._gap, values=trial.values - step.changes)
+                if not second.excess and (better := self._ratio(step, corrected := self._tried(second))) > ratio:
+                    return corrected, better
+        return trial, ratio
+
+    def _rescaled(self, step: Step, trial: Trial) -> Trial:
+        """A linear model takes an exponential, such as a dose, down by a factor e at most, and up without measure."""
+        at = self._trial
+        if not self._goals.has_pointwise_limits:
+            return trial
+        moved, meant = (total(self._comm, step.multipliers @ part) for part in (trial.values - at.values, step.changes))
+        size = total(self._comm, np.abs(step.multipliers) @ np.abs(at.values))
+        share = moved / meant if abs(meant) > size / 2 else 1.0
+        factor = 2.0 if _EXPONENTIAL[0] < share < _EXPONENTIAL[1] else 0.5 if share > _OVERSHOT else 1.0
+        with suppress(StateError):
+            for power in range(1, _MOST_RESCALINGS) if factor != 1 else ():
+                other = self._tried(replace(step, change=factor**power * step.change, levels=None))
+                over = self._over(trial)
+                if (self._over(other) > over).any() or not (over.any() or other.objective < trial.objective):
+                    break
+                trial = other
+        return trial
+
+    def _faded(self, step: Step) -> Array:
+        """Its multipliers. One whose constraint it has left far behind would bend the next model out of shape."""
+        values = self._trial.values
+        room = np.where(step.multipliers > 0, self._goals.upper - values, values - self._goals.lower)
+        return step.multipliers / (1 + np.abs(step.multipliers) * room.clip(0, 1e100) / self._subproblem.size)  # type: ignore[no-any-return]
+
+    def _tried(self, step: Step) -> Trial:
+        """The sweep starts from the model's prediction, and the basis learns from what that missed."""
+        at = self._trial
+        near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self._subproblem.scales
+        vector = self._functional.unknowns.snapped(at.vector + step.change, near)
+        predicted = at.levels if step.levels is None else at.levels + step.levels
+        trial = self._functional.at(vector, predicted, _accuracies(self._functional, self._gap**2)[0])
+        self._subproblem.learn(at, trial)
+        return trial
+
+    def _ratio(self, step: Step, trial: Trial) -> float:
+        """Of the true gain to the predicted one."""
+        at = self._trial
+        if step.excess:
+            return (self._violation(at) - self._violation(trial)) / max(step.relief, 1e-300)
+        self._weigh(step)
+        if self._violation(trial) > max(self._violation(at), _STRAY * min(step.length, 1e3)):
+            # Far from the constraints, their multipliers are no guide to what a violation costs.
+            return -1.0
+        gain = self._decrease(trial) + self._weights @ (self._over(at) - self._over(trial))
+        return float((gain + self._noise) / self._promise(step))
+
+    def _decrease(self, trial: Trial) -> float:
+        return self._trial.objective + self._trial.fixed_penalty - trial.objective - trial.fixed_penalty
+
+    def _weigh(self, step: Step) -> None:
+        """A violation costs more than the objective gains by it, and something even where it gains nothing."""
+        subproblem = self._subproblem
+        needed = 1.5 * self._goals.totals(step.multipliers).sum(axis=1)
+        needed += 1e-2 * min(subproblem.size, subproblem.reach) / subproblem.reaches
+        self._weights = np.maximum(needed, np.minimum(self._weights, 3 * needed))
+        if step.value > 0.7 * (owed := self._weights @ self._over(self._trial)) > 0:
+            self._weights *= step.value / (0.7 * owed)
+
+    def _promise(self, step: Step) -> float:
+        return max(float(self._weights @ self._over(self._trial)) - step.value, 0.0) + self._noise + 1e-300
+
+    def _is_mendable(self, step: Step, trial: Trial, ratio: float) -> bool:
+        """Whether the step would gain much more if it kept to the constraints as it was meant to."""
+        at = self._trial
+        strayed = total(self._comm, step.multipliers @ (trial.values - at.values - step.changes))
+        gain = self._decrease(trial) - strayed + self._weights @ self._over(at)
+        return bool(gain / self._promise(step) > max(ratio + 0.1, _ACCEPTED))

@@ -1,0 +1,234 @@
+"""The small model as a coarse level: the action of its Hessian T on the coordinates, and the inverse of I + T."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from tao_ocp.fem.discrete import Discrete
+from tao_ocp.fem.matrix import free_dropped_objects
+from tao_ocp.fem.storage import return_freed_memory
+from tao_ocp.objective.coordinates import Coordinates, Lowered, SampledPart
+from tao_ocp.objective.evaluation import MeshResponse
+from tao_ocp.objective.trial import Functional
+from tao_ocp.parallel import Array, summed
+from tao_ocp.problem.formulas.slots import number_of
+from tao_ocp.reduced.chain import Riccati
+from tao_ocp.reduced.grams import grams_by_row
+from tao_ocp.reduced.loads import WideLoads, weighted_gram
+from tao_ocp.reduced.model import Curvature, SmallModel
+
+# Projecting a term in the cells on a span of time costs about ten steps, so more spans pay only once solves are slow.
+_SPANS = 4
+_MORE_SPANS = 8
+# A field that is not wide is left out beyond so many sites.
+_MOST_EXPLICIT_SITES = 300
+# An explicit unknown without a price gets this share of its metric, so that the model is never singular.
+_LEAST_PRICE = 1e-6
+# A share of freedom below this is that of a value at its bound.
+_HELD = 1e-3
+
+Correction = Callable[[Array], Array]
+"""From the model's variables of a residual's free part, to the slopes that the step for it has on the model."""
+
+
+def coarse_unknowns(functional: Functional) -> tuple[list[Discrete], list[Discrete]]:
+    """The explicit unknowns of a coarse level, and the wide ones."""
+    each = functional.unknowns.each
+    slots = {unknown.stated.slot for unknown in each}
+    coupled = {each[number_of(slot)] for slot in functional.goals.slots - slots}
+    sources = (functional.only_input(field) for field in functional.unknowns.fields if field not in coupled)
+    wide = [source.unknown for source in sources if source and source.separable]
+    others = (unknown for unknown in each if unknown not in wide and unknown not in functional.coordinates.nodal)
+    return [unknown for unknown in others if unknown.sites <= _MOST_EXPLICIT_SITES], wide
+
+
+class CoarseModel:
+    """All is collective."""
+
+    def __init__(self, functional: Functional, coordinates: Coordinates, functions: Array, *, enlarged: bool) -> None:
+        # The factors that made the basis are as large as a trajectory.
+        free_dropped_objects(functional.comm)
+        self.coordinates = coordinates
+        self.share = 1.0
+        """A factor on T."""
+        self._functional = functional
+        explicit, wide = coarse_unknowns(functional)
+        self._model = model = SmallModel(functional, functions, explicit, wide, rough=True)
+        self.size = model.size
+        self.unknowns = [*explicit, *wide]
+        functions = model.projection.functions
+        self._wide = [WideLoads(functional, field, functions) for field in wide]
+        self._bounded = [np.ascontiguousarray(functions[:, c.nodes].T) for c in functional.goals.linear_limits]
+        self._explicit = model.variables.explicit
+        parts = [part for part in coordinates.parts if part.unknown in explicit]
+        self._weights = self._gathered([part.size * part.measures for part in parts])
+        self._prices = self._gathered([np.full(len(part.measures), max(part.price, _LEAST_PRICE)) for part in parts])
+        nonlinear = functional.equation.nonlinear
+        self._spans = _MORE_SPANS if enlarged or (nonlinear and nonlinear.on_facets) else _SPANS
+        if nonlinear and nonlinear.varies and functional.acting_pointwise:
+            self._spans = functional.where.grid.steps
+        if not (nonlinear or explicit or functional.pointwise or functional.goals.is_pointwise):
+            model.projection.functions = np.zeros((0, 0))
+        del functions
+        return_freed_memory()
+
+    def linearise(self, at: MeshResponse, penalty_share: float = 1.0) -> None:
+        """With this share of the penalty's curvature. Raises StateError."""
+        goals = at.functional.goals
+        stiffness = None if at.stiffness is None else penalty_share * at.stiffness
+        # A total ties all steps together, but has few rows. Conjugate gradients find those.
+        rowwise = [np.full(c.shape[1], c.stated.when != "total") for c in goals.pointwise_limits]
+
+        def pointwise(step: int) -> sparse.csr_matrix:
+            half = at.trial.direct_curvature(at.trial.weights, step)
+            if stiffness is None or not rowwise:
+                return half
+            rows = at.trial.slopes(step).outputs[len(goals.costs) :]
+            return half + (rows.T @ sparse.diags(np.concatenate(rowwise) * stiffness[goals.rows_of(step)] / 2) @ rows)
+
+        adjoint = at.lagrangian.adjoint if at.curved and at.functional.equation.nonlinear else None
+        level_costs = None if stiffness is None or not self._bounded else self._level_costs(stiffness)
+        curvature = Curvature(pointwise, adjoint=adjoint, convex=True, level_costs=level_costs)
+        self._chain = self._model.linearise(at.trial, curvature, self._spans)
+
+    def sampled(self, coordinates: Coordinates) -> "CoarseModel":
+        """The same model, for `Coordinates.sampled` of its one wide field."""
+        part = coordinates.parts[0]
+        assert isinstance(part, SampledPart)
+        model = copy.copy(self)
+        model.coordinates = coordinates
+        model._wide = [self._wide[0].sampled(part.chosen, part.measures)]
+        return model
+
+    @property
+    def has_one_wide_field(self) -> bool:
+        return len(self._wide) == len(self._functional.unknowns.each) == 1
+
+    def restrict(self, lowered: Array) -> Array:
+        """The model's variables."""
+        loads = (wide.restrict(self.coordinates.of(wide.field, lowered)).ravel() for wide in self._wide)
+        return np.concatenate([self._explicit.gathered(lowered), *loads])
+
+    def prolong(self, slopes: Array, out: Array) -> None:
+        """The transpose of `restrict`."""
+        for unknown in (unknown for unknown in self.coordinates.spans if unknown not in self.unknowns):
+            out[self.coordinates.spans[unknown]] = 0
+        out[self._explicit.own] = slopes[self._explicit.places]
+        for wide in self._wide:
+            wide.prolong(self._of(wide, slopes), self.coordinates.of(wide.field, out))
+
+    def respond(self, variables: Array) -> Array:
+        """T, from the model's variables to their slopes."""
+        return self.share * self._chain.product(variables)
+
+    def stiffness(self) -> float:
+        """About the largest eigenvalue of T, by a few power iterations."""
+        slopes = np.ones(self._chain.size)
+        for wide in self._wide:
+            # Crank-Nicolson answers most strongly to a load that alternates, where a penalty acts on its levels.
+            self._of(wide, slopes)[1::2] = 0
+        growth = 0.0
+        for _ in range(4):
+            slopes /= np.linalg.norm(slopes)
+            loads = (
+                (self._of(wide, slopes) @ wide.whole_gram * self._compliances(wide)[:, None]) for wide in self._wide
+            )
+            slopes = self.respond(
+                np.concatenate([slopes[: self._explicit.size] / self._weights, *map(np.ravel, loads)])
+            )
+            if not (growth := float(np.linalg.norm(slopes))) > 0:
+                return 0.0
+        return growth
+
+    def inverse(self, freedom: Sequence[Any]) -> Correction:
+        """For the step x = freedom · (residual - T x). `freedom` has flags or shares for the sites of each part."""
+        by_unknown: dict[Discrete, list[Any]] = {}
+        for part, shares in zip(self.coordinates.parts, freedom, strict=True):
+            by_unknown.setdefault(part.unknown, []).append(shares)
+        grams = {}
+        for wide in self._wide:
+            factors = self.share * self._compliances(wide)
+            for row, gram in enumerate(wide.grams(by_unknown[wide.field])):
+                gram *= factors[row] or 1e-100
+                grams[self._model.variables.of_row(wide.field, row).start] = gram
+        explicit = slice(self._explicit.size)
+        shares = self._gathered([own for unknown in self._explicit.spans for own in by_unknown[unknown]]).clip(1e-30)
+        diagonal = np.zeros(self._chain.size)
+        diagonal[explicit] = self._weights * (self._prices + 1 / shares - 1) / self.share
+        factors = Riccati(self._chain, diagonal, grams)
+
+        def correction(variables: Array) -> Array:
+            slopes = np.zeros(len(variables))
+            slopes[explicit] = -self._weights / shares * variables[explicit] / self.share
+            found, points = factors.solve(slopes, variables)
+            if self._explicit.size:
+                direct = self._chain.pull(self._chain.slopes(points))[explicit]
+                balanced = -slopes[explicit] - self._weights / shares * found[explicit] / self.share
+                found[explicit] = np.where(shares > _HELD, balanced, direct)
+            return self.share * found
+
+        return correction
+
+    def _of(self, wide: WideLoads, variables: Array) -> Array:
+        return variables[self._model.variables.spans[wide.field]].reshape(wide.field.rows, self.size)
+
+    def _compliances(self, wide: WideLoads) -> Array:
+        """The factor on each row's Gram matrix."""
+        return wide.profile**2 / (self.coordinates.metrics[wide.field] * wide.field.durations)
+
+    def _gathered(self, by_part: list[Array]) -> Array:
+        """From the explicit unknowns' parts to their variables."""
+        whole = np.zeros(self._explicit.size)
+        whole[self._explicit.places] = np.concatenate([np.zeros(0), *by_part])
+        return summed(self.coordinates.comm, whole)
+
+    def _level_costs(self, stiffness: Array) -> Array:
+        """The curvature that the assembled constraints' rows give each step's end."""
+        costs = np.zeros((self._functional.where.grid.steps, self.size, self.size))
+        for limit, basis in zip(self._functional.goals.linear_limits, self._bounded, strict=True):
+            rows = limit.slope**2 * limit.of(stiffness)
+            grams = grams_by_row(self.coordinates.comm, rows, lambda i, w, basis=basis: weighted_gram(basis[i], w))  # type: ignore[misc]
+            costs[-len(grams) :] += grams
+        return costs
+
+
+class CoarseResponse:
+    """The response's Taylor expansion about some point, with the coarse Hessian in place of the true one."""
+
+    least_scale = 0.0
+    size = 0.0
+    rough = False
+
+    def __init__(self, model: CoarseModel, slope: Array, origin: Array, lowered: Array) -> None:
+        """`slope` is the gradient at that point, and `origin` the model's variables there."""
+        self._model = model
+        self._slope = slope
+        self._origin = origin
+        self._share = model.share
+        change = model.restrict(lowered) - origin
+        self.slopes = model.respond(change)
+        """What the change adds to the gradient, on the model."""
+        linear = self._share * float(summed(model.coordinates.comm, np.array([lowered @ slope]))[0])
+        quadratic = float(change @ self.slopes) / 2
+        self.value = linear + quadratic
+        self.noise = 1e-13 * (abs(linear) + abs(quadratic))
+        self._gradient: Array | None = None
+
+    def moved_to(self, lowered: Lowered, accuracy: float = 0.0) -> "CoarseResponse":
+        return CoarseResponse(self._model, self._slope, self._origin, lowered.vector)
+
+    def gradient(self) -> Array:
+        if self._gradient is None:
+            self._gradient = self._model.coordinates.zeros()
+            self._model.prolong(self.slopes, self._gradient)
+            for part in self._model.coordinates.parts:
+                self._gradient[part.span] += self._share * self._slope[part.span]
+        return self._gradient
+
+    def hessian(self, direction: Array, out: Array) -> None:
+        # Conjugate gradients set a run's peak of memory, and have no use for it.
+        self._gradient = None
+        self._model.prolong(self._model.respond(self._model.restrict(direction)), out)
