@@ -228,7 +228,9 @@ class Evaluation(Generic[R]):
         residual, norm = self.residual(values)
         # The objective bounds the optimum's norm. A first residual far beyond that would excuse too much.
         scale = min(self.scale, _LARGEST_SCALE * math.sqrt(2 * self.size)) if self.whole else self.scale
-        reference = max(scale, norm, self.response.least_scale)
+        # Only a price ties the unknowns' size to a slope. Without one, a run to infinity would pass for an optimum.
+        is_running = not self.coordinates.is_priced and 0 < self.scale < 2 * residual
+        reference = max(scale, 0.0 if is_running else norm, self.response.least_scale)
         return (residual / reference, reference) if reference else (float(residual > 0), residual)
 
     def gap(self, values: Rows) -> float:

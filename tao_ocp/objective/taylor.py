@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -60,14 +59,13 @@ def _orders(change: Callable[[float], tuple[float, float]], slope: float, curvat
         try:
             difference, noise = change(length)
         except StateError:
-            first, second = [], []
+            first.clear()
+            second.clear()
             continue
-        remainder, floor = difference - length * slope, _ABOVE_NOISE * noise
-        for remainders, size in (
-            (first, abs(remainder)),
-            (second, abs(remainder - length**2 / 2 * curvature)),
-        ):
-            remainders.append(size if size > floor else 0.0)
+        linear = difference - length * slope
+        quadratic = linear - length**2 / 2 * curvature
+        first.append(linear if abs(linear) > _ABOVE_NOISE * noise else 0.0)
+        second.append(quadratic if abs(quadratic) > _ABOVE_NOISE * noise else 0.0)
         if len(second) >= 3 and (not second[-1] or _settled(second)) and (not first[-1] or _settled(first)):
             break
     return TaylorTest(_order(first), _order(second))
@@ -76,10 +74,15 @@ def _orders(change: Callable[[float], tuple[float, float]], slope: float, curvat
 def _settled(remainders: list[float]) -> bool:
     """Two equal ratios at the small lengths: an error of lower order would have shown by now."""
     a, b, c = remainders[-3:]
-    return len(remainders) >= 8 and b > 0 and c > 0 and abs(a * c / b**2 - 1) < 0.01
+    return len(remainders) >= 8 and b * c > 0 and abs(a * c / b**2 - 1) < 0.01
 
 
 def _order(remainders: list[float]) -> float:
-    """From the last two that stand above the noise."""
-    pairs = [(a, b) for a, b in pairwise(remainders) if a and b]
-    return math.log2(pairs[-1][0] / pairs[-1][1]) if pairs else math.inf if remainders else 0.0
+    """From the last two that stand above the noise, or from the last five if their sign changes at the end."""
+    ends = [index for index in range(1, len(remainders)) if remainders[index - 1] and remainders[index]]
+    if not ends:
+        return math.inf if remainders else 0.0
+    latest = [remainder for remainder in remainders[: ends[-1] + 1] if remainder][-5:]
+    if min(latest[-3:]) * max(latest[-3:]) > 0:
+        latest = latest[-2:]
+    return math.log2(abs(latest[0] / latest[-1])) / (len(latest) - 1)

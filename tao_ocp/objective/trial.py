@@ -30,6 +30,7 @@ EXACT = 1e-11
 # A trial keeps its steps' matrices up to this many bytes, and assembles the others anew each time.
 _KEPT_BYTES = 400e6
 _BYTES_A_CELL = 600
+_FEW_ENTRIES = 5000
 
 
 class Functional:
@@ -206,7 +207,11 @@ class Trial:
             pairs = zip(self.taken(step), (goals.readings, goals.outputs), strict=True)
             return Slopes(*(slopes_of(samples).matrix(height, goals.variables) for samples, height in pairs))
 
-        return self.kept("slopes", step, make)
+        slopes = self._kept.get(("slopes", step)) or self.kept("slopes", step, make)
+        # Terms in a few numbers have small slopes however large the mesh is.
+        if sum(matrix.nnz + matrix.shape[0] for matrix in slopes) <= _FEW_ENTRIES:
+            self._kept["slopes", step] = slopes
+        return slopes
 
     def direct_curvature(self, weights: Array, step: int) -> sparse.csr_matrix:
         """With its transpose, the second derivative by a step's variables of the pointwise costs, so weighted."""

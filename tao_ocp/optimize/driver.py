@@ -34,6 +34,7 @@ from tao_ocp.reduced.responses import response_basis
 _BOTTOMLESS = 1e30
 # A start without any slope may be a saddle, which conjugate gradients would never see. It is moved by this share.
 _NUDGE = 1e-3
+_AT_REST = 1e-2
 
 
 class Driver:
@@ -227,6 +228,10 @@ class Driver:
         """Newton's method would spend long on a gradient that no longer matters: if it creeps, or under constraints."""
         history = self._search.history
         if self.name != "newton" or self._recorder.own_tolerance or not progress.moved or len(history) < 2:
+            return False
+        # The gap is certain only with prices. Without them, the objective must also have come to rest.
+        change = abs(history[-1].objective - history[-2].objective)
+        if not self.functional.coordinates.is_priced and change > _AT_REST * progress.iterate.trial.size:
             return False
         slow = history[-1].penalty == history[-2].penalty and history[-1].optimality > history[-2].optimality / 2
         slow |= not self.functional.is_regular or any(c.stated.penalty is None for c in self.functional.goals.limits)

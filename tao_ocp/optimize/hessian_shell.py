@@ -59,9 +59,9 @@ class InverseShell:
         """`inverse` gives that of I + T · freedom, for a share of freedom at each site."""
         self._shell = shell
         self._make = inverse
-        self.reset()
+        self.forget()
 
-    def reset(self) -> None:
+    def forget(self) -> None:
         self._inverse: Action | None = None
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:

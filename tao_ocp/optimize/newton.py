@@ -112,6 +112,9 @@ class Newton:
                 return None
             step = self._step(iterate, forcing, 0.3 * tolerance * reference)
             accuracy = min(accuracy / 10, _ROUGH_SWEEPS * optimality)
+            if forcing * optimality <= tolerance:
+                # This step should be the last, whose sweeps would have to be repeated if they were rough.
+                accuracy = 0.0
             length = self._search(iterate, step, accuracy, tolerance) or self._search(iterate, _gradient_step(iterate))
             if not length:
                 return Outcome(optimality, Stop.STALLED)

@@ -46,7 +46,7 @@ class InteriorPointMethod:
         lengths = [1.0]
         violations = []
         path = None
-        least = 0.0
+        bounds = [0.0]
         while True:
             stop = monitor(progress)
             violations.append(float((iterate.trial.violations / iterate.tolerances().clip(1e-300)).max()))
@@ -56,7 +56,7 @@ class InteriorPointMethod:
             if gap <= GAP and violations[-1] <= 1 and precise:
                 return Outcome(optimality, gap=gap)
             if path is not None and not stop:
-                stop = self._dead_end(path, least, lengths, violations)
+                stop = self._dead_end(path, bounds, lengths, violations)
             if stop:
                 return Outcome(optimality, stop, gap)
             try:
@@ -69,6 +69,7 @@ class InteriorPointMethod:
                 optimality = iterate.evaluation.optimality(values)[0]
             except (StateError, np.linalg.LinAlgError):
                 return Outcome(optimality, Stop.STALLED, gap)
+            bounds.append(least)
             lengths.append(length)
             progress = Progress(iterate, optimality, inner, length)
 
@@ -77,10 +78,13 @@ class InteriorPointMethod:
         weights = maxima(self._goals.comm, densities) / (self._weighting.factors * _GIVE * allowed)
         return self._weighting.penalty(float(weights.max()))
 
-    def _dead_end(self, path: CentralPath, least: float, lengths: list[float], violations: list[float]) -> Stop | None:
+    def _dead_end(self, path: CentralPath, bounds: list[float], lengths: list[float], violations: list[float]) -> Stop | None:
         """While steps still go on, a low objective may only mean that the constraints have not yet had their say."""
         size = path.evaluation.size
-        stalled = max(lengths[-_PATIENCE:]) < _SHORT or not path.gap > NO_GAP * size
+        least = bounds[-1]
+        # Without a feasible choice the steps grow short, but the lower bound on the objective goes on rising.
+        rising = least > 2 * max(size, bounds[-3:][0])
+        stalled = (max(lengths[-_PATIENCE:]) < _SHORT and not rising) or not path.gap > NO_GAP * size
         stuck = violations[-1] > max(1, 0.9 * violations[-3:][0])
         if stuck and least > DWARFING * (size if stalled else max(size, self._first_size)):
             return Stop.INFEASIBLE

@@ -161,6 +161,9 @@ class PenaltyPath:
         weighting = Weighting(trial, iterate.reaches)
         if not (self._search.weight or trial.functional.is_regular):
             first = (self._size or 1.0) / (weighting.extent * iterate.reaches[weighting.is_hard.argmax()] ** 2)
+            if trial.functional.coordinates.is_priced and trial.violations.any():
+                # The objective may start at zero, and then has no size to go by.
+                first = max(first, weighting.first_weight(iterate.evaluation))
             self._search.weight = min(first, weighting.goal or math.inf)
         return weighting
 

@@ -84,7 +84,7 @@ class TaoMethod:
         def linearise(tao: PETSc.TAO, x: PETSc.Vec, *_: PETSc.Mat) -> None:
             self._evaluate(x)
             shell.reset()
-            inverse.reset()
+            inverse.forget()
             matrix.assemble()
 
         tao = PETSc.TAO().create(self._comm)

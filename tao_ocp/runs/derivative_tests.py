@@ -45,10 +45,12 @@ def taylor_test_at_first_guess(model: Model) -> TaylorTest:
         worth = (trial.size or 1.0) / (limit.extent(trial.values) or 1.0) / total(model.comm, limit.measures.size)
         multipliers[limit.span] = worth * (1 + _scatter(limit.measures.size))
     lagrangian = Lagrangian(trial, multipliers, _ACCURACY)
+    stated = scales.at(start)
     scales.learn_from_gradient(trial.size, lagrangian.gradient)
+    sizes = np.where(stated > 0, stated, scales.at(start))
     # Into the wider side of the bounds, beyond which the formulas need not hold.
     side = np.where(unknowns.upper - start >= start - unknowns.lower, _LONGEST, -_LONGEST)
-    direction = side * scales.at(start) * (1 + _scatter(len(start)))
+    direction = side * sizes * (1 + _scatter(len(start)))
     if functional.is_regular:
         # No formula reads the unknowns, so a step may be long enough to change the objective by about its own size.
         bend = abs(total(model.comm, lagrangian.hessian(direction) @ direction))

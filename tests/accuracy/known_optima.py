@@ -21,8 +21,8 @@ def true_objective(problem):
         axes, weights = np.meshgrid(x, y), np.outer(across, along)
     times = zip(*_gauss(0, problem.time.points[-1], 32), strict=True) if problem.time else [(0, 1)]
     misfit = Evaluator(problem.exact.state.expr - problem.targets[0].target.expr, axes)
-    control, alpha = Evaluator(problem.exact.control[0].expr, axes), problem.control.alpha
-    measure = 1 if problem.control.actuators else weights
+    control, alpha = Evaluator(problem.exact.control[0].expr, axes), problem.shorthand.control.alpha
+    measure = 1 if problem.shorthand.control.actuators else weights
     return sum(
         share * (np.sum(weights * misfit(t) ** 2) + alpha * np.sum(measure * control(t) ** 2)) / 2 for t, share in times
     )

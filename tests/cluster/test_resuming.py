@@ -139,7 +139,7 @@ def truncate(path):
 
 def change_a_value(path):
     with h5py.File(path, "r+") as file:
-        file["point"][2, 40] += 1
+        file["unknown0_point"][2, 40] += 1
 
 
 @pytest.mark.mpi

@@ -141,7 +141,8 @@ def test_millimetres_and_hours_give_the_same_schedule():
 
 
 def test_a_cost_on_the_gradient_keeps_the_iterations_from_growing_with_the_mesh():
-    coarse, fine = (solve("conductivity-field", {"mesh.cells": cells}) for cells in (16, 64))
+    # Only the small mesh could have a coarse level.
+    coarse, fine = (solve("conductivity-field", {"mesh.cells": cells, "solver.coarse": "off"}) for cells in (16, 64))
     assert fine["iterations"] <= 1.25 * coarse["iterations"]
     assert fine["sweeps"] <= 1.3 * coarse["sweeps"]
 

@@ -142,7 +142,6 @@ EDGE_FIELD = {"varies": "space", "on": "xmax"}
         ),
         (bar({}, "heat", constraint=[{"of": "heat"}]), "neither lower nor upper"),
         (bar({}, "heat", equation={"source": "u + heat"}), "equation.source: cannot use a sensor"),
-        (bar({}, "heat", solver={"method": "bntr"}), "solver.method: bntr cannot take"),
         (bar({}, "heat") | {"cost": []}, "cost: is missing"),
     ],
 )

@@ -37,7 +37,7 @@ def test_slope_and_curvature_are_the_same_as_matrices(diffusion, factor):
     model = model_of(sized(5, 1) | {"equation.diffusion": f"{factor} * ({diffusion})", "mesh.element": "Q1"})
     nodes, (state, adjoint, direction) = model.where.nodes, np.random.default_rng(1).random((3, model.where.owned))
     linearisation = model.equation.linearised(0, state, state, model.unknowns.initial)
-    for derivative in (linearisation.by_stage, linearisation.curvatures(adjoint)["state"]):
+    for derivative in (linearisation.by_stage, linearisation.curvatures(adjoint)["state", "state"]):
         image = derivative.apply(direction)
         assert largest(comm, np.abs(image).max()) > 0.1
         assert nodes.reduce(derivative.local_matrix() @ nodes.expand(direction)) == pytest.approx(image, abs=1e-11)

@@ -48,12 +48,12 @@ def test_examples_load_and_survive_being_written_out(name):
 
 def test_defaults():
     problem = build_problem(BASE, name="plate")
-    control, solver = problem.control, problem.solver
+    control, solver = problem.shorthand.control, problem.solver
     assert (problem.title, problem.mesh.cells, problem.time.scheme) == ("plate", (4, 4), "dg0")
     assert problem.time.points.tolist() == [0, 0.5, 1, 1.5, 2]
     assert (control.space, control.on, control.lower.expr.constant) == ("P0", ("domain",), -math.inf)
     assert solver.method == "auto"
-    assert problem.with_settings({"objective": None}).control is None
+    assert problem.with_settings({"objective": None}).shorthand.control is None
 
 
 def test_settings():
@@ -69,7 +69,7 @@ def test_settings():
         "solver.memory=1.5 GB",
     ]
     problem = build_problem(BASE, settings)
-    assert (problem.mesh.cells, problem.control.space) == ((2, 8), "P1")
+    assert (problem.mesh.cells, problem.shorthand.control.space) == ((2, 8), "P1")
     assert problem.boundaries[0].on == ("1", "top")
     assert problem.boundaries[1].flux.key == "boundary[1].flux"
     assert problem.targets[-1].target.expr.constant == 6

@@ -63,4 +63,4 @@ def test_the_limits_are_the_stated_ones():
 
 def test_the_opening_example_loads():
     example = re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1]
-    assert build_problem(tomllib.loads(example)).control.alpha == 1e-4
+    assert build_problem(tomllib.loads(example)).shorthand.control.alpha == 1e-4

@@ -39,7 +39,9 @@ def test_negative_curvature_leads_to_a_minimum_that_check_confirms(shared_path):
 
 @pytest.mark.mpi
 def test_check_tells_a_saddle(shared_path):
-    found = curvature(SADDLE | {"control": {"actuators": [*SADDLE["control"]["actuators"], EVEN]}}, shared_path)
+    # SQP would see the negative curvature in its model, and leave the saddle.
+    symmetric = {"control": {"actuators": [*SADDLE["control"]["actuators"], EVEN]}, "solver": {"method": "newton"}}
+    found = curvature(SADDLE | symmetric, shared_path)
     assert found.smallest < 0
     assert "saddle" in str(found)
 

@@ -80,9 +80,9 @@ def test_without_alpha_the_control_is_bang_bang():
     assert result.objective == pytest.approx(np.sum(np.square([2 / 3, 1 / 3])) / 12, rel=1e-6)
 
 
-def test_alpha_zero_is_refused_where_sqp_cannot_run():
-    with pytest.raises(InputError, match=r"newton needs a positive objective.alpha"):
-        solve(plate(), {"objective.alpha": 0, "solver.method": "newton"})
+def test_alpha_zero_is_refused_for_a_variational_control():
+    with pytest.raises(InputError, match=r"objective.alpha.*must be positive for a variational control"):
+        solve(plate(), {"objective.alpha": 0, "control.space": "variational"})
 
 
 @pytest.mark.mpi

@@ -45,6 +45,8 @@ _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
 # A step may pass the constraints by this share of what it can move them by.
 _STRAY = 0.1
+# Once a violation has been cut to this share, no step may bring it back.
+_OVERCOME = 1e-3
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share will do.
 _LEAST = 1e-4
@@ -99,6 +101,8 @@ class TrustRegion:
         self._weights = np.zeros(len(self._goals.limits))
         """Of the constraints in the exact penalty function."""
         self._excused = np.zeros(len(self._goals.limits))
+        self._worst = np.zeros(len(self._goals.limits))
+        """The largest violations of the iterates so far."""
         self._restoring = False
         self._trusted = True
         self._aim = Aim.BEST
@@ -392,6 +396,11 @@ class TrustRegion:
         if step.excess:
             return (self._violation(at) - self._violation(trial)) / max(step.relief, 1e-300)
         self._weigh(step)
+        self._worst = np.maximum(self._worst, self._over(at))
+        overcome = np.maximum(self._over(at), self._tolerances()) < _OVERCOME * self._worst
+        if (overcome & (self._over(trial) > 0.9 * self._worst)).any():
+            # The weights may fall, so only this keeps the iterates from a cycle.
+            return -1.0
         if self._violation(trial) > max(self._violation(at), _STRAY * min(step.length, 1e3)):
             # Far from the constraints, their multipliers are no guide to what a violation costs.
             return -1.0
