@@ -140,3 +140,9 @@ def test_the_architecture_page_lists_the_layers_in_order():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("page", [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")], ids=lambda page: page.name)
+def test_the_modules_that_a_page_names_exist(page):
+    names = re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text())
+    assert [name for name in names if not ((ROOT / name).exists() or (ROOT / "tao_ocp" / name).exists())] == []

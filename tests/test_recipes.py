@@ -49,13 +49,10 @@ def test_adding_a_term(copy):
     assert_solves_like(copy, {"equation.reaction": "state^3"})
 
 
-def test_adding_a_control_space(copy):
+def test_adding_a_space_for_fields(copy):
     """The new space is P0 under another name."""
-    (copy / "tao_ocp/control/tiles.py").write_text(
-        "from tao_ocp.control.sampled import CellwiseSpace\nclass Tiles(CellwiseSpace): pass\n"
-    )
-    entry = "from tao_ocp.control.tiles import Tiles\n_FIELD_SPACES = {'tiles': Tiles, "
-    edit(copy, "control/__init__.py", "_FIELD_SPACES = {", entry)
+    table = "SPACES: dict[str, Any] = {"
+    edit(copy, "fem/field_spaces.py", table, f"class Tiles(CellwiseSpace): pass\n{table}'tiles': Tiles, ")
     edit(copy, "problem/model.py", "Space = Literal[", "Space = Literal['tiles', ")
     edit(copy, "report/statement.py", "_SPACES = {", "_SPACES = {'tiles': 'in tiles', ")
     (copy / "plate.toml").write_text(PLATE.replace("upper = 3", 'upper = 3, space = "P1"'))
@@ -63,19 +60,22 @@ def test_adding_a_control_space(copy):
 
 
 def test_adding_a_cost_term(copy):
-    """The new term counts the misfit twice."""
-    (copy / "tao_ocp/objective/twice.py").write_text("""
-from tao_ocp.objective.term import CostTerm, ReducedHessians
-class Twice(CostTerm):
-    def __init__(self, once): self.name, self.once = once.name, once
-    def value(self, levels): return tuple(2 * part for part in self.once.value(levels))
-    def stage_gradient(self, step, stage): return 2 * self.once.stage_gradient(step, stage)
-    def stage_hessian(self, step, direction): return 2 * self.once.stage_hessian(step, direction)
-    def reduced(self, basis):
-        once = self.once.reduced(basis)
-        return ReducedHessians(stage=lambda step: 2 * once.stage(step))
-""")
-    choice = "(FinalTracking if cost.at_end else Tracking)(where, cost)"
-    wrapped = f"from tao_ocp.objective.twice import Twice\n    return Twice({choice})"
-    edit(copy, "objective/tracking.py", f"return {choice}", wrapped)
-    assert_solves_like(copy, {"objective.weight": 2}, "--set", "solver.coarse=on")
+    """The new key is a weight on the control's fourth power."""
+
+    def insert(name, before, new):
+        edit(copy, name, before, new + before)
+
+    insert("problem/schema.py", "    sparsity: Number", '    quartic: Number = _key("The weight on u^4", 0)\n')
+    insert("problem/model.py", "    sparsity: float", "    quartic: float = 0.0\n")
+    section = "problem/sections/objective.py"
+    insert(section, "    sparsity: float", "    quartic: float\n")
+    insert(section, "sparsity=scope.", 'quartic=scope.positive("objective.quartic", table.quartic, or_zero=True), ')
+    insert(section, "sparsity=self.sparsity", "quartic=self.quartic, ")
+    cost = """\
+    if control.quartic:
+        price = Formula("objective.quartic", control.quartic * value**4 * _STEP)
+        yield Cost(unknown.key, "quartic", price, unknown.on, "total", control.quartic)
+"""
+    insert("problem/shorthand.py", "    if control.sparsity:", cost)
+    stated = {"cost": [{"of": "0.01 * control^4", "on": "domain"}]}
+    assert_solves_like(copy, stated, "--set", "objective.quartic=0.01", "--set", "solver.coarse=on")
