@@ -91,3 +91,27 @@ def test_hyperthermia(settings):
 
     assert best.probe("state", [0.004, 0.036])[best.times >= 900].min() > 43
     assert best.summary["terms"]["tracking"] < naive.summary["terms"]["tracking"] / 2
+
+
+@pytest.mark.parametrize("name", ["platen", "platen-nonlinear"])
+@pytest.mark.slow
+def test_a_coarse_platen(name):
+    # Gmsh fails on the heaters from a size of 0.02.
+    problem = tao_ocp.load(name, {"mesh.size": 0.016, "time.steps": 4})
+    best = tao_ocp.solve(problem)
+    powers = np.array(list(best.unknowns.values()))
+    assert best.converged, best.summary["reason"]
+    assert best.objective < tao_ocp.simulate(problem).objective / 4
+    assert powers.shape == (6, 4)
+    assert powers.max() == pytest.approx(1200)
+    assert powers.sum(axis=0).max() == pytest.approx(4200)
+
+
+@pytest.mark.mpi
+@pytest.mark.full
+@pytest.mark.parametrize(("name", "optimum"), [("platen", 5700.627), ("platen-nonlinear", 5569.242)])
+def test_a_platen_reaches_its_optimum(name, optimum):
+    best = tao_ocp.solve(name)
+    assert best.converged, best.summary["reason"]
+    assert best.objective == pytest.approx(optimum, rel=1e-3)
+    assert all(record["violation"] <= record["tolerance"] for record in best.summary["constraints"].values())

@@ -12,6 +12,8 @@ from solving import tao_ocp as program
 from tao_ocp.problem import examples
 from tao_ocp.runs.model import Model
 
+PLATENS = ("platen", "platen-nonlinear")
+
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.slow
@@ -38,7 +40,14 @@ def test_it_tells_what_a_run_would(tmp_path, case, words):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", examples())
+@pytest.mark.parametrize("name", [name for name in examples() if name not in PLATENS])
 def test_no_example_gets_a_warning(name):
     problem = problem_of(name, {"mesh.cells": 16} if name.startswith("bench") else {})
     assert not Model(problem, MPI.COMM_WORLD, optimise=problem.has_objective).findings.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PLATENS)
+def test_a_platen_is_warned_only_of_its_faceted_heaters(name):
+    model = Model(problem_of(name, {"mesh.size": 0.016, "time.steps": 6}), MPI.COMM_WORLD, optimise=True)
+    assert [warning.key for warning in model.findings.warnings] == ["mesh.file (curves)"]
