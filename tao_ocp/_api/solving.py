@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from tao_ocp._api.callbacks import Callback, Caller
 from tao_ocp._api.embedding import as_guest, joined
+from tao_ocp._api.lone_failures import aborting_if_alone
 from tao_ocp._api.result import Result
 from tao_ocp._api.statement import ProblemSource, stated
 from tao_ocp.errors import Fault, OutputError, input_error
@@ -68,7 +69,8 @@ def _compute(
     problem = stated(source, comm)
     with as_guest(), _place(folder, comm) as path, Caller(comm, callback) as caller:
         options = RunOptions(folder=path, resume=resume, allow_commands=allow_commands, listener=caller)
-        summary = run(problem, comm, options, optimise=optimise)
+        with aborting_if_alone(comm):
+            summary = run(problem, comm, options, optimise=optimise)
         if not (summary["converged"] or caller.stopped):
             caller.warning(Fault("not converged", summary["reason"]))
         result = together(comm, lambda: Result(path))

@@ -8,8 +8,9 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
+from tao_ocp._api.lone_failures import all_have_failed, arrives
 from tao_ocp.cli import health, runtime
 from tao_ocp.errors import InputError, Interrupted, StateError, TaoOcpError
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 # How long a failed rank waits to learn whether the others have failed too.
 _GRACE_SECONDS = 2.0
-_BARRIER_TAG, _CLAIM_TAG = 7541, 7542
+_CLAIM_TAG = 7542
 
 
 class Status(IntEnum):
@@ -54,7 +55,7 @@ def _end(error: BaseException) -> NoReturn:
         else:
             print(message, file=sys.stderr)
         sys.exit(status)
-    everywhere = _all_have_failed(comm)
+    everywhere = all_have_failed(comm, _GRACE_SECONDS)
     speaks = comm.rank == 0 if everywhere else _is_first_of_the_failed(comm)
     if speaks:
         place = "" if everywhere or status == Status.INTERRUPTED else f"rank {comm.rank} of {comm.size}: "
@@ -70,28 +71,10 @@ def _end(error: BaseException) -> NoReturn:
     sys.exit(status)
 
 
-def _all_have_failed(comm: "Comm") -> bool:
-    """A barrier with a time limit, in log(ranks) rounds. Point-to-point, as the rest may be in any collective."""
-    deadline = time.perf_counter() + _GRACE_SECONDS
-    for distance in (1 << power for power in range((comm.size - 1).bit_length())):
-        comm.Isend(b"", (comm.rank + distance) % comm.size, _BARRIER_TAG).Free()
-        if not _arrives(comm.Irecv(bytearray(), (comm.rank - distance) % comm.size, _BARRIER_TAG), deadline):
-            return False
-    return True
-
-
 def _is_first_of_the_failed(comm: "Comm") -> bool:
     for rank in range(comm.rank + 1, comm.size):
         comm.Isend(b"", rank, _CLAIM_TAG).Free()
-    return not _arrives(comm.Irecv(bytearray(), tag=_CLAIM_TAG), time.perf_counter() + _GRACE_SECONDS / 4)
-
-
-def _arrives(request: Any, deadline: float) -> bool:
-    while not request.Test():
-        if time.perf_counter() > deadline:
-            return False
-        time.sleep(0.002)
-    return True
+    return not arrives(comm.Irecv(bytearray(), tag=_CLAIM_TAG), time.perf_counter() + _GRACE_SECONDS / 4)
 
 
 def _describe(error: BaseException) -> tuple[Status, str]:
