@@ -30,7 +30,7 @@ class DirectCurvature:
         self._comm = at.functional.comm
         slots = unknowns_in(*(goal.of.expr for goal in at.functional.goals.stated))
         own = (slot for slot in slots if number_of(slot) == number_of(unknown.stated.slot))
-        self.is_coupled = any("_" in slot or "old" in slot for slot in own)
+        self._is_coupled = any("_" in slot or "old" in slot for slot in own)
         self._matrix = self._assembled(at)
         self._diagonal = np.abs(self._matrix.getDiagonal().array_r)
         self._shares = np.outer(unknown.measures, unknown.durations).ravel()
@@ -41,16 +41,16 @@ class DirectCurvature:
         mean = total(self._comm, self._diagonal.sum()) / total(self._comm, self._shares.sum())
         # A constant has no gradient. It gets about the curvature of the longest wave.
         waves = max(unknown.rows, unknown.sites ** (1 / unknown.where.mesh.dim))
-        return mean / waves**2 if self.is_coupled else mean
+        return mean / waves**2 if self._is_coupled else mean
 
     def factorise(self, metric: float, price: float, free: Any) -> None:
         """Prepare `solve` for the `free` values, which come in the order of the unknown's vector."""
         self._weights = metric * self._shares
         self._free = self._by_site(free)
         # A diagonal curvature is what the metric stands for, and is not counted twice.
-        self._pivots = self._diagonal + self._weights * (1.0 if self.is_coupled else max(price, 1e-3))
+        self._pivots = self._diagonal + self._weights * (1.0 if self._is_coupled else max(price, 1e-3))
         self._solver: PETSc.KSP | None = None
-        if self.is_coupled:
+        if self._is_coupled:
             vector = self._matrix.createVecLeft()
             vector.array[:] = self._pivots
             self._matrix.setDiagonal(vector)

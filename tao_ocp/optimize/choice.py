@@ -61,7 +61,8 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
     method, key = requested_method(problem)
     unknowns = functional.unknowns
     is_variational = any(field.stated.space == "variational" for field in unknowns.fields)
-    has_l1_term = any(part.threshold for part in functional.coordinates.parts)
+    l1_parts = [part for part in functional.coordinates.parts if part.threshold]
+    has_l1_term = bool(l1_parts)
     if has_l1_term and method not in ("auto", "sqp", "newton"):
         raise input_error(
             key, f"{method} cannot handle a cost on an absolute value, which is not smooth", 'use "newton"'
@@ -82,7 +83,9 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
             )
             raise input_error(key, cause, 'use "auto"')
         return method
-    if is_variational or (has_l1_term and functional.is_regular):
+    # SQP knows an absolute value only by its slope, which will do for an unknown of one sign.
+    has_kink = anywhere(functional.comm, any(map(_may_change_sign, l1_parts)))
+    if is_variational or has_kink or (has_l1_term and functional.is_regular):
         return "newton"
     if functional.is_regular:
         return _for_regular(problem, functional, work)
@@ -138,6 +141,11 @@ def _work_of_sqp(functional: Functional) -> float:
         if too_large or projection > _AFFORDABLE_PROJECTION
         else stages * width**3 + (steps - stages) * size * width**2
     )
+
+
+def _may_change_sign(part: Part) -> bool:
+    lower, upper = part.bounds()
+    return bool(np.any((np.asarray(lower) < 0) & (np.asarray(upper) > 0)))
 
 
 def _is_bounded(functional: Functional) -> bool:

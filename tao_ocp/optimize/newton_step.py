@@ -35,11 +35,10 @@ def newton_step(
     residual_lowered = coordinates.zeros() if preconditioner.trivial else lowered
     target = 0.0
     norm = 0.0
-    first_energy = 0.0
     corrected = False
 
     def precondition() -> tuple[Array, float] | None:
-        nonlocal target, norm, first_energy, corrected
+        nonlocal target, norm, corrected
         square = coordinates.pair(system.free_part(residual, residual_lowered), residual)
         before = norm
         norm = math.sqrt(max(square, 0.0))
@@ -58,10 +57,6 @@ def newton_step(
             preconditioner.apply(residual, residual_lowered, image)
             search = image
             energy = coordinates.pair(residual_lowered, image)
-        first_energy = first_energy or energy
-        # Under a cost on gradients, the L2 norm of a harmless residual grows as the mesh is refined.
-        if preconditioner.sets_the_norm and 0 < energy <= forcing**2 * first_energy:
-            return None
         if corrected := bool(last and energy > 0):
             system.add_correction(step.vector, search)
             step.slope -= energy

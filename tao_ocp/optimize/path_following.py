@@ -78,7 +78,9 @@ class InteriorPointMethod:
         weights = maxima(self._goals.comm, densities) / (self._weighting.factors * _GIVE * allowed)
         return self._weighting.penalty(float(weights.max()))
 
-    def _dead_end(self, path: CentralPath, bounds: list[float], lengths: list[float], violations: list[float]) -> Stop | None:
+    def _dead_end(
+        self, path: CentralPath, bounds: list[float], lengths: list[float], violations: list[float]
+    ) -> Stop | None:
         """While steps still go on, a low objective may only mean that the constraints have not yet had their say."""
         size = path.evaluation.size
         least = bounds[-1]

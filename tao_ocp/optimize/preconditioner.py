@@ -45,7 +45,6 @@ class Preconditioner:
                     )
                     self._direct.append((coordinates.spans[unknown], curvature))
                     self._with_mass = [pair for pair in self._with_mass if pair[0].unknown is not unknown]
-        self.sets_the_norm = any(curvature.is_coupled for _, curvature in self._direct)
         self.trivial = model is None and not (self._with_mass or self._direct)
 
     def apply(self, residual: Array, lowered: Array, out: Array) -> None:

@@ -75,6 +75,7 @@ class TaoMethod:
         lower, upper = (self._vector(np.clip(bound, PETSc.NINFINITY, PETSc.INFINITY)) for bound in bounds)
         self._at: Array | None = None
         self._idle = 0
+        self._optimalities: list[float] = []
         self._offset = self._best.evaluation.value
         shell = HessianShell(self._hessian)
         matrix = PETSc.Mat().createPython((solution.getSizes(),) * 2, shell, comm=self._comm)
@@ -180,7 +181,11 @@ class TaoMethod:
             self._best_optimality = optimality
         self._idle = 0 if improved else self._idle + 1
         self._stop = self._monitor(Progress(Iterate(clipped, at, reaches=self._best.reaches), optimality, inner))
+        self._optimalities.append(self._best_optimality)
+        # At a penalty's kinks, a trust region can shrink and never grow again.
+        earlier = self._optimalities[-_PATIENCE - 1 : -_PATIENCE]
+        creeps = self._name == "bntr" and any(self._best_optimality > before / 2 for before in earlier)
         if optimality <= self._tolerance:
             tao.setConvergedReason(TaoReason.CONVERGED_USER)
-        elif self._stop or self._idle > _PATIENCE:
+        elif self._stop or self._idle > _PATIENCE or creeps:
             tao.setConvergedReason(TaoReason.DIVERGED_USER)

@@ -46,7 +46,7 @@ _AFTER_FAILED = 0.3
 # A step may pass the constraints by this share of what it can move them by.
 _STRAY = 0.1
 # Once a violation has been cut to this share, no step may bring it back.
-_OVERCOME = 1e-3
+_OVERCOME = 1e-2
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share will do.
 _LEAST = 1e-4
@@ -393,11 +393,11 @@ class TrustRegion:
     def _ratio(self, step: Step, trial: Trial) -> float:
         """Of the true gain to the predicted one."""
         at = self._trial
+        self._worst = np.maximum(self._worst, self._over(at))
         if step.excess:
             return (self._violation(at) - self._violation(trial)) / max(step.relief, 1e-300)
         self._weigh(step)
-        self._worst = np.maximum(self._worst, self._over(at))
-        overcome = np.maximum(self._over(at), self._tolerances()) < _OVERCOME * self._worst
+        overcome = (self._over(at) < _OVERCOME * self._worst) & (self._worst > self._tolerances())
         if (overcome & (self._over(trial) > 0.9 * self._worst)).any():
             # The weights may fall, so only this keeps the iterates from a cycle.
             return -1.0

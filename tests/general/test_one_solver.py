@@ -1,0 +1,120 @@
+"""What holds for every problem, however it is written and whichever method solves it."""
+
+import copy
+
+import pytest
+from mpi4py import MPI
+from solving import problem_of, solve
+from solving import tao_ocp as program
+
+from tao_ocp.checks.memory import estimate
+from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at
+from tao_ocp.runs.model import Model
+
+BODY = {
+    "mesh": {"box": [[0, 0], [1, 1]], "cells": 6},
+    "time": {"end": 1, "steps": 6},
+    "boundary": [{"on": "xmin", "value": 0}],
+}
+TARGET = "x * (1 + y) / 2"
+SHORT = BODY | {
+    "control": {"space": "P1", "lower": 0, "upper": 3},
+    "objective": {"target": TARGET, "alpha": 1e-2},
+}
+LONG = BODY | {
+    "equation": {"source": "q"},
+    "unknowns": {"q": {"varies": "both", "space": "P1", "lower": 0, "upper": 3}},
+    "cost": [{"of": f"(state - {TARGET})^2 / 2", "on": "domain"}, {"of": "1e-2 / 2 * q^2", "on": "domain"}],
+}
+CAP = {"upper": 0.5, "tolerance": 1e-4}
+TAO = ["blmvm", "bqnls", "bntr", "ssils", "asils"]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", ["auto", "newton", "sqp", "interior-point", "bntr"])
+def test_both_spellings_take_the_same_path(method):
+    short = solve(SHORT | {"state_bounds": CAP}, {"solver.method": method})
+    long = solve(LONG | {"constraint": [{"of": "state", "on": "domain"} | CAP]}, {"solver.method": method})
+    for key in ("method", "iterations", "sweeps"):
+        assert long[key] == short[key], key
+    assert long["objective"] == pytest.approx(short["objective"], rel=1e-9)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", TAO)
+def test_taos_methods_find_a_coefficient_beside_a_field(method):
+    document = copy.deepcopy(LONG)
+    document["equation"]["diffusion"] = "k"
+    document["unknowns"]["k"] = {"initial": 1, "lower": 0.1, "upper": 5}
+    document["cost"].append({"of": "1e-2 * (k - 1)^2"})
+    by_sqp = solve(document, {"solver.method": "sqp"})
+    assert solve(document, {"solver.method": method})["objective"] == pytest.approx(by_sqp["objective"], rel=1e-5)
+
+
+@pytest.mark.mpi
+def test_an_absolute_value_may_hold_an_unknown_at_zero():
+    # The mean of the insulated bar is ∫ g u. Only the first step, where g is largest, is worth its price.
+    document = {
+        "mesh": {"box": [[0], [1]], "cells": 4},
+        "time": {"end": 1, "steps": 4},
+        "equation": {"source": "where(t < 0.25, 2, 1) * u"},
+        "sensors": {"heat": {"mean": "state"}},
+        "unknowns": {"u": {"varies": "time", "initial": -1}},
+        "cost": [{"of": "(heat - 1)^2", "when": "end"}, {"of": "abs(u)"}],
+    }
+    # With h for the heat, the cost is (h - 1)² + h / 2, which is least at h = 3/4.
+    assert solve(document)["objective"] == pytest.approx(7 / 16, rel=1e-5)
+
+
+@pytest.mark.mpi
+def test_the_curvature_at_a_result_is_that_of_the_other_spelling(shared_path):
+    found = []
+    for name, document in (("short", SHORT), ("long", LONG)):
+        solve(document, folder=shared_path / name)
+        model = Model(problem_of(document), MPI.COMM_WORLD, optimise=True)
+        found.append(smallest_eigenvalue_at(model, shared_path / name).smallest)
+    assert found[0] > 0
+    assert found[1] == pytest.approx(found[0], rel=1e-6)
+
+
+@pytest.mark.mpi
+@pytest.mark.three_ranks
+def test_a_field_is_shared_out_among_the_ranks():
+    comm = MPI.COMM_WORLD
+    model = Model(problem_of(LONG, {"mesh.cells": 30}), comm, optimise=True)
+    held = comm.allgather(len(model.unknowns.lower))
+    assert sum(held) == 6 * 31**2
+    assert max(held) <= 1.2 * sum(held) / comm.size
+
+
+def test_the_estimate_of_memory_counts_the_unknowns():
+    nodes = 401**2
+    one_number = problem_of(LONG | {"unknowns": {"q": {}}}, {"time.steps": 500})
+    field = problem_of(LONG, {"time.steps": 500})
+    small, large = (estimate(problem, 2, nodes, 2 * nodes, 1) for problem in (one_number, field))
+    # At the least a point, a gradient and a direction.
+    assert large - small >= 3 * 8 * 500 * nodes
+
+
+SHORT_OF_MEMORY = """
+from mpi4py import MPI
+import tao_ocp
+from tao_ocp.reduced.chain import Chain
+
+def fail(*_):
+    raise MemoryError
+
+if MPI.COMM_WORLD.rank == 0:
+    Chain.__init__ = fail
+tao_ocp.solve(tao_ocp.load("furnace-energy", {"time.steps": 6}))
+"""
+
+
+@pytest.mark.slow
+def test_a_rank_that_fails_alone_ends_the_others(tmp_path):
+    script = tmp_path / "program.py"
+    script.write_text(SHORT_OF_MEMORY)
+    ended = program(cwd=tmp_path, ranks=2, script=script, timeout=120)
+    assert ended.returncode != 0
+    assert "rank 0 of 2 failed alone" in ended.stderr
+    assert "MemoryError" in ended.stderr
