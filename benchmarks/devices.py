@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from measure import HERE
+from measure import HERE, SPENT
 
 import tao_ocp
 
@@ -66,6 +66,7 @@ def solved(problem: Any, most_seconds: float = _MOST_SECONDS) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tao_ocp.TaoOcpWarning)
         result = tao_ocp.solve(problem, callback=lambda iteration: iteration.seconds > most_seconds)
+    SPENT.append(result.summary["seconds"]["total"])
     return result.summary | {"cpu": time.process_time() - started}
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from devices import devices, solved
-from measure import HERE, peer_record, peer_seconds, run
+from measure import HERE, own_function, peer_record, peer_seconds, run
 
 from groups.registry import Row, group
 
@@ -60,8 +60,7 @@ def fire() -> Iterator[Row]:
 
 @group
 def against_ipopt() -> Iterator[Row]:
-    from ipopt import ipopt
-
+    ipopt = own_function("ipopt")
     named = {device.name: device for device in devices()}
     for name, factor in (*((name, 1) for name in LINEAR_DEVICES), (LINEAR_DEVICES[0], 2)):
         problem = named[name].refined(factor)

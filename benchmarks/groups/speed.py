@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import fitting
-from measure import ROOT, run, simulations
+from measure import ROOT, own_function, program, run, simulations
 
 import tao_ocp
 from groups.registry import Row, group
@@ -38,8 +38,7 @@ def solve_seconds(*settings: str, problem: str = "bench-heat", ranks: int = 1) -
 
 @group
 def step() -> Iterator[Row]:
-    from step_overhead import step_overhead
-
+    step_overhead = own_function("step_overhead")
     for cells, most in ((32, 2), (64, 2), (128, 1.5), (256, 1.5)):
         yield f"a step over its multiplies and solve, {(cells + 1) ** 2:,} nodes", step_overhead(cells), "<=", most
 
@@ -52,7 +51,7 @@ def start() -> Iterator[Row]:
         return time.perf_counter() - started
 
     with tempfile.TemporaryDirectory() as folder:
-        tiny = ("-m", "tao_ocp", "solve", "heat-smooth", "--set", "mesh.cells=4", "--set", "time.steps=4", "-o", folder)
+        tiny = (*program(), "solve", "heat-smooth", "--set", "mesh.cells=4", "--set", "time.steps=4", "-o", folder)
         bare = ("-c", "import numpy; from petsc4py import PETSc")
         ours, theirs = (min(seconds(*words) for _ in range(5)) for words in (tiny, bare))
     yield f"a tiny problem ({ours:.2f} s) over importing NumPy and starting PETSc", ours / theirs, "<=", 2.5
@@ -138,7 +137,6 @@ def cube() -> Iterator[Row]:
 
 @group
 def checks() -> Iterator[Row]:
-    from check_overhead import check_overhead
-
+    check_overhead = own_function("check_overhead")
     cells, spent, rest = check_overhead(0.005)
     yield f"the checks of {cells:,} cells ({spent:.1f} s), in % of the other set-up", 100 * spent / rest, "<=", 10
