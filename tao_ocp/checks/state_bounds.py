@@ -21,9 +21,10 @@ def check_given_values(equation: DiscreteEquation, limit: Limit, initial: Array)
     values = initial[limit.nodes]
     outside = np.abs(values - np.clip(values, *first))
     if not grid.steady and np.any(outside > stated.tolerance):
+        place = points.place(outside == outside.max())
         where.findings.warn(
             "equation.initial",
-            f"the initial state is {outside.max():.4g} outside the state bounds{points.place(outside == outside.max())}",
+            f"the initial state is {outside.max():.4g} outside the state bounds{place}",
             "the bounds hold from the end of the first step, so the control has only that step to reach them",
         )
     state = np.full(where.owned, np.nan)
@@ -37,7 +38,7 @@ def check_given_values(equation: DiscreteEquation, limit: Limit, initial: Array)
             report(
                 stated.key,
                 f"a fixed boundary value lies {outside.max():.4g} outside the bounds"
-                f"{points.place(outside == outside.max())}{when}, and no control can change it",
+                f"{place}{when}, and no control can change it",
                 "widen the bounds there, or restrict them with state_bounds.on",
             )
             return

@@ -4,6 +4,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.fem.field_spaces import SPACES, FieldSpace
@@ -64,7 +65,7 @@ class Discrete:
         own = self.first_site + np.arange(len(self.measures), dtype=float)
         return np.append(own, self.space.ghosts(own)).astype(np.intp)
 
-    def of(self, vector: Array) -> Array:
+    def of(self, vector: NDArray[Any]) -> Array:
         """Its part of a vector, as (rows, sites)."""
         return vector[self.span].reshape(self.shape)
 

@@ -153,7 +153,8 @@ class SampledSpace(FieldSpace):
         moments = [np.zeros((mesh.dim + 1, 0))]
         tags = [np.zeros(0, np.int32)]
         for patch in region.patches(self.degree):
-            sums = [self.by_site(patch.weights * factor) for factor in (1.0, *patch.points.axes)]
+            factors: list[Any] = [1.0, *patch.points.axes]
+            sums = [self.by_site(patch.weights * factor) for factor in factors]
             moments.append(np.array([part.ravel() for part in sums]))
             tags.append(np.repeat(patch.tags, sums[0].shape[1]))
         self.measures, *firsts = np.hstack(moments)

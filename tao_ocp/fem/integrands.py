@@ -147,7 +147,7 @@ class Sample:
                 assembly.add(self._test, self._traces[slot], self._weights * slope)
 
     def add_curvatures(self, assembly: Assembly, multipliers: Array, *, by_state: bool = True) -> None:
-        """Of multipliers · values, as a matrix to be added to its transpose. Unless `by_state`, without the state's own."""
+        """Of multipliers · values, as a matrix to be added to its transpose. The state's own part is `by_state`."""
         samplers = {by: one for by, one in self._calculus.of_order(2).items() if by_state or any(map(kind_of, by))}
         if not samplers or not (tested := self._weights * self._test.of(multipliers)).any():
             return

@@ -265,3 +265,9 @@ def shrink(values: Values, threshold: float) -> Values:
 def proximal(values: Values, threshold: float, lower: Values, upper: Values) -> Array:
     """The minimiser of ½ (u - value)² + threshold |u| between the bounds."""
     return np.minimum(np.maximum(shrink(values, threshold), lower), upper)
+
+
+def proximal_residual(values: Array, slopes: Array, threshold: float, lower: Values, upper: Values) -> Array:
+    """values - proximal(values - slopes), in a form that does not lose a small slope beside a large value."""
+    free = slopes + np.clip(values - slopes, -threshold, threshold) if threshold else slopes
+    return np.maximum(np.minimum(free, values - lower), values - upper)

@@ -8,7 +8,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from tao_ocp.objective.coordinates import Coordinates, Lowered, Part, Rows, proximal
+from tao_ocp.objective.coordinates import Coordinates, Lowered, Part, Rows, proximal_residual
 from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.tangent import Tangent
@@ -218,7 +218,7 @@ class Evaluation(Generic[R]):
         squares = np.zeros(2)
         for part in self.coordinates.parts:
             own = values(part)
-            residual = own - part.project(own - self.site_gradient(part, own))
+            residual = proximal_residual(own, self.site_gradient(part, own), part.threshold, *part.bounds())
             squares += part.size * (part.measures @ residual**2), part.size * (part.measures @ own**2)
         residual_square, norm_square = summed(self.coordinates.comm, squares)
         return math.sqrt(residual_square), math.sqrt(norm_square)
@@ -248,8 +248,8 @@ class Evaluation(Generic[R]):
             own = values(part)
             slope = self.site_gradient(part, own)
             least = part.lowest_mass
-            best = proximal(own - slope / least, part.threshold / least, *part.bounds())
-            change = (slope + least / 2 * (best - own)) * (best - own) + part.threshold * (np.abs(best) - np.abs(own))
+            step = -proximal_residual(own, slope / least, part.threshold / least, *part.bounds())
+            change = (slope + least / 2 * step) * step + part.threshold * (np.abs(own + step) - np.abs(own))
             gain -= part.size * (part.measures @ change)
         return max(total(self.coordinates.comm, gain), 0.0)
 

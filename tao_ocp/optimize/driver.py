@@ -111,10 +111,9 @@ class Driver:
         if not is_affordable(self.functional, anyway=self._sqp is not None):
             return None
         assert self._scales is not None
-        has_basis = self._sqp is not None and not self.functional.where.grid.steady
-        return LinearFit(
-            trial, self._sqp.basis if has_basis else response_basis(trial, self._scales.probes(trial.vector))
-        )  # type: ignore[union-attr]
+        if self._sqp is not None and not self.functional.where.grid.steady:
+            return LinearFit(trial, self._sqp.basis)
+        return LinearFit(trial, response_basis(trial, self._scales.probes(trial.vector)))
 
     def _first_evaluation(self) -> Evaluation[MeshResponse]:
         """A search that has no scale yet gets it here."""

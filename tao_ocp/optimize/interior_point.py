@@ -81,7 +81,7 @@ class InteriorPoint:
             return _Move(step, shift, change, 1 / max(largest(self.comm, fastest), 1e-3))
 
         def products(move: _Move, length: float) -> Array:
-            return (slack + length * move.slack) * (multiplier + length * move.multiplier)
+            return (slack + length * move.slack) * (multiplier + length * move.multiplier)  # type: ignore[return-value]
 
         gap = self.gap
         move = direction(0.0, rough=True)

@@ -186,6 +186,9 @@ class Newton:
     def _longest(self, iterate: Iterate, step: NewtonStep) -> float:
         """The share of a step that keeps the unknowns within the radius."""
         length = 1.0
+        if self._scales is not None and step.indefinite and not step.curvature:
+            # Without any curvature, the step's own length means nothing.
+            length = max(1.0, self._radius / (self._scales.length(step.vector, iterate.trial.vector) or math.inf))
         while self._scales is not None:
             start = iterate.trial.vector
             reached = self._coordinates.vector(self.values(iterate.point + length * step.vector))

@@ -31,7 +31,7 @@ def newton_step(
     residual = system.residual
     step = NewtonStep(coordinates.zeros(), misfit=misfit)
     direction, image, lowered = (coordinates.zeros() for _ in range(3))
-    # Without a preconditioner, the direction's lowered values follow from the residual's, which saves a pass over the sites.
+    # Without a preconditioner, the direction's lowered values follow from the residual's, which saves a pass.
     residual_lowered = coordinates.zeros() if preconditioner.trivial else lowered
     target = 0.0
     norm = 0.0

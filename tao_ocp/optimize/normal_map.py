@@ -90,7 +90,7 @@ class NewtonSystem:
             step[part.span][idle] += residual[idle]
             residual[idle] = 0
             if part.unknown in self.coordinates.nodal:
-                hidden += part.size * (part.measures @ part.lift(residual) ** 2)
+                hidden += part.size * float(part.measures @ part.lift(residual) ** 2)
         # A node between active and inactive sites cannot correct the ones without disturbing the others, and the
         # Hessian amplifies that. It is done only if the active ones need it far more.
         if self.coordinates.nodal and total(self.coordinates.comm, hidden) > (_HIDDEN_RESIDUAL * norm) ** 2:

@@ -16,7 +16,7 @@ from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.evaluation import Accuracy, Evaluation, MeshResponse
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.trial import Trial
-from tao_ocp.optimize.method import ROUGH, Iterate, Method, Monitor, Outcome, Stop, accepted_gap, tolerances
+from tao_ocp.optimize.method import ROUGH, Iterate, Method, Monitor, Outcome, Progress, Stop, accepted_gap, tolerances
 from tao_ocp.optimize.search import PathStage, Search
 from tao_ocp.parallel import Array, summed, total
 
@@ -99,7 +99,7 @@ class Weighting:
                     excess[limit.nodes] = (values - values.clip(limit.lower[row], limit.upper[row])) / limit.slope
                     for term in self.goals.quadratics:
                         share = step + 2 == len(trial.levels) if term.at_end else size
-                        tracked += share * (excess @ term.curvature(step, excess))
+                        tracked += share * float(excess @ term.curvature(step, excess))
         tracked = total(self.goals.comm, tracked)
         return float(squared / moved + max(tracked, 0) / squared) if moved else 0.0
 
@@ -115,6 +115,8 @@ class PenaltyPath:
         self._size = size
         self._own_tolerance = own_tolerance
         self._weighting: Weighting | None = None
+        self._is_requested = False
+        """Whether a stop has been asked for. A method that has just met its tolerance does not tell."""
 
     def values(self, point: Array) -> Rows:
         return self._method.values(point)
@@ -137,6 +139,8 @@ class PenaltyPath:
             violation = weighting.allowed * float((errors / np.where(allowed > 0, allowed, 1e-300)).max())
             rough = outcome.failure is None and outcome.optimality > tolerance and outcome.gap is None
             met = search.weight == goal if goal else violation <= weighting.allowed * (_DOUBT if rough else 1)
+            if self._is_requested and (rough or not met):
+                return replace(outcome, failure=Stop.REQUEST)
             if met and rough:
                 wanted = tolerance
                 continue
@@ -154,7 +158,7 @@ class PenaltyPath:
             wanted = tolerance if weight == goal else ROUGH
 
     def _weighted(self, iterate: Iterate) -> Weighting:
-        """Without prices, the constraints may be all that keeps the objective bounded, so their weight is never zero."""
+        """Without prices, the constraints may be all that bounds the objective, so their weight is never zero."""
         trial = iterate.trial
         limits = trial.functional.goals.limits
         iterate.reaches = np.array([limit.extent(trial.values) or 1.0 for limit in limits])
@@ -174,7 +178,13 @@ class PenaltyPath:
         response = iterate.evaluation.response.with_accuracy(accuracy).with_penalty(penalty)
         iterate.evaluation = replace(iterate.evaluation, response=response).moved_to(values)
         del response
-        outcome = self._method.minimise(iterate, tolerance, monitor)
+
+        def watched(progress: Progress) -> Stop | None:
+            stop = monitor(progress)
+            self._is_requested |= stop is Stop.REQUEST
+            return stop
+
+        outcome = self._method.minimise(iterate, tolerance, watched)
         if iterate.evaluation.response.rough:
             with suppress(StateError):
                 iterate.evaluation = iterate.evaluation.moved_to(values)

@@ -13,6 +13,8 @@ _USUAL_ITERATIONS = 4
 _MOST_FORESEEN_GAIN = 300.0
 _SAFETY = 2.0
 _MOST_STEPS_UNMEASURED = 8
+_LEAST_REDUCTION = 1e-4
+_MOST_REDUCTION = 2e-2
 _Reason = PETSc.SNES.ConvergedReason
 
 
@@ -32,6 +34,13 @@ class StepJudge:
     @property
     def wants_new_matrix(self) -> bool:
         return self.renew or self._careful
+
+    @property
+    def linear_reduction(self) -> float:
+        """Solving with an old matrix much more exactly than that matrix is right would be wasted."""
+        if self._careful or not math.isfinite(self._contraction):
+            return _LEAST_REDUCTION
+        return min(max(self._contraction / 4, _LEAST_REDUCTION), _MOST_REDUCTION)
 
     def begin(self, *, careful: bool, nonlinear: bool) -> None:
         self._careful, self._nonlinear = careful, nonlinear

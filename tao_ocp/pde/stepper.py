@@ -232,7 +232,7 @@ class Stepper:
             self._held_shift = shift
             judge.matrix_renewed()
         if not self.matrix.direct and math.isfinite(judge.target):
-            reduction = 0 if self._equation.constant else 1e-4
+            reduction = 0 if self._equation.constant else judge.linear_reduction
             self.matrix.ksp.setTolerances(rtol=reduction, atol=max(judge.target / 2, 1e-300))
 
 

@@ -150,9 +150,9 @@ class CoarseModel:
             by_unknown.setdefault(part.unknown, []).append(shares)
         grams = {}
         for wide in self._wide:
-            factors = self.share * self._compliances(wide)
+            compliances = self.share * self._compliances(wide)
             for row, gram in enumerate(wide.grams(by_unknown[wide.field])):
-                gram *= factors[row] or 1e-100
+                gram *= compliances[row] or 1e-100
                 grams[self._model.variables.of_row(wide.field, row).start] = gram
         explicit = slice(self._explicit.size)
         shares = self._gathered([own for unknown in self._explicit.spans for own in by_unknown[unknown]]).clip(1e-30)

@@ -42,6 +42,8 @@ class Curvature:
     """With it, the equation's curvature by the state counts."""
     convex: bool = False
     """Whether that is to count only as far as each step stays convex."""
+    stride: int = 1
+    """For so many steps the equation's curvature may be frozen."""
     level_costs: Array | None = None
     """A further Hessian on the basis, for the end of each step."""
 
@@ -63,6 +65,7 @@ class SmallModel:
         self.functional = functional
         self._where = functional.where
         self._rough = rough
+        self._projected: list[ProjectedStep] = []
         self.projection = Projection(functional, functions, rough=rough)
         self.size = len(functions)
         self.variables = Variables(functional, explicit, wide, self.size)
@@ -88,13 +91,19 @@ class SmallModel:
         own = [source.coupling.transposed(step, function) for function in self.projection.functions]
         return np.hstack(self._where.comm.allgather(np.reshape(own, (self.size, len(source.unknown.measures)))))
 
-    def linearise(self, trial: Trial, curvature: Curvature, spans: int) -> Chain:
-        """With the nonlinear terms frozen on so many `spans` of time. Raises StateError."""
+    def linearise(self, trial: Trial, curvature: Curvature, spans: int, *, as_before: bool = False) -> Chain:
+        """With the nonlinear terms frozen on so many `spans` of time. Raises StateError.
+
+        `as_before` spares their projection, and keeps that of the last call.
+        """
         self._trial = trial
         self._curvature = curvature
         self._maps: list[StepMap] = []
         adjoint = None if self.functional.blocks.prescribing else curvature.adjoint
-        projected = self.projection.steps(trial, spans, adjoint, convex=curvature.convex)
+        projected = self.projection.steps(trial, spans, adjoint, convex=curvature.convex, stride=curvature.stride)
+        if not self._rough:
+            self._projected = self._projected if as_before and self._projected else list(projected)
+            projected = iter(self._projected)
         stages: list[Stage] = []
         earlier = None
         for steps, (variables, born) in zip(self.stages, self._live, strict=True):

@@ -55,20 +55,24 @@ class Projection:
         return np.ascontiguousarray(self._functional.where.nodes.expand(self.functions).T)
 
     def steps(
-        self, trial: Trial, spans: int, adjoint: Array | None = None, *, convex: bool = False
+        self, trial: Trial, spans: int, adjoint: Array | None = None, *, convex: bool = False, stride: int = 1
     ) -> Iterator[ProjectedStep]:
         """Each step in turn. The nonlinear terms are frozen on each of about so many `spans` of time.
 
         With an `adjoint` they add their curvature; if it is to be `convex`, only as far as the sum stays so.
+        The curvature is frozen for at least `stride` steps, as it matters less than the slopes.
         """
         grid = self._grid
+        bends: Curvatures = {}
+        bent_until = 0
         for first, end in pairwise(self._edges(spans)):
             middle = (first + end) // 2
             linearisation = self._equation.linearised_along(trial.levels, middle, trial.choice)
             slopes = self._slopes(linearisation)
-            bends: Curvatures = {}
-            if linearisation is not None and adjoint is not None:
-                seconds = linearisation.curvatures(adjoint[first:end].mean(axis=0))
+            is_due = first >= bent_until or first in grid.size_changes
+            if linearisation is not None and adjoint is not None and is_due:
+                bent_until = max(end, first + stride)
+                seconds = linearisation.curvatures(adjoint[first:bent_until].mean(axis=0))
                 wanted = (pair for pair in seconds if not convex or pair == ("state", "state"))
                 bends = {pair: -seconds[pair].project(self.columns) for pair in wanted}
             costs: list[Array] = []

@@ -24,7 +24,7 @@ class Gathering:
         self.size = 0
         self.spans: dict[Discrete, slice] = {}
         own = [np.zeros(0, np.intp)]
-        places = [np.zeros(0, np.intp)]
+        places: list[Any] = [np.zeros(0, np.intp)]
         for unknown in unknowns:
             self.spans[unknown] = slice(self.size, self.size + unknown.rows * unknown.sites)
             sites = self.size + unknown.first_site + np.arange(len(unknown.measures))

@@ -55,7 +55,8 @@ def wave_basis(at: MeshResponse, *, enlarged: bool) -> Basis:
     local = [partial(_input_load, source) for source in sources if not source.unknown.space.region.everything]  # type: ignore[union-attr]
     costs, bounded = _watched_loads(functional) if len(local) < len(sources) or not sources else ([], [])
     seeds = Basis(equation)
-    for load in (*local, *costs, *bounded):
+    loads: list[Callable[[Array], Array]] = [*local, *costs, *bounded]
+    for load in loads:
         for waves in _batches(islice(_waves(equation), limit // 2)):
             seeds.extend(np.array([load(wave) for wave in waves]) / shares)
     if 0 < len(equation.inputs.names) <= limit // 4:

@@ -154,7 +154,13 @@ def read_search(path: Path, record: dict[str, Any], functional: Functional, *, w
 def read_tables(path: Path, functional: Functional, tables: list[Table]) -> None:
     """Collective. Fill their rows in."""
     tolerance = min(1e-9 * float(np.ptp(functional.where.mesh.bounds, axis=0).max()), 0.1)
-    together(functional.comm, lambda: [_read_table(path, table, tolerance) for table in tables if len(table.locations)])
+
+    def read() -> None:
+        for table in tables:
+            if len(table.locations):
+                _read_table(path, table, tolerance)
+
+    together(functional.comm, read)
 
 
 def _read_table(path: Path, table: Table, tolerance: float) -> None:

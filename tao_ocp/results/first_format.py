@@ -1,6 +1,6 @@
 """Checkpoints of format 1, which have one table and no multipliers.
 
-For a file of the shorthand alone, the table has a row for each of the control's, and a column for each site or actuator.
+For a file of the shorthand alone, the table has a row for each of the control's, and a column a site or actuator.
 For any other it has one row: the unknowns in turn, row by row, with a field's sites sorted by place.
 """
 

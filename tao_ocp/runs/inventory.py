@@ -57,7 +57,8 @@ def powers(model: Model) -> Iterator[str]:
         for name, load in equation.sources(step, model.unknowns.initial):
             by_name[name][step] += load.sum()
     exchanging = {REACTION, *(term.name for term in equation.exchanges)}
-    chosen = {*equation.inputs.names, *(term.name for term in (*equation.driven, *equation.inputs.fields))}
+    chosen = {*equation.inputs.names, *(term.name for term in equation.driven)}
+    chosen |= {source.name for source in equation.inputs.fields}
     for name, values in by_name.items():
         if name not in exchanging and name not in controls:
             course = _course(summed(model.comm, values), grid.sizes)

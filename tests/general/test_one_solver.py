@@ -7,6 +7,7 @@ from mpi4py import MPI
 from solving import problem_of, solve
 from solving import tao_ocp as program
 
+import tao_ocp
 from tao_ocp.checks.memory import estimate
 from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at
 from tao_ocp.runs.model import Model
@@ -64,6 +65,16 @@ def test_an_absolute_value_may_hold_an_unknown_at_zero():
     }
     # With h for the heat, the cost is (h - 1)² + h / 2, which is least at h = 3/4.
     assert solve(document)["objective"] == pytest.approx(7 / 16, rel=1e-5)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("last", [2, 3, 4, 5])
+def test_a_callback_stops_the_penalty_path_at_once(last):
+    document = SHORT | {"state_bounds": CAP, "solver": {"method": "newton"}}
+    seen = []
+    result = tao_ocp.solve(document, callback=lambda it: seen.append(it.iteration) or it.iteration == last)
+    assert seen[-1] == last
+    assert not result.converged
 
 
 @pytest.mark.mpi

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from solving import problem_of, saved
+
+import tao_ocp
+from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.optimize.sqp.quadratic import Quadratic
 from tao_ocp.reduced import model as small_model
 from tao_ocp.reduced.basis import Basis
-
-import tao_ocp
-from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.runs.derivative_tests import taylor_test_at_first_guess
 from tao_ocp.runs.model import Model
 
@@ -143,7 +143,10 @@ def with_assembled_terms(document):
     field = {"varies": "both" if "time" in document else "space", "space": "P1", "initial": "x"}
     document["unknowns"]["load"] = field
     document["equation"]["source"] = document["equation"].get("source", "0") + " + (1 + x) * load"
-    document["cost"] += [{"of": "(state - x)^2 + load^2", "on": "domain"}, {"of": "state^2", "on": "xmax", "when": "end"}]
+    document["cost"] += [
+        {"of": "(state - x)^2 + load^2", "on": "domain"},
+        {"of": "state^2", "on": "xmax", "when": "end"},
+    ]
     document["constraint"].append({"of": "2 * state - x", "on": "domain", "upper": 9})
     return document
 
@@ -159,7 +162,9 @@ def test_the_small_model_on_a_whole_basis_has_the_derivatives_of_the_sweeps(seed
     basis = Basis(functional.equation)
     basis.take_everything()
     if stages == "many":
-        monkeypatch.setattr(small_model.Variables, "stages", lambda *_: [range(n, n + 1) for n in range(len(trial.levels) - 1)])
+        monkeypatch.setattr(
+            small_model.Variables, "stages", lambda *_: [range(n, n + 1) for n in range(len(trial.levels) - 1)]
+        )
     model = small_model.SmallModel(functional, basis.rows, unknowns.each, dense=True)
     curvature = small_model.Curvature(lagrangian.curvature, prices=True, adjoint=lagrangian.adjoint)
     chain, gathering = model.linearise(trial, curvature, len(trial.levels)), model.variables.explicit

@@ -126,6 +126,10 @@ class Iterations:
         self._names = self._joined(own_names, 2 * region.names[self._rows.places] + (self._rows.signs > 0), -1)
         self._proximal = np.where(free, _PROXIMAL / len(free), 1e30) * given.cost_size / given.value_sizes**2
         self._shift = 0.0
+        self._iterate: InteriorPoint
+        self._values: Array
+        self._excess: float
+        self._room: Array
         path = [saved for saved in (earlier._path if earlier else []) if saved.infeasible == given.infeasible]
         while path:
             if self._carry_over(path.pop()) and self._measured().gap <= _WARM * self._iterate.gap:

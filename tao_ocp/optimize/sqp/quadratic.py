@@ -88,7 +88,7 @@ class Quadratic:
 
         def added(stage: int) -> Array:
             scaled = self.rows[stage] * roots[stage][:, None]
-            return scaled.T @ scaled  # type: ignore[no-any-return]
+            return scaled.T @ scaled  # type: ignore[return-value]
 
         factors = Riccati(self.chain, np.append(diagonal[: self._explicit], np.zeros(self._loads)), grams, added)
 

@@ -38,6 +38,8 @@ _DEARER_THAN_A_SWEEP = 1e3
 # Beyond so many space-time nodes, the nonlinear terms are at first frozen on so many spans of time.
 _EVERY_STEP = 200_000
 _FIRST_SPANS = 8
+# Their projection then serves as long as the unknowns have moved by less than this, in their scales.
+_NEAR = 1e-2
 # So many entries of the constraints' Jacobian are formed, to see how far the unknowns can move each.
 _SAMPLED_ENTRIES = 1e6
 
@@ -119,6 +121,10 @@ class Subproblem:
         is_dear = nonlinear and not nonlinear.varies and where.nodes.total * where.grid.steps > _EVERY_STEP
         self.spans = _FIRST_SPANS if is_dear else where.grid.steps
         """Of time, on each of which the nonlinear terms are frozen."""
+        self._is_dear = bool(is_dear)
+        self._projected_at = np.zeros(0)
+        self._projected_spans = 0
+        self._stride = max(where.grid.steps // self.spans, 1)
         self.iterations = 0
         self.reaches = np.zeros(len(self._goals.limits))
         """How far a step of one scale can move each constraint."""
@@ -210,8 +216,19 @@ class Subproblem:
         assert self._model is not None
         pointwise = partial(trial.direct_curvature, trial.weights) if curved is Curved.COSTS else lagrangian.curvature
         adjoint = None if curved is Curved.COSTS else lagrangian.adjoint
-        curvature = Curvature(pointwise, prices=True, adjoint=adjoint, convex=curved is Curved.CONVEX)
-        self._hessian = Quadratic(self._model.linearise(trial, curvature, self.spans), self._wide, self._diagonal)
+        curvature = Curvature(
+            pointwise, prices=True, adjoint=adjoint, convex=curved is Curved.CONVEX, stride=self._stride
+        )
+        is_near = self._is_dear and not is_new and self._projected_spans == self.spans
+        is_near = is_near and self._scales.length(trial.vector - self._projected_at, trial.vector) < _NEAR
+        if not is_near:
+            self._projected_at = trial.vector
+            self._projected_spans = self.spans
+        chain = self._model.linearise(trial, curvature, self.spans, as_before=is_near)
+        self._hessian = Quadratic(chain, self._wide, self._diagonal)
+        if self._is_dear and not functional.sweeps.forward.matrix.direct:
+            # Projecting a step then costs less than solving it twice.
+            self.spans = functional.where.grid.steps
 
     def _new_model(self) -> SmallModel:
         functional = self._functional

@@ -59,6 +59,9 @@ _MOST_RESCALINGS = 20
 _ON_BOUND = 1e-6
 # From so many nodes on, sweeps are only as accurate as the gap needs.
 _ROUGH_FROM = 4000
+# There the last ones have this accuracy, unless their noise is then over this share of the gap that is wanted.
+_FINE_ENOUGH = 1e-9
+_QUIET = 0.3
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
 _PATIENCE = 6
 
@@ -103,6 +106,8 @@ class TrustRegion:
         self._excused = np.zeros(len(self._goals.limits))
         self._worst = np.zeros(len(self._goals.limits))
         """The largest violations of the iterates so far."""
+        self._finest = _FINE_ENOUGH if self._is_dear and not own_tolerance else EXACT
+        """The accuracy of the last sweeps of the state."""
         self._restoring = False
         self._trusted = True
         self._aim = Aim.BEST
@@ -199,11 +204,14 @@ class TrustRegion:
         if self._gap_of(step) <= GAP:
             # A start near the optimum may come without its multipliers, and the noise of rough sweeps can hide a gap.
             is_new = anywhere(self._comm, step.multipliers.any()) > anywhere(self._comm, self._multipliers.any())
-            if is_new or self._trial.accuracy > EXACT:
-                self._gap = min(self._gap, EXACT) if self._trial.accuracy > EXACT else self._gap
+            is_noisy = self._trial.accuracy > EXACT and self._noise > _QUIET * self._wanted * self._subproblem.size
+            is_rough = is_noisy or self._trial.accuracy > self._finest
+            if is_rough:
+                self._finest = EXACT if is_noisy and self._trial.accuracy <= self._finest else self._finest
+                self._gap = min(self._gap, EXACT)
+                self._trial = self._functional.at_lowered(self._trial.lowered, self._trial.levels, self._finest)
+            if is_new or is_rough:
                 self._multipliers = step.multipliers
-                if self._trial.accuracy > EXACT:
-                    self._trial = self._functional.at_lowered(self._trial.lowered, self._trial.levels, EXACT)
                 step = self._linearised_step()
         self._gap = self._gap_of(step)
         self._aim = Aim.BEST
@@ -386,7 +394,8 @@ class TrustRegion:
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self._subproblem.scales
         vector = self._functional.unknowns.snapped(at.vector + step.change, near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
-        trial = self._functional.at(vector, predicted, _accuracies(self._functional, self._gap**2)[0])
+        accuracy = max(_accuracies(self._functional, self._gap**2)[0], self._finest)
+        trial = self._functional.at(vector, predicted, accuracy)
         self._subproblem.learn(at, trial)
         return trial
 

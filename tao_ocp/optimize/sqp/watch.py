@@ -55,7 +55,7 @@ class Watch:
             worst = np.argpartition(np.where(passed, -excess, np.inf), most - 1, axis=1)[:, :most]
             levels, columns = np.nonzero(np.take_along_axis(passed, worst, axis=1))
             sites = worst[levels, columns]
-            watched[:, sites] |= passed[:, sites]
+            watched[:, sites] = np.logical_or(watched[:, sites], passed[:, sites])
             for shift in range(-_NEIGHBOURS, _NEIGHBOURS + 1):
                 watched[(levels + shift).clip(0, len(watched) - 1), sites] = True
         return anywhere(self._comm, added)
