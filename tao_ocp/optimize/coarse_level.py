@@ -112,6 +112,9 @@ class CoarseLevel:
         """For a method whose inner iterations cannot be watched."""
         if self._mode != "auto" or self.model is not None:
             return self._mode != "off"
+        if not self.coordinates.is_priced:
+            # The model may be flat, and a trust region in its norm would then hold nothing back.
+            return False
         return at.response.penalty is not None or self._pays(self._least_stiffness(NewtonSystem(at, point)))
 
     def note_effort(self, iterations: int) -> None:

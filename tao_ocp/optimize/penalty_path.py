@@ -30,6 +30,7 @@ _DOUBT = 1.3
 # The path ends on the lowest rung that meets the tolerance, however it got there: so a resumed run ends alike.
 _RUNG = math.sqrt(_GROWTH)
 _MOST_STAGES = 40
+_ROUGH_WITHOUT_PRICES = 1e-3
 # The weight stays as long as new estimates alone cut the violation to this share.
 _ENOUGH = 0.25
 
@@ -131,7 +132,9 @@ class PenaltyPath:
         weighting = self._weighting = self._weighting or self._weighted(iterate)
         goal = weighting.goal
         penalty = weighting.penalty(search.weight, search.multipliers) if search.weight else None
-        wanted = tolerance if goal and search.weight == goal else ROUGH
+        # Without prices, a small gradient may go on for a long way, which a heavy penalty then makes slow to travel.
+        loose = ROUGH if functional.coordinates.is_priced else max(_ROUGH_WITHOUT_PRICES, tolerance)
+        wanted = tolerance if goal and search.weight == goal else loose
         while True:
             outcome = self._stage(iterate, penalty, wanted, monitor)
             errors, squared = outcome.predicted or (penalty or weighting.penalty(1.0)).measures(iterate.trial.values)
@@ -155,7 +158,7 @@ class PenaltyPath:
                 return Outcome(outcome.optimality, Stop.STALLED if stalled else Stop.INFEASIBLE)
             search.weight = weight
             penalty = weighting.penalty(weight, iterate.known_multipliers() if weighting.carries else None)
-            wanted = tolerance if weight == goal else ROUGH
+            wanted = tolerance if weight == goal else loose
 
     def _weighted(self, iterate: Iterate) -> Weighting:
         """Without prices, the constraints may be all that bounds the objective, so their weight is never zero."""

@@ -24,7 +24,12 @@ _COMPLEMENTARITY = {"tao_subset_type": "matrixfree", "tao_ksp_type": "gmres", "t
 _OPTIONS = {
     "blmvm": {"tao_blmvm_mat_lmvm_hist_size": "20", "tao_blmvm_mat_lmvm_scale_type": "scalar"},
     "bqnls": {"tao_bqnls_mat_lmvm_hist_size": "20", "tao_bqnls_mat_lmvm_scale_type": "scalar"},
-    "bntr": {"tao_bnk_pc_type": "none", "tao_bnk_init_type": "constant", "tao_bnk_ksp_rtol": "1e-2"},
+    "bntr": {
+        "tao_bnk_init_type": "constant",
+        "tao_bnk_ksp_rtol": "1e-2",
+        # The whole vector has about the norm 1, so by default all values of a large field would count as on a bound.
+        "tao_bnk_as_tol": "1e-9",
+    },
     "ssils": _COMPLEMENTARITY,
     "asils": _COMPLEMENTARITY,
 }
@@ -115,6 +120,9 @@ class TaoMethod:
         if self._name in ("blmvm", "bqnls"):
             return
         ksp = tao.getKSP()
+        # bntr reads its options again before each step, so a default among them would undo the coarse level.
+        if self._name == "bntr" and not PETSc.Options().hasName("tao_bnk_pc_type"):
+            ksp.getPC().setType("none")
         if _OPTIONS[self._name] is _COMPLEMENTARITY:
             ksp.getPC().setType("none")
             ksp.setGMRESRestart(100)

@@ -102,8 +102,8 @@ def _of_field(solution: Solution, field: Discrete, formula: Formula) -> dict[str
         for row in range(field.rows):
             candidates = [(own, values_on(patch, row))] if values_on else []
             if is_priced:
-                formula = projection.at(row, lambda step, axis: patch.interpolate(local[step], axis))  # noqa: B023
-                candidates.append((projected, formula))
+                at_points = projection.at(row, lambda step, axis: patch.interpolate(local[step], axis))  # noqa: B023
+                candidates.append((projected, at_points))
             for step in field.steps_of(row):
                 for wanted, share in _samples(where, sampler, step):
                     for errors, values in candidates:

@@ -53,6 +53,14 @@ def test_taos_methods_find_a_coefficient_beside_a_field(method):
 
 
 @pytest.mark.mpi
+def test_the_coarse_level_saves_bntr_most_of_its_sweeps():
+    settings = {"mesh.cells": 24, "time.steps": 16, "solver.method": "bntr"}
+    with_it, without = (solve("bench-heat", settings | {"solver.coarse": mode}) for mode in ("auto", "off"))
+    assert with_it["objective"] == pytest.approx(without["objective"], rel=1e-9)
+    assert with_it["sweeps"] < without["sweeps"] / 3
+
+
+@pytest.mark.mpi
 def test_an_absolute_value_may_hold_an_unknown_at_zero():
     # The mean of the insulated bar is ∫ g u. Only the first step, where g is largest, is worth its price.
     document = {

@@ -78,7 +78,7 @@ def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
     """Of the state and of the adjoint. The gradient's error enters the gap by its square."""
     if functional.where.nodes.total < _ROUGH_FROM:
         return EXACT, 1e-10
-    return min(max(1e-5 * gap, EXACT), 1e-6), min(max(1e-3 * math.sqrt(gap), 1e-7), 1e-3)
+    return min(max(1e-5 * gap, EXACT), 1e-6), min(max(1e-3 * math.sqrt(gap), 1e-6), 1e-3)
 
 
 class TrustRegion:
