@@ -8,6 +8,7 @@ brings them back to curved constraints. While it holds none, steps are judged by
 """
 
 import math
+from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 
@@ -40,6 +41,8 @@ _FUTILE = 1e-10
 _ACCEPTED = 0.02
 _POOR = 0.25
 _GOOD = 0.7
+# Until there is a region, a step need only beat the worst of so many iterates.
+_MEMORY = 3
 # The radius becomes these shares of a poor step's length, and of a failed one's.
 _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
@@ -122,6 +125,7 @@ class TrustRegion:
     def minimise(self, iterate: Iterate, tolerance: float, monitor: Monitor) -> Outcome:
         regular = self._functional.is_regular
         self._trial = iterate.trial
+        self._recent: deque[tuple[float, Array]] = deque(maxlen=_MEMORY)
         self._wanted = tolerance**2 if self._own_tolerance and not regular else accepted_gap(self._trial)
         self._gap = 1.0
         length = 0.0
@@ -330,6 +334,7 @@ class TrustRegion:
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
+        self._recent.append((self._trial.objective + self._trial.fixed_penalty, self._over(self._trial)))
         while self._radius > _LEAST_RADIUS:
             trial, ratio = self._judged(step)
             if ratio < _POOR:
@@ -414,6 +419,10 @@ class TrustRegion:
             # Far from the constraints, their multipliers are no guide to what a violation costs.
             return -1.0
         gain = self._decrease(trial) + self._weights @ (self._over(at) - self._over(trial))
+        if math.isinf(self._radius):
+            # A full step may leave a curved valley a little, which the next one mends (Grippo et al., 1986).
+            merits = [objective + self._weights @ over for objective, over in self._recent]
+            gain += max(merits) - merits[-1]
         return float((gain + self._noise) / self._promise(step))
 
     def _decrease(self, trial: Trial) -> float:
