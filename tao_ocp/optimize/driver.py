@@ -23,7 +23,8 @@ from tao_ocp.optimize.reasons import reason
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.scales import Scales
 from tao_ocp.optimize.search import Search, Verdict
-from tao_ocp.optimize.sqp.trust_region import TrustRegion, first_response
+from tao_ocp.optimize.sqp.accuracy import first_response
+from tao_ocp.optimize.sqp.trust_region import TrustRegion
 from tao_ocp.optimize.tao_methods import TaoMethod
 from tao_ocp.optimize.tao_type import AsTaoType
 from tao_ocp.parallel import Array, anywhere, total

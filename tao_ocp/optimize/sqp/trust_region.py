@@ -18,9 +18,11 @@ from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import Rows, rows_of
 from tao_ocp.objective.evaluation import MeshResponse, evaluation_of
 from tao_ocp.objective.lagrangian import Lagrangian
-from tao_ocp.objective.trial import EXACT, Functional, Trial
+from tao_ocp.objective.trial import EXACT, Trial
 from tao_ocp.optimize.method import GAP, Iterate, Monitor, Outcome, Progress, Stop, accepted_gap, tolerances
 from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.accuracy import ROUGH_FROM, accuracies
+from tao_ocp.optimize.sqp.exponentials import faded, rescaled
 from tao_ocp.optimize.sqp.subproblem import Aim, Curved, Step, Subproblem
 from tao_ocp.parallel import Array, anywhere, total
 from tao_ocp.reduced.basis import Basis
@@ -54,34 +56,13 @@ _OVERCOME = 1e-2
 # Where steps have failed, the second share will do.
 _LEAST = 1e-4
 _NEARLY_LEAST = 1e-2
-# Shares of its promised change that an exponential makes: 1 - 1/e on the way down, and very many on the way up.
-_EXPONENTIAL = (0.55, 0.7)
-_OVERSHOT = 100.0
-_MOST_RESCALINGS = 20
 # The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
 _ON_BOUND = 1e-6
-# From so many nodes on, sweeps are only as accurate as the gap needs.
-_ROUGH_FROM = 4000
-# There the last ones have this accuracy, unless their noise is then over this share of the gap that is wanted.
+# Where sweeps are dear, the last ones have this accuracy, unless their noise is over this share of the wanted gap.
 _FINE_ENOUGH = 1e-9
 _QUIET = 0.3
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
 _PATIENCE = 6
-
-
-def first_response(functional: Functional, values: Rows, multipliers: Array | None) -> MeshResponse:
-    """The Lagrangian at the start, where only a checkpoint brings multipliers."""
-    state, adjoint = _accuracies(functional, 1.0)
-    trial = functional.at_lowered(functional.coordinates.lowered(values), None, state)
-    multipliers = np.zeros(functional.goals.rows) if multipliers is None else multipliers
-    return MeshResponse.of(Lagrangian(trial, trial.with_fixed_penalties(multipliers), adjoint))
-
-
-def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
-    """Of the state and of the adjoint. The gradient's error enters the gap by its square."""
-    if functional.where.nodes.total < _ROUGH_FROM:
-        return EXACT, 1e-10
-    return min(max(1e-5 * gap, EXACT), 1e-6), min(max(1e-3 * math.sqrt(gap), 1e-6), 1e-3)
 
 
 class TrustRegion:
@@ -170,6 +151,8 @@ class TrustRegion:
             if length and gap > _GOOD_GAIN * before:
                 self._subproblem.spans *= 2 if self._subproblem.spans < len(self._trial.levels) else 1
             if not (length := self._move(step)):
+                if settled and precise:
+                    return Outcome(optimality, gap=gap)
                 if not self._is_feasible() and self._is_least(self._step(self._radius, 1.0), _NEARLY_LEAST):
                     return Outcome(1.0, Stop.INFEASIBLE, 1.0)
                 gap = self._gap_of(self._far_step())
@@ -179,7 +162,7 @@ class TrustRegion:
     @property
     def _is_dear(self) -> bool:
         """Whether sweeps cost too much to go on beyond the gap that is asked for."""
-        return self._functional.where.nodes.total >= _ROUGH_FROM and self._functional.sweeps.forward.iterates
+        return self._functional.where.nodes.total >= ROUGH_FROM and self._functional.sweeps.forward.iterates
 
     def _publish(self, iterate: Iterate, step: Step) -> float:
         """Bring the iterate up to date. Returns its optimality."""
@@ -258,7 +241,7 @@ class TrustRegion:
             near = latest.adjoint if latest and self._functional.sweeps.forward.iterates else None
             self._lagrangian = latest = None  # Its memory is free for the next.
             self._lagrangian = latest = Lagrangian(
-                self._trial, multipliers, _accuracies(self._functional, self._gap**2)[1], near
+                self._trial, multipliers, accuracies(self._functional, self._gap**2)[1], near
             )
         return latest
 
@@ -346,8 +329,11 @@ class TrustRegion:
                 # Only where the violation will not go away does its curvature matter more than the cost's.
                 stays = step.excess > 0.9 * self._violation(self._trial)
                 self._restoring = stays and ratio < (2 if self._restoring else 0.9)
-                self._trial = self._rescaled(step, trial)
-                self._multipliers = step.multipliers * self._restoring if step.excess else self._faded(step)
+                self._trial = rescaled(self._trial, step, trial, self._tried, self._over)
+                if step.excess:
+                    self._multipliers = step.multipliers * self._restoring
+                else:
+                    self._multipliers = faded(step, self._trial, self._subproblem.size)
                 return step.length
             if self._gap <= self._wanted and self._is_feasible():
                 break
@@ -369,37 +355,13 @@ class TrustRegion:
                     return corrected, better
         return trial, ratio
 
-    def _rescaled(self, step: Step, trial: Trial) -> Trial:
-        """A linear model takes an exponential, such as a dose, down by a factor e at most, and up without measure."""
-        at = self._trial
-        if not self._goals.has_pointwise_limits:
-            return trial
-        moved, meant = (total(self._comm, step.multipliers @ part) for part in (trial.values - at.values, step.changes))
-        size = total(self._comm, np.abs(step.multipliers) @ np.abs(at.values))
-        share = moved / meant if abs(meant) > size / 2 else 1.0
-        factor = 2.0 if _EXPONENTIAL[0] < share < _EXPONENTIAL[1] else 0.5 if share > _OVERSHOT else 1.0
-        with suppress(StateError):
-            for power in range(1, _MOST_RESCALINGS) if factor != 1 else ():
-                other = self._tried(replace(step, change=factor**power * step.change, levels=None))
-                over = self._over(trial)
-                if (self._over(other) > over).any() or not (over.any() or other.objective < trial.objective):
-                    break
-                trial = other
-        return trial
-
-    def _faded(self, step: Step) -> Array:
-        """Its multipliers. One whose constraint it has left far behind would bend the next model out of shape."""
-        values = self._trial.values
-        room = np.where(step.multipliers > 0, self._goals.upper - values, values - self._goals.lower)
-        return step.multipliers / (1 + np.abs(step.multipliers) * room.clip(0, 1e100) / self._subproblem.size)  # type: ignore[no-any-return]
-
     def _tried(self, step: Step) -> Trial:
         """The sweep starts from the model's prediction, and the basis learns from what that missed."""
         at = self._trial
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self._subproblem.scales
         vector = self._functional.unknowns.snapped(at.vector + step.change, near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
-        accuracy = max(_accuracies(self._functional, self._gap**2)[0], self._finest)
+        accuracy = max(accuracies(self._functional, self._gap**2)[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
         self._subproblem.learn(at, trial)
         return trial
