@@ -24,7 +24,7 @@ def total(comm: Comm, value: Any) -> float:
 def summed(comm: Comm, values: Array) -> Array:
     """Sum an array over the ranks, in place where it is contiguous."""
     values = np.ascontiguousarray(values)
-    if comm.size > 1:
+    if comm.size > 1 and values.size:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
 
@@ -36,7 +36,7 @@ def largest(comm: Comm, value: float) -> float:
 def maxima(comm: Comm, values: Any) -> Array:
     """The greatest of each entry over the ranks."""
     own = np.array(values, dtype=float)
-    if comm.size > 1:
+    if comm.size > 1 and own.size:
         comm.Allreduce(MPI.IN_PLACE, own, op=MPI.MAX)
     return own
 
