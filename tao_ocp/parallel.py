@@ -22,7 +22,7 @@ def total(comm: Comm, value: Any) -> float:
 
 
 def summed(comm: Comm, values: Array) -> Array:
-    """Sum an array over the ranks, in place where it is contiguous."""
+    """Sum an array over the ranks, in place where it is contiguous. An empty one is not communicated."""
     values = np.ascontiguousarray(values)
     if comm.size > 1 and values.size:
         comm.Allreduce(MPI.IN_PLACE, values)

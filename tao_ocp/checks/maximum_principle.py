@@ -36,7 +36,9 @@ class MaximumPrinciple:
 
     def __init__(self, sweeps: Sweeps, levels: Array, choice: Choice) -> None:
         """The levels may end early."""
-        self._equation, self._where, self._choice = sweeps.equation, sweeps.where, choice
+        self._equation = sweeps.equation
+        self._where = sweeps.where
+        self._choice = choice
         steady, fixed = sweeps.where.grid.steady, sweeps.equation.dirichlet.nodes
         self._initial, self._levels = sweeps.initial, levels[int(steady) :]
         self._given = np.concatenate(

@@ -58,7 +58,9 @@ def curvature_at(iterate: Iterate, values: Rows, start: Array, unit: str) -> Cur
 def _smallest_eigenvalue(system: NewtonSystem, start: Array, unit: str) -> Curvature:
     """A Ritz value lies above the true one, so a negative estimate is proof of a saddle."""
     coordinates = system.coordinates
-    vector, lowered, previous = start, coordinates.zeros(), coordinates.zeros()
+    vector = start
+    lowered = coordinates.zeros()
+    previous = coordinates.zeros()
     diagonal: list[float] = []
     beside: list[float] = []
     estimate = Curvature(math.inf, 0.0, unit)

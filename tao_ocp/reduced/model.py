@@ -250,9 +250,7 @@ class SmallModel:
             return
         rows = np.diff(curvature.indptr) > 0
         moves = step_map.moves(used_by(sensors, curvature) | rows)
-        # Without sensors, a rank with no curvature has left already, so the others must not communicate.
-        readings = sensors @ moves
-        step_map.readings = summed(self._where.comm, readings) if sensors.shape[0] else readings
+        step_map.readings = summed(self._where.comm, sensors @ moves)
         moves[self.functional.unknowns.variables :] = step_map.readings
         half += moves[rows].T @ (curvature @ moves)[rows]
 
