@@ -1,5 +1,6 @@
 """From the first guess to the optimum, by any method."""
 
+import math
 from contextlib import suppress
 from functools import partial
 
@@ -49,6 +50,7 @@ class Driver:
         self._sqp: TrustRegion | None = None
         self._scales: Scales | None = None
         self._closest: tuple[float, Array, float] | None = None
+        self._last_objective = math.inf
 
     def point_of(self, values: Rows) -> Array:
         """The method's point for these values of the unknowns, moved between their bounds."""
@@ -212,11 +214,13 @@ class Driver:
         """Newton's method would spend long on a gradient that no longer matters: if it creeps, or under constraints."""
         history = self._search.history
         at = progress.iterate.at
+        change = abs(at.trial.objective - self._last_objective)
+        self._last_objective = at.trial.objective
         if self.name != "newton" or self._recorder.own_tolerance or not progress.moved or len(history) < 2:
             return False
         before, latest = history[-2:]
         # The gap is certain only with prices. Without them, the objective must also have come to rest.
-        if not at.coordinates.is_priced and abs(latest.objective - before.objective) > _AT_REST * at.trial.size:
+        if not at.coordinates.is_priced and change > _AT_REST * at.trial.size:
             return False
         is_slow = latest.penalty == before.penalty and latest.optimality > before.optimality / 2
         is_slow |= not (self.functional.is_regular and self.functional.goals.penalties.all())

@@ -49,7 +49,7 @@ def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog, *, 
         for unknown, heater in _controls(control, slots):
             if any(unknown.name == other.name for other in problem.unknowns):
                 log.fault(f"unknowns.{unknown.name}", f"has the same name as {unknown.key}", "choose another")
-            unknowns.append(replace(unknown, follows_steps=follows_steps, clipped=problem.shorthand is None))
+            unknowns.append(replace(unknown, follows_steps=follows_steps, clipped=False))
             heaters.append(heater)
             costs += _prices(control, unknown)
         if control.space == "variational" and (reader := _reader_of(slots[0], problem, end)):
