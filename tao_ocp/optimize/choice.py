@@ -94,11 +94,10 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
 
 def is_affordable(functional: Functional, *, anyway: bool) -> bool:
     """Whether dense matrices in all values of the unknowns are. A run that has paid for a model `anyway` gets more."""
-    where = functional.where
     count = functional.unknowns.count
     if anyway:
         return count**2 <= _MOST_ENTRIES
-    work = where.grid.steps * where.nodes.total * count**2
+    work = functional.where.grid.steps * functional.where.nodes.total * count**2
     return count <= _FEW_VALUES or (count**3 <= _AFFORDABLE and work <= _AFFORDABLE_PROJECTION)
 
 

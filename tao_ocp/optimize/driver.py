@@ -1,6 +1,5 @@
 """From the first guess to the optimum, by any method."""
 
-import math
 from contextlib import suppress
 from functools import partial
 
@@ -50,7 +49,7 @@ class Driver:
         self._sqp: TrustRegion | None = None
         self._scales: Scales | None = None
         self._closest: tuple[float, Array, float] | None = None
-        self._last_objective = math.inf
+        self._last_objective = np.inf
 
     def point_of(self, values: Rows) -> Array:
         """The method's point for these values of the unknowns, moved between their bounds."""
@@ -84,11 +83,10 @@ class Driver:
 
     def solve(self, search: Search) -> Verdict:
         """It changes the search as it goes."""
-        functional = self.functional
         self.begin(search, measure=self.name != "sqp")
         iterate = self.iterate
         method = self._chosen()
-        weights = Discrepancy(iterate.at.trial, self.linear_fit) if functional.automatic.any() else None
+        weights = Discrepancy(iterate.at.trial, self.linear_fit) if self.functional.automatic.any() else None
         outcome = self._minimise(method, weights.first if weights and not search.automatic else None)
         while weights and outcome.failure is None and (weight := weights.next(iterate.at.trial)):
             outcome = self._minimise(method, weight)
@@ -96,7 +94,7 @@ class Driver:
         if weights and (doubt := weights.doubt):
             if weights.failed:
                 return Verdict(False, f"{doubt.key}: {doubt.cause}", outcome.optimality, gap)
-            functional.where.findings.warn(doubt.key, doubt.cause, doubt.hint)
+            self.functional.where.findings.warn(doubt.key, doubt.cause, doubt.hint)
         words = reason(outcome, gap, iterate, self._scales, self._recorder)
         return Verdict(outcome.failure is None, words, outcome.optimality, gap)
 
@@ -163,8 +161,7 @@ class Driver:
 
     def _chosen(self) -> Method:
         own_tolerance = self._recorder.own_tolerance
-        if self.name == "sqp":
-            assert self._scales is not None
+        if self.name == "sqp" and self._scales:
             self._sqp = TrustRegion(self.iterate.at, self._scales, own_tolerance=own_tolerance)
             return partial(within_tao, self._sqp)
         if self.name == INTERIOR_POINT:

@@ -4,7 +4,7 @@ import copy
 
 import pytest
 from mpi4py import MPI
-from solving import problem_of, saved, solve
+from solving import problem_of, saved, simulate, solve
 from solving import tao_ocp as program
 
 import tao_ocp
@@ -68,6 +68,13 @@ def test_a_cost_of_zero_changes_nothing(space, shared_path):
     )
     for key in ("method", "iterations", "sweeps", "objective"):
         assert beside[key] == plain[key], key
+
+
+def test_a_cost_of_zero_does_not_change_what_is_simulated():
+    beyond = {"control.initial": 5}
+    plain = simulate(SHORT, beyond)
+    assert simulate(SHORT | {"cost": [{"of": "0"}]}, beyond)["objective"] == pytest.approx(plain["objective"])
+    assert plain["terms"]["control"] == pytest.approx(1e-2 / 2 * 5**2)
 
 
 def test_a_variational_control_names_the_formula_that_needs_its_values():

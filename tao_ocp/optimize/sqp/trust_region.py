@@ -307,7 +307,7 @@ class TrustRegion:
         return 0.0
 
     def _judged(self, step: Step) -> tuple[Trial | None, float]:
-        """The trial of a step, or or of its second-order correction if that is better; and its ratio."""
+        """The trial of a step, or of its second-order correction if that is better; and its ratio."""
         trial = None
         ratio = -math.inf
         with suppress(StateError):
