@@ -1,22 +1,32 @@
 """Formulas of a step's variables, tested and summed over sites, with their first and second derivatives."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from tao_ocp.fem.region import repays_compiling
 from tao_ocp.fem.sampler import Points, Sampler, Values
 from tao_ocp.fem.sites import Sites
 from tao_ocp.fem.traces import Assembly, Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula, derivative
+from tao_ocp.problem.formulas.blends import with_blends_named
 from tao_ocp.problem.formulas.expr import ZERO
-from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, source_of
+from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, source_of, unknowns_in
 
 Slots = tuple[str, ...]
+
+# On fewer points, a call of compiled code takes as long as NumPy.
+_COMPILED_POINTS = 500
+
+
+def _slots_of(expr: Expr) -> Slots:
+    return tuple(sorted(name for name in expr.variables if kind_of(name) or source_of(name) in LEVELS))
 
 
 @lru_cache(1024)
@@ -28,23 +38,51 @@ def derivatives(expr: Expr, slots: Slots) -> dict[Slots, Expr]:
     return {by: part for by, part in found.items() if part is not ZERO or not by}
 
 
+class Blend:
+    """A weighted sum of numbers and schedules, which stands in a formula as one slot."""
+
+    def __init__(self, unknowns: Unknowns, formula: Formula, points: Points) -> None:
+        where = unknowns.where
+        members = unknowns_in(formula.expr)
+        self.value = Sampler(where, formula, points)
+        slopes = (Formula(formula.key, derivative(formula.expr, member)) for member in members)
+        self._weights = [Sampler(where, slope, points) for slope in slopes]
+        self._entries = np.array([[unknowns.columns[member].start for member in members]])
+
+    def trace(self, time: float, given: Mapping[str, Values]) -> Trace:
+        """From a step's variables to its change."""
+        weights = np.broadcast_arrays(*(np.atleast_2d(weight.given(time, given)) for weight in self._weights))
+        return Trace(self._entries, np.stack(weights, axis=-1))
+
+
 class Calculus:
     """A formula on some points. Its derivatives are prepared when they are first needed."""
 
     def __init__(self, unknowns: Unknowns, formula: Formula, points: Points) -> None:
-        self.unknowns, self.formula, self.points = unknowns, formula, points
-        self.slots = tuple(sorted(v for v in formula.expr.variables if kind_of(v) or source_of(v) in LEVELS))
-        self.value = Sampler(unknowns.where, formula, points)
+        self.unknowns = unknowns
+        self.formula = formula
+        self.points = points
+        self.slots = _slots_of(formula.expr)
+        self.value = self._sampler(formula.expr)
         self._samplers: dict[int, dict[Slots, Sampler]] = {}
+
+    @cached_property
+    def blends(self) -> dict[str, Blend]:
+        """By the slots that stand for them in the derivatives."""
+        sums = with_blends_named(self.formula.expr)[1].items()
+        return {name: Blend(self.unknowns, Formula(self.formula.key, expr), self.points) for name, expr in sums}
 
     def of_order(self, order: int) -> dict[Slots, Sampler]:
         if order not in self._samplers:
-            self._samplers[order] = {
-                by: Sampler(self.unknowns.where, Formula(self.formula.key, expr), self.points)
-                for by, expr in derivatives(self.formula.expr, self.slots).items()
-                if len(by) == order
-            }
+            outer = with_blends_named(self.formula.expr)[0]
+            found = derivatives(outer, _slots_of(outer))
+            self._samplers[order] = {by: self._sampler(expr) for by, expr in found.items() if len(by) == order}
         return self._samplers[order]
+
+    def _sampler(self, expr: Expr) -> Sampler:
+        where = self.unknowns.where
+        compiled = repays_compiling(where, where.sweeps) and math.prod(self.points.shape) >= _COMPILED_POINTS
+        return Sampler(where, Formula(self.formula.key, expr), self.points, compiled=compiled)
 
     def traces(self, sites: Sites) -> dict[str, Trace]:
         """For all slots but the sensors'."""
@@ -136,6 +174,7 @@ class Sample:
         self._test.add(self._weights * self._calculus.value.given(self._time, self._given), vector)
 
     def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
+        traces = self._with_blends()
         for (slot,), sampler in self._calculus.of_order(1).items():
             if by_state or kind_of(slot):
                 slope = sampler.given(self._time, self._given)
@@ -144,16 +183,23 @@ class Sample:
                     value = self._given[slot]
                     beside = self._given | {slot: value + np.maximum(1e-9 * np.abs(value), 1e-14)}
                     slope = _finite(np.where(np.isfinite(slope), slope, sampler.given(self._time, beside)))
-                assembly.add(self._test, self._traces[slot], self._weights * slope)
+                assembly.add(self._test, traces[slot], self._weights * slope)
 
     def add_curvatures(self, assembly: Assembly, multipliers: Array, *, by_state: bool = True) -> None:
         """Of multipliers · values, as a matrix to be added to its transpose. The state's own part is `by_state`."""
         samplers = {by: one for by, one in self._calculus.of_order(2).items() if by_state or any(map(kind_of, by))}
         if not samplers or not (tested := self._weights * self._test.of(multipliers)).any():
             return
+        traces = self._with_blends()
         for (first, second), sampler in samplers.items():
             bend = _finite(sampler.given(self._time, self._given)) * (0.5 if first == second else 1.0)
-            assembly.add(self._traces[first], self._traces[second], tested * bend)
+            assembly.add(traces[first], traces[second], tested * bend)
+
+    def _with_blends(self) -> dict[str, Trace]:
+        """The traces that the derivatives need. It adds the blends' values to those that are given."""
+        blends = self._calculus.blends.items()
+        self._given |= {name: blend.value.given(self._time, self._given) for name, blend in blends}
+        return self._traces | {name: blend.trace(self._time, self._given) for name, blend in blends}
 
 
 def _finite(values: Values) -> Values:

@@ -71,7 +71,7 @@ def _by_step(region: Region, formula: Formula, weight: Formula, test: Axis) -> t
     where = region.where
     nodes, steps = where.nodes, where.grid.steps
     local, squares = where.storage.zeros(steps, nodes.local), np.zeros(steps)
-    for patch in region.patches(DATA_DEGREE, every_step=True):
+    for patch in region.patches(DATA_DEGREE, sweeps=1):
         data, weights = Sampler(where, formula, patch.points), Sampler(where, weight, patch.points)
         for step in range(steps):
             values = data.mean(step)

@@ -149,7 +149,7 @@ class PointwiseTerms:
             self.curved.update(pairs, (pair[::-1] for pair in pairs))
             key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
             if key not in patches:
-                patches[key] = list(term.region.patches(key[1], every_step=True))
+                patches[key] = list(term.region.patches(key[1], sweeps=self.where.sweeps))
             for patch in patches[key]:
                 self.pieces.append(_Piece(unknowns, term, patch, formulas))
                 self._by_patch.setdefault(patch, []).append(self.pieces[-1])

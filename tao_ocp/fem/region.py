@@ -21,8 +21,13 @@ ON_AXIS = "lies on the axis x = 0, where a round body has no surface"
 
 # Patches of this many points stay in the processor's cache, and bound the temporaries on large meshes.
 _PATCH_POINTS = 32_768
-# In space-time nodes.
+# In space-time nodes, summed over the sweeps.
 _COMPILED_FROM = 100_000
+
+
+def repays_compiling(where: SpaceTime, sweeps: int) -> bool:
+    """Whether loops that run on every step of so many sweeps save more than the compiler's time."""
+    return where.nodes.total * where.grid.steps * sweeps >= _COMPILED_FROM
 
 
 class Region:
@@ -104,10 +109,10 @@ class Region:
         self.blocks = [Block(b.shape, b.nodes[mask], b.tags[mask]) for b, mask in zip(self.blocks, masks, strict=True)]
         self.rows = [rows[mask] for rows, mask in zip(self.rows, masks, strict=True)]
 
-    def patches(self, degree: int, *, with_corners: bool = False, every_step: bool = False) -> Iterator[Patch]:
-        """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
+    def patches(self, degree: int, *, with_corners: bool = False, sweeps: int = 0) -> Iterator[Patch]:
+        """Patches that serve every step of some `sweeps` get compiled loops, where that pays."""
         space = self.where.space
-        compiled = every_step and space.nodes.total * self.where.grid.steps >= _COMPILED_FROM
+        compiled = repays_compiling(self.where, sweeps)
         for block, numbers in zip(self.blocks, self.numbers, strict=True):
             element = rule(block.shape, degree + space.radial_power, with_corners)
             size = _PATCH_POINTS // len(element.weights)

@@ -17,6 +17,8 @@ class SpaceTime:
     grid: TimeGrid
     findings: Findings
     storage: Storage
+    sweeps: int = 1
+    """Roughly how many there will be."""
 
     @classmethod
     def of(

@@ -58,9 +58,8 @@ class Assembly:
         self._blocks: dict[tuple[int, ...], tuple[Trace, Trace, Values]] = {}
 
     def add(self, rows: Trace, columns: Trace, weighted: Array) -> None:
-        matrices = _element_matrices(rows, columns, weighted)
-        if len(rows.entries) == len(columns.entries) == 1:
-            matrices = matrices.sum(axis=0, keepdims=True)
+        is_shared = len(rows.entries) == len(columns.entries) == 1
+        matrices = (_summed_matrix if is_shared else _element_matrices)(rows, columns, weighted)
         key = id(rows.entries), rows.start, id(columns.entries), columns.start
         if key in self._blocks:
             matrices += self._blocks[key][2]
@@ -89,6 +88,14 @@ class Assembly:
 def _empty(height: int, width: int) -> sparse.csr_matrix:
     """Making one takes SciPy longer than many a step."""
     return sparse.csr_matrix((height, width))
+
+
+def _summed_matrix(rows: Trace, columns: Trace, weighted: Array) -> Array:
+    """Where all cells read the same entries."""
+    if rows.shapes.shape[:2] == columns.shapes.shape[:2] == (1, 1):
+        return weighted.sum() * rows.shapes.swapaxes(1, 2) * columns.shapes  # type: ignore[no-any-return]
+    first, second = (np.broadcast_to(t.shapes, (*weighted.shape, t.entries.size)) for t in (rows, columns))
+    return np.tensordot(first * weighted[:, :, None], second, ((0, 1), (0, 1)))[None]
 
 
 def _element_matrices(rows: Trace, columns: Trace, weighted: Array) -> Array:

@@ -83,7 +83,7 @@ class Materials:
         slots = unknowns_in(*(formula.expr for formula in formulas))
         watched = "state" in variables or bool(slots)
         self._watched |= watched
-        for patch in (region.lumped() if watched else region).patches(PRODUCT_DEGREE, every_step=watched):
+        for patch in (region.lumped() if watched else region).patches(PRODUCT_DEGREE, sweeps=watched * where.sweeps):
             traces = {slot: self._unknowns.trace(slot, PatchSites(where.mesh, patch)) for slot in slots}
             entry = _Property(key, patch, [Sampler(where, formula, patch.points) for formula in formulas], traces)
             if watched:

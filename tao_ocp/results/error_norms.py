@@ -71,7 +71,7 @@ def _with_ghosts(where: SpaceTime, rows: Array) -> Array:
 def _at_levels(solution: Solution, formula: Formula, levels: Array, first: int) -> dict[str, float]:
     where = solution.where
     local, errors = _with_ghosts(where, levels), _Errors(np.zeros(where.grid.steps))
-    for patch in solution.domain.patches(NORM_DEGREE, with_corners=True, every_step=True):
+    for patch in solution.domain.patches(NORM_DEGREE, with_corners=True, sweeps=1):
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
         for step in range(where.grid.steps):
             error = patch.interpolate(local[step + first])
@@ -96,7 +96,7 @@ def _of_field(solution: Solution, field: Discrete, formula: Formula) -> dict[str
     projected = _Errors(np.zeros(where.grid.steps))
     values_on = _on_patches(solution, field)
     local = _with_ghosts(where, solution.stages)
-    for patch in field.space.region.patches(NORM_DEGREE, with_corners=True, every_step=True):
+    for patch in field.space.region.patches(NORM_DEGREE, with_corners=True, sweeps=1):
         sampler = Sampler(where.quietly(), formula, patch.points, bound=True)
         projection = ProjectionFormula(functional, field, patch.points)
         for row in range(field.rows):

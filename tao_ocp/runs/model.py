@@ -4,6 +4,7 @@ import gc
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 from tao_ocp.checks import memory
@@ -53,7 +54,8 @@ class Model:
             raise _nothing_to_optimise(problem)
         self.problem, self.comm = problem, comm
         self.findings = findings = Findings(warnings=list(problem.warnings))
-        self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands, space=space)
+        where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands, space=space)
+        self.where = where = replace(where, sweeps=_SWEEPS_OF_A_SOLVE if optimise else 1)
         meshed = time.perf_counter()
         self.memory = memory.require_room(problem, where, optimise=optimise)
 
@@ -73,7 +75,7 @@ class Model:
         assembled = time.perf_counter()
         if checked:
             self._check(optimise)
-        self.sweeps = Sweeps(self.equation, initial, expected=_SWEEPS_OF_A_SOLVE if optimise else 1)
+        self.sweeps = Sweeps(self.equation, initial, expected=where.sweeps)
         self.seconds = {"mesh": meshed - started, "assembly": assembled - meshed}
 
     def _check(self, optimise: bool) -> None:

@@ -42,7 +42,7 @@ def gains_in_space(solution: Solution) -> Array:
         if field.stated.space != "P0":
             continue
         assert field.space is not None and solution.stages is not None
-        patches = list(field.space.region.patches(DATA_DEGREE, every_step=True))
+        patches = list(field.space.region.patches(DATA_DEGREE, sweeps=1))
         formulas = [ProjectionFormula(functional, field, patch.points) for patch in patches]
         sums = np.zeros(len(field.measures))
         for steps in blocks(where.grid, where.nodes.total) if field.rows > 1 else [slice(0, where.grid.steps)]:

@@ -48,7 +48,7 @@ def cell_errors(model: Model, solution: Solution, stages: Array) -> CellErrors:
     entries = model.equation.stated.diffusion_entries(dim)
     found = CellErrors(*np.zeros((4, sum(len(block.nodes) for block in where.mesh.cells))))
     for region, formulas in model.equation.domain.by_material([formula for *_, formula in entries]):
-        patches = list(region.patches(PRODUCT_DEGREE, every_step=True))
+        patches = list(region.patches(PRODUCT_DEGREE, sweeps=1))
         calculi = [{f: Calculus(model.unknowns, f, patch.points) for f in formulas} for patch in patches]
         for patch in patches:
             found.measures[patch.numbers] = patch.weights.sum(axis=1)
