@@ -23,6 +23,8 @@ Slots = tuple[str, ...]
 
 # On fewer points, a call of compiled code takes as long as NumPy.
 _COMPILED_POINTS = 500
+# It stands for an infinite slope, and can still be squared.
+_STEEPEST = 1e100
 
 
 def _slots_of(expr: Expr) -> Slots:
@@ -179,11 +181,18 @@ class Sample:
             if by_state or kind_of(slot):
                 slope = sampler.given(self._time, self._given)
                 if not np.isfinite(np.sum(slope)):
-                    # As for a root at zero, the slope is taken a little to the side.
-                    value = self._given[slot]
-                    beside = self._given | {slot: value + np.maximum(1e-9 * np.abs(value), 1e-14)}
-                    slope = _finite(np.where(np.isfinite(slope), slope, sampler.given(self._time, beside)))
+                    slope = self._slope_beside(slot, sampler, slope)
                 assembly.add(self._test, traces[slot], self._weights * slope)
+
+    def _slope_beside(self, slot: str, sampler: Sampler, slope: Values) -> Values:
+        """Where a slope is not finite, as that of a root at zero, it is taken a little to the side that has one."""
+        value = self._given[slot]
+        nudge = np.maximum(1e-9 * np.abs(value), 1e-14)
+        for side in (1, -1):
+            beside = sampler.given(self._time, self._given | {slot: value + side * nudge})
+            slope = np.where(np.isfinite(slope) | np.isnan(beside), slope, beside)
+        # What is still NaN is a product of zero and infinity, as in the slope of 0^n by n.
+        return np.nan_to_num(slope, posinf=_STEEPEST, neginf=-_STEEPEST)
 
     def add_curvatures(self, assembly: Assembly, multipliers: Array, *, by_state: bool = True) -> None:
         """Of multipliers · values, as a matrix to be added to its transpose. The state's own part is `by_state`."""

@@ -162,7 +162,7 @@ class Driver:
     def _chosen(self) -> Method:
         own_tolerance = self._recorder.own_tolerance
         if self.name == "sqp" and self._scales:
-            self._sqp = TrustRegion(self.iterate.at, self._scales, own_tolerance=own_tolerance)
+            self._sqp = TrustRegion(self.iterate.at, self._scales, None, own_tolerance=own_tolerance)
             return partial(within_tao, self._sqp)
         if self.name == INTERIOR_POINT:
             return partial(within_tao, partial(follow_central_path, self._coarse, own_tolerance))

@@ -13,6 +13,10 @@ _SHARE_OF_RANGE = 0.25
 _WIDEST = 100.0
 _FLOOR = 1e-3
 _WITHOUT_END = 1e18
+# A number's logarithm is tried for steps that change it by more than this share, until it has failed so often.
+_TELLING_CHANGE = 0.02
+_MOST_FAILURES = 3
+_LARGEST_EXPONENT = 30.0
 
 
 class Scales:
@@ -30,6 +34,10 @@ class Scales:
         self._sizes = np.maximum(sizes, wide)
         self._sizes[(self._sizes == 0) & (self.ranges == 0)] = 1
         self._floors = np.zeros(len(sizes))
+        self._is_logarithmic = np.zeros(len(sizes), dtype=bool)
+        """Flags for the numbers that a step multiplies."""
+        is_nonlinear = (u in functional.pointwise and u.rows * u.sites == 1 for u in unknowns.each)
+        self._tries = _MOST_FAILURES * np.fromiter(is_nonlinear, int)
 
     def learn(self, number: int, quotients: Iterable[tuple[float, float]]) -> None:
         """Of changes that would matter. The first gives a missing size, and the least a floor under a tiny one."""
@@ -48,7 +56,7 @@ class Scales:
         present = self._maxima(np.abs(vector))
         # What must be positive may be a duration or a conductivity, which acts by its logarithm.
         leeway = np.array([1 if unknown.rows * unknown.sites == 1 else 10 for unknown in self._unknowns.each])
-        sizes = np.where(self._is_positive, np.minimum(self._sizes, leeway * present), self._sizes)
+        sizes = np.where(self._is_positive | self._is_logarithmic, np.minimum(self._sizes, leeway * present), self._sizes)
         return np.minimum(np.max([sizes, present, self._floors], axis=0), np.where(self.ranges, self.ranges, np.inf))  # type: ignore[no-any-return]
 
     def at(self, vector: Array) -> Array:
@@ -63,6 +71,27 @@ class Scales:
         """Sizes of changes that together try all unknowns: those with a size at once, and each other one alone."""
         alone = np.eye(len(self._sizes))[self._sizes == 0]
         return [self.spread(sizes) for sizes in (self.each(vector), *alone) if sizes.any()]
+
+    def moved(self, vector: Array, change: Array) -> Array:
+        """The end of a step. A number u that acts by its logarithm becomes u exp(change / u)."""
+        end = vector + change
+        bent = (self.spread(self._is_logarithmic) > 0) & (vector != 0)
+        end[bent] = vector[bent] * np.exp((change[bent] / vector[bent]).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        return end
+
+    def worth_switching(self, vector: Array, change: Array) -> int | None:
+        """After a poor step, the number that it changed by the largest share, if its other scale may do better.
+
+        The factor of an Arrhenius law, say, follows the activation energy along a valley that is straight only in its
+        logarithm.
+        """
+        shares = self._maxima(np.abs(change) / np.where(vector != 0, np.abs(vector), np.inf)) * (self._tries > 0)
+        return int(shares.argmax()) if shares.max() > _TELLING_CHANGE else None
+
+    def switch(self, number: int, *, failed: bool = False) -> None:
+        """Between a number itself and its logarithm; or back, if that has `failed`. Leaving it is always worth a try."""
+        self._is_logarithmic[number] ^= True
+        self._tries[number] -= failed and not self._is_logarithmic[number]
 
     def distance(self, start: Array, end: Array) -> float:
         """The largest change of a value, in the scales at the start."""

@@ -4,11 +4,13 @@
     subject to  lower ≤ v ≤ upper,   below - excess ≤ rows(v) ≤ above + excess,   excess ≥ 0
 
 The one number `excess` keeps it feasible, and at a high price it is the least possible violation. A row with a softness
-takes no excess, and is a quadratic penalty instead. Nothing here communicates.
+takes no excess, and is a quadratic penalty instead. An equality takes none either. It has one multiplier of either
+sign, which the proximal method of multipliers moves, so equalities need not be independent (Pougkakiotis and Gondzio,
+2021). Nothing here communicates.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +45,8 @@ class Region:
     above: Array
     softness: Array
     """Of each row."""
+    is_equality: Any
+    """Flags for the rows that are held at one value, between limits that only allow for rounding."""
     radius: float
     origin: Array
     """The values from which the step is measured."""
@@ -59,6 +63,10 @@ class Region:
     def violation(self) -> float:
         """The excess that a zero step needs."""
         return float(np.maximum(self.below, -self.above)[self.softness == 0].max(initial=0))
+
+    def relaxed(self) -> "Region":
+        """With each equality as two limits, which an excess can widen."""
+        return replace(self, is_equality=np.zeros_like(self.is_equality))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +115,49 @@ class _Saved(NamedTuple):
     slack: Array
     multiplier: Array
     infeasible: bool
+    equalities: dict[int, float]
+    """Their multipliers, by name."""
+
+
+class _Equalities:
+    """The rows that are held at one value, and their multipliers."""
+
+    def __init__(self, region: Region) -> None:
+        self._count = len(region.is_equality)
+        self._places = np.flatnonzero(region.is_equality)
+        self._names = region.names[self._places].tolist()
+        self._units = region.units[self._places]
+        self._below = region.below[self._places]
+        self._above = region.above[self._places]
+        # One that already holds keeps its rounding error, since mending that could only cost.
+        holds = (self._below <= 0) & (self._above >= 0)
+        self._targets = np.where(holds, 0.0, (self._below + self._above) / 2)
+        self.multipliers = np.zeros(len(self._places))
+        self.residuals = np.zeros(len(self._places))
+        self.stiffness = 0.0
+        """Their weight in the Newton matrix."""
+
+    def spread(self, values: Any) -> Array:
+        """To all rows, with zero on the others."""
+        rows = np.zeros(self._count)
+        rows[self._places] = values
+        return rows
+
+    def measure(self, changes: Array) -> float:
+        """Take the residuals for these changes of all rows. Returns the most by which one is beyond its limits."""
+        own = changes[self._places]
+        self.residuals = own - self._targets
+        return float(np.maximum(self._below - own, own - self._above).max(initial=0))
+
+    def advance(self, length: float, changes: Array) -> None:
+        """Follow a step, the whole of which would make these changes of all rows."""
+        self.multipliers += length * self.stiffness * (self.residuals + changes[self._places])
+
+    def saved(self) -> dict[int, float]:
+        return dict(zip(self._names, self.multipliers / self._units, strict=True))
+
+    def restore(self, saved: dict[int, float]) -> None:
+        self.multipliers = self._units * [saved.get(name, 0.0) for name in self._names]
 
 
 class Iterations:
@@ -119,7 +170,8 @@ class Iterations:
         self._model = given.quadratic
         self._free = free = region.lower < region.upper
         self._own = Bounds(region.lower, region.upper, free)
-        self._rows = Bounds(region.below, region.above)
+        self._rows = Bounds(region.below, region.above, ~region.is_equality)
+        self._equalities = _Equalities(region)
         self._hard = 1.0 * (region.softness[self._rows.places] == 0)
         self._elastic = int(self._hard.any())
         self._cuts = np.cumsum([len(self._own), len(self._rows)])
@@ -134,6 +186,7 @@ class Iterations:
         self._values: Array
         self._excess: float
         self._room: Array
+        self._force: float
         self._path = path
         path[:] = [saved for saved in path if saved.infeasible == given.infeasible]
         while path:
@@ -149,22 +202,28 @@ class Iterations:
             iterate = self._iterate
             scaled = iterate.slack * self._units, iterate.multiplier / self._units
             values = self._values + given.region.origin
-            self._path.append(_Saved(values, self._excess, self._names, *scaled, given.infeasible))
+            self._path.append(_Saved(values, self._excess, self._names, *scaled, given.infeasible, self._equalities.saved()))
             yield self._measured()
-            force = max(given.cost_size / given.row_size, float(self._parts(iterate.multiplier)[1].sum()))
+            force = max(given.cost_size / given.row_size, self._force)
+            self._equalities.stiffness = _STIFFEST * force / given.row_size
             yielding = self._joined(0.0, given.row_size / force / _STIFFEST, 0.0)
-            (step, excess), length = iterate.advance(self._room, self._factorised, yielding)
+            (step, excess, moved), length = iterate.advance(self._room, self._factorised, yielding)
             if not np.isfinite(length * step.sum()):
                 return
             self._values = self._values + length * step
             self._excess += length * excess
+            self._equalities.advance(length, moved)
 
     def _joined(self, own: Any, rows: Any, sign: float) -> Any:
         sizes = len(self._own), len(self._rows), self._elastic
-        return np.concatenate(list(map(np.broadcast_to, (own, rows, sign), sizes)))
+        joined = np.empty(sum(sizes), np.result_type(own, rows, sign))
+        for part, values in zip(self._parts(joined), (own, rows, sign), strict=True):
+            part[:] = values
+        return joined
 
     def _parts(self, vector: Array) -> list[Array]:
-        return np.split(vector, self._cuts)
+        first, second = self._cuts
+        return [vector[:first], vector[first:second], vector[second:]]
 
     def _room_at(self, changes: Array) -> Array:
         rows = self._rows.room(changes) + self._hard * self._excess
@@ -174,6 +233,7 @@ class Iterations:
         given = self._given
         region = given.region
         margin = _MARGIN * np.minimum(region.upper - region.lower, 2 * given.value_sizes)
+        self._equalities.restore({})
         self._values = np.clip(0.0, region.lower + margin, region.upper - margin)
         changes = self._model.changes(self._model.chain.points(self._values))
         product = max(given.cost_size, _MARGIN * float(np.abs(given.gradient) @ given.value_sizes)) / self._count
@@ -203,6 +263,7 @@ class Iterations:
         multiplier[new] = saved.multiplier[old] * self._units[new]
         is_row = self._names[new] >= 0
         slack[new[is_row]] = (saved.slack[old] / self._units[new])[is_row]
+        self._equalities.restore(saved.equalities)
         if self._elastic and not given.infeasible:
             self._excess = slack[-1] = products / self._count / given.price
             multiplier[-1] = given.price
@@ -217,47 +278,60 @@ class Iterations:
         values = self._values
         on_own, on_rows, on_sign = self._parts(iterate.multiplier)
         multipliers = self._rows.forces(on_rows)
+        # Both limits of a narrow row push on it, and only their difference is a force.
+        bought = float(np.abs(multipliers[given.region.softness == 0]).sum())
+        multipliers += self._equalities.spread(self._equalities.multipliers)
+        self._force = float(np.abs(multipliers).sum())
         points = model.chain.points(values)
         slopes = model.chain.slopes(points)
         value = (given.gradient + model.diagonal * values / 2) @ values + sum(map(np.vdot, slopes, points)) / 2
         value += self._softness @ iterate.multiplier**2 / 2
         through = model.chain.pull(list(map(np.add, slopes, model.forces(multipliers))))
         self._dual = self._free * (given.gradient + model.diagonal * values + through + self._own.forces(on_own))
-        bought = float(self._hard @ on_rows)
-        self._unpaid = self._elastic * (given.price - bought - on_sign.sum())
-        self._room = self._room_at(model.changes(points))
+        self._unpaid = self._elastic * (given.price - self._hard @ on_rows - on_sign.sum())
+        changes = model.changes(points)
+        self._room = self._room_at(changes)
+        missed = self._equalities.measure(changes)
         # An error in the dual counts over the distance that the values may yet move, which their own cost limits.
         errors = np.abs(self._dual)
         distances = errors / np.maximum(given.least_curvatures, errors / given.value_sizes + 1e-300)
         gap = iterate.gap + errors @ distances + abs(self._unpaid) * self._excess
         primal = self._parts(self._room + self._softness * iterate.multiplier - iterate.slack)[1]
-        gap += given.cost_size * np.abs(primal).max(initial=0) / given.row_size
+        gap += given.cost_size * max(np.abs(primal).max(initial=0), missed) / given.row_size
+        gap += abs(self._equalities.multipliers @ self._equalities.residuals)
         # The price can be 1e14 times the objective, so neither a slack's error nor rounding may count as a debt.
         beyond = -float((self._hard * self._parts(self._room)[1]).min(initial=0)) - _ROUNDING * given.row_size
-        owed = given.price * max(beyond, 0.0)
+        owed = given.price * max(beyond, missed)
         return Point(values, multipliers, self._excess, float(value), float(gap), owed, bought > given.price / 2)
 
     def _factorised(self, weights: Array) -> Solver:
         model = self._model
         on_own, on_rows, on_sign = self._parts(weights)
         on_values = self._own.sums(on_own) + self._proximal
-        solve, on_values = self._convex_factors(on_values, self._rows.sums(on_rows))
+        equalities = self._equalities
+        stiffness = self._rows.sums(on_rows) + equalities.spread(equalities.stiffness)
+        solve, on_values = self._convex_factors(on_values, stiffness)
         if self._elastic:
             # How the values follow a unit of excess, and the curvature along that as a sum of squares.
             follows, points = solve(np.zeros(len(on_values)), -self._rows.forces(on_rows * self._hard))
-            widens = self._hard + self._rows.shift(model.changes(points))
+            followed = model.changes(points)
+            widens = self._hard + self._rows.shift(followed)
             curvature = on_sign[0] + on_rows @ widens**2 + on_values @ follows**2 + model.curvature(follows, points)
+            curvature += equalities.spread(equalities.stiffness) @ followed**2
+        pulls = equalities.spread(equalities.stiffness * equalities.residuals)
 
-        def direction(forces: Array, rough: bool) -> tuple[tuple[Array, float], Array]:
+        def direction(forces: Array, rough: bool) -> tuple[tuple[Array, float, Array], Array]:
             from_own, from_rows, from_sign = self._parts(forces)
-            step, points = solve(self._dual + self._own.forces(from_own), self._rows.forces(from_rows))
-            rows = self._rows.shift(model.changes(points))
+            step, points = solve(self._dual + self._own.forces(from_own), self._rows.forces(from_rows) + pulls)
+            changes = model.changes(points)
+            rows = self._rows.shift(changes)
             excess = 0.0
             if self._elastic:
                 excess = float(self._hard @ (from_rows - on_rows * rows) + from_sign[0] - self._unpaid) / curvature
                 step = step + excess * follows
+                changes += excess * followed
                 rows += excess * widens
-            return (step, excess), self._joined(self._own.shift(step), rows, excess)
+            return (step, excess, changes), self._joined(self._own.shift(step), rows, excess)
 
         return direction
 

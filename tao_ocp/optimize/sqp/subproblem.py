@@ -21,6 +21,7 @@ from tao_ocp.optimize.sqp.quadratic import Quadratic
 from tao_ocp.optimize.sqp.quadratic_step import FORCING, QuadraticModel
 from tao_ocp.optimize.sqp.watch import Watch
 from tao_ocp.parallel import Array
+from tao_ocp.reduced.basis import Basis
 from tao_ocp.reduced.model import Curvature, SmallModel
 from tao_ocp.reduced.responses import response_basis
 from tao_ocp.reduced.variables import Gathering
@@ -40,6 +41,8 @@ _EVERY_STEP = 200_000
 _FIRST_SPANS = 8
 # So many entries of the constraints' Jacobian are formed, to see how far the unknowns can move each.
 _SAMPLED_ENTRIES = 1e6
+# A violation that no unknown can move here counts as this share of a reach, so that it does not hide the others.
+_SET_ASIDE = 1e-3
 
 
 class Aim(Enum):
@@ -84,12 +87,12 @@ class _MoreRows(Exception):
 class Subproblem:
     """Its vectors are gathered from all ranks, and all is collective."""
 
-    def __init__(self, trial: Trial, scales: Scales) -> None:
+    def __init__(self, trial: Trial, scales: Scales, basis: Basis | None) -> None:
         self._functional = functional = trial.functional
         self._goals = functional.goals
         self._comm = functional.comm
         self._scales = scales
-        self.basis = response_basis(trial, scales.probes(trial.vector))
+        self.basis = basis or response_basis(trial, scales.probes(trial.vector))
         self._model: SmallModel | None = None
         self._gathering = gathering = Gathering(functional.coordinates, functional.unknowns.each)
         self._lower = gathering.gathered(functional.unknowns.lower)
@@ -107,6 +110,8 @@ class Subproblem:
         self.iterations = 0
         self.reaches = np.zeros(len(self._goals.limits))
         """How far a step of one scale can move each constraint."""
+        self.is_excused = np.zeros(len(self._goals.limits), dtype=bool)
+        """Flags for the constraints that no choice keeps exactly, and whose allowance is more than rounding."""
 
     def learn(self, before: Trial, after: Trial) -> None:
         """Let the basis take in what it missed of the state's change."""
@@ -133,7 +138,7 @@ class Subproblem:
         self._sizes = sizes = self._gathering.gathered(self.scales)
         reaches = np.zeros(len(self.reaches))
         np.maximum.at(reaches, self._owners[sample], np.abs(jacobian) @ sizes)
-        reaches = np.where(reaches > 0, reaches, np.where(trial.violations > 0, trial.violations, 1.0))
+        reaches = np.where(reaches > 0, reaches, np.where(trial.violations > 0, trial.violations / _SET_ASIDE, 1.0))
         self.reaches = self._comm.bcast(reaches)
         bend = float(each @ bends @ each)
         size = max(trial.size + trial.fixed_penalty, 1e-6 * np.abs(self._gradient) @ sizes) or 1e-9 * bend or 1.0
@@ -254,12 +259,15 @@ class Subproblem:
                 logs = np.nan_to_num(np.log(bounds / values), posinf=0, neginf=0) * is_exponential
             return np.where(np.abs(logs) > 1, values * logs, bounds + allowance - values) / units
 
+        lower = watch.gathered(goals.lower)
+        upper = watch.gathered(goals.upper)
         return Region(
             lower=np.maximum(self._lower - self._origin, -radius * self._sizes),
             upper=np.minimum(self._upper - self._origin, radius * self._sizes),
-            below=room(watch.gathered(goals.lower), -allowed),
-            above=room(watch.gathered(goals.upper), allowed),
+            below=room(lower, -allowed),
+            above=room(upper, allowed),
             softness=np.divide(1, weights, out=np.zeros(len(units)), where=weights > 0),
+            is_equality=(lower == upper) & (weights == 0) & ~self.is_excused[self._owners],
             radius=radius,
             origin=self._origin,
             names=watch.names(),
@@ -271,15 +279,18 @@ class Subproblem:
     def _minimum(self, region: Region, expected: float, aim: Aim) -> Point:
         """A violation's price rises until little more is bought than must be (Byrd, Nocedal and Waltz, 2008)."""
         model = self._quadratic
+        if aim is Aim.FEASIBLE:
+            return self._least_violation(region)
         infeasible = region.violation > 0 and (self._infeasible or math.isfinite(region.radius))
-        if aim is not Aim.FEASIBLE:
-            found = model.convex_minimum(region, self._price, expected, infeasible)
-        if aim is Aim.FEASIBLE or found.excess:
-            # A box keeps this programme bounded.
-            boxed = region if math.isfinite(region.radius) else self._region(1e6)
-            least = model.flat().convex_minimum(replace(boxed, radius=min(region.radius, 1e3)), 1.0, 1e-6, True)
-            if aim is Aim.FEASIBLE:
-                return least
+        least = None
+        if region.is_equality.any() and region.violation > 0:
+            # An equality cannot give way. If the region holds no step that meets them, each becomes two limits.
+            least = self._least_violation(region)
+            infeasible = least.excess > 0
+            region = region.relaxed() if infeasible else region
+        found = model.convex_minimum(region, self._price, expected, infeasible)
+        if found.excess:
+            least = least or self._least_violation(region)
             enough = least.excess and least.excess + 0.3 * (region.violation - least.excess)
             for _ in range(_MOST_RISES):
                 if found.excess > enough:
@@ -289,6 +300,12 @@ class Subproblem:
         if aim is Aim.CONVEX or found.excess:
             return found
         return model.improved(found, region, self._price, expected, tilt=aim is Aim.TILTED)
+
+    def _least_violation(self, region: Region) -> Point:
+        # A box keeps this programme bounded.
+        boxed = region if math.isfinite(region.radius) else self._region(1e6)
+        boxed = replace(boxed.relaxed(), radius=min(region.radius, 1e3))
+        return self._quadratic.flat().convex_minimum(boxed, 1.0, 1e-6, True)
 
     def _observe(self, point: Point, gap: float) -> None:
         """Let the caller see progress, and now and then look whether the point passes rows that are not watched."""

@@ -19,11 +19,11 @@ from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.method import GAP, MeshIterate, Monitor, Outcome, Progress, Stop, accepted_gap
 from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.merit import Merit
 from tao_ocp.optimize.sqp.subproblem import Aim, Step, Subproblem
-from tao_ocp.parallel import Array, anywhere, total
+from tao_ocp.parallel import Array, anywhere
+from tao_ocp.reduced.basis import Basis
 
-# A constraint may be passed by this share of its tolerance, so that an equality, too, has an inside.
-_ALLOWANCE = 1e-3
 _FIRST_RADIUS = 0.5
 _LEAST_RADIUS = 1e-11
 # An iteration is fruitful if it cuts the gap by this factor. While they are, they go on to the finer gap.
@@ -40,10 +40,6 @@ _GOOD = 0.7
 # The radius becomes these shares of a poor step's length, and of a failed one's.
 _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
-# A step may pass the constraints by this share of what it can move them by.
-_STRAY = 0.1
-# Once a violation has been cut to this share, no step may bring it back.
-_OVERCOME = 1e-2
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share of it will do.
 _LEAST = 1e-4
@@ -77,25 +73,24 @@ def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
 class TrustRegion:
     """The region is a box, measured in each unknown's own scale. All is collective."""
 
-    def __init__(self, at: MeshEvaluation, scales: Scales, *, own_tolerance: bool) -> None:
-        """With `own_tolerance`, the user's tolerance on the optimality decides, and not the usual one on the gap."""
+    def __init__(self, at: MeshEvaluation, scales: Scales, basis: Basis | None, *, own_tolerance: bool) -> None:
+        """It may go on with the `basis` of a like problem.
+
+        With `own_tolerance`, the user's tolerance on the optimality decides, and not the usual one on the gap.
+        """
+        self._scales = scales
         self._functional = functional = at.functional
         self._goals = functional.goals
         self._comm = functional.comm
         self._own_tolerance = own_tolerance
         self._lagrangian = at.lagrangian
         self._multipliers = at.multipliers
-        self.subproblem = Subproblem(at.trial, scales)
+        self.subproblem = Subproblem(at.trial, scales, basis)
         is_held = all(np.isfinite(scales.ranges) | [price.curvature > 0 for price in self._goals.prices.values()])
         # Where the model is nearly the problem, and has a minimum, it needs no region until a step fails.
         is_faithful = not functional.acting_pointwise and self._goals.is_quadratic
         self._radius = math.inf if is_held and is_faithful else _FIRST_RADIUS
-        self._is_hard = self._goals.penalties == 0
-        self._weights = np.zeros(len(self._goals.limits))
-        """Of the constraints in the exact penalty function."""
-        self._excused = np.zeros(len(self._goals.limits))
-        self._worst = np.zeros(len(self._goals.limits))
-        """The largest violations of the iterates so far."""
+        self._merit = Merit(functional, self.subproblem)
         # Dear sweeps do not go on beyond the gap that is asked for.
         self._is_dear = functional.where.nodes.total >= _ROUGH_FROM and functional.sweeps.forward.iterates
         self._finest = _FINE_ENOUGH if self._is_dear and not own_tolerance else EXACT
@@ -130,7 +125,7 @@ class TrustRegion:
             optimalities.append(optimality)
             stop = monitor(Progress(iterate, optimality, self.subproblem.iterations, length, bool(length)))
             self.subproblem.iterations = 0
-            settled = not step.excess and self._is_feasible() and gap <= self._wanted
+            settled = not step.excess and self._merit.is_feasible and gap <= self._wanted
             precise = not (self._own_tolerance and regular) or optimality <= tolerance
             fruitful = not (self._own_tolerance or stop or self._is_dear) and _FINE_GAP < gap < _GOOD_GAIN * before
             if settled and precise and not fruitful:
@@ -149,10 +144,10 @@ class TrustRegion:
             if not (length := self._move(step)):
                 if settled and precise:
                     return Outcome(optimality, gap=gap)
-                if not self._is_feasible() and self._is_least(self._step(self._radius, 1.0), has_failed=True):
+                if not self._merit.is_feasible and self._is_least(self._step(self._radius, 1.0), has_failed=True):
                     return Outcome(1.0, Stop.INFEASIBLE, 1.0)
                 gap = self._gap_of(self._far_step())
-                converged = not step.excess and self._is_feasible() and gap <= self._wanted and precise
+                converged = not step.excess and self._merit.is_feasible and gap <= self._wanted and precise
                 return Outcome(optimality if regular else math.sqrt(gap), None if converged else Stop.STALLED, gap)
 
     def _publish(self, iterate: MeshIterate, step: Step) -> float:
@@ -170,16 +165,15 @@ class TrustRegion:
     def _next_step(self) -> Step:
         """The step from the present choice, from which the gap follows."""
         step = self._linearised_step()
-        if step.excess and self._is_feasible() and self._is_least(step):
+        if step.excess and self._merit.is_feasible and self._is_least(step):
             # No choice keeps the constraints, but this one keeps them within their tolerances.
-            within = 0.9 * self._trial.violations + 0.1 * self._tolerances()
-            self._excused = np.where(self._over(self._trial) > 0, within, 0.0)
+            self._merit.excuse()
             self._multipliers = 0 * self._multipliers
             step = self._linearised_step()
         if self._gap_of(step) <= GAP:
             # A start near the optimum may come without its multipliers, and the noise of rough sweeps can hide a gap.
             is_new = anywhere(self._comm, step.multipliers.any()) > anywhere(self._comm, self._multipliers.any())
-            is_noisy = self._trial.accuracy > EXACT and self._noise > _QUIET * self._wanted * self.subproblem.size
+            is_noisy = self._trial.accuracy > EXACT and self._merit.noise > _QUIET * self._wanted * self.subproblem.size
             is_rough = is_noisy or self._trial.accuracy > self._finest
             if is_rough:
                 self._finest = EXACT if is_noisy and self._trial.accuracy <= self._finest else self._finest
@@ -217,17 +211,13 @@ class TrustRegion:
         goals = self._goals
         is_misfit = (goals.misfit and not goals.limits) or (goals.quadratics and math.isinf(self._radius))
         subproblem.linearise(lagrangian, curved=not (is_misfit and self._trusted and self._gap >= _FAR))
-        self._noise = lagrangian.noise + 1e-22 * subproblem.reach
-        self._allowances = np.where(self._is_hard, np.maximum(_ALLOWANCE * self._tolerances(), self._excused), 0.0)
-        # A constraint that holds may hardly stir here, and yet move by its whole range further on.
-        extents = np.array([limit.extent(trial.values) for limit in self._goals.limits])
-        self._units = np.maximum(subproblem.reaches, _STRAY * extents * (self._over(trial) == 0))
+        self._merit.stand_at(trial, lagrangian.noise + 1e-22 * subproblem.reach)
         return self._step(self._radius, self._gap)
 
     def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
         expected = max(gap, 1e-9) * self.subproblem.size
         values = self._trial.values if values is None else values
-        return self.subproblem.solve(values, self._allowances, radius, expected, aim)
+        return self.subproblem.solve(values, self._merit.allowances, radius, expected, aim)
 
     def _far_step(self) -> Step:
         """So that neither a small region nor a misjudged scale passes for an optimum."""
@@ -237,32 +227,17 @@ class TrustRegion:
                 break
         return step
 
-    def _tolerances(self) -> Array:
-        return self._trial.tolerances(self.subproblem.reaches)
-
-    def _is_feasible(self) -> bool:
-        return bool((self._trial.violations <= self._tolerances()).all())
-
-    def _over(self, trial: Trial) -> Array:
-        """By how much each constraint is passed beyond its allowance."""
-        return np.maximum(trial.violations - self._allowances, 0.0) * self._is_hard  # type: ignore[no-any-return]
-
-    def _violation(self, trial: Trial) -> float:
-        return float((self._over(trial) / self._units).max(initial=0))
-
     def _gap_of(self, step: Step) -> float:
         """The change that a step predicts, as far as it stands above the noise, relative to the objective."""
         if step.excess:
             return 1.0
-        passed = self._goals.excesses(self._trial.values) - self._goals.spread(self._allowances)
-        owed = total(self._comm, np.abs(step.multipliers) @ (passed.clip(0) * self._goals.spread(self._is_hard)))
-        change = max(abs(step.value), owed) + step.gap
-        change = max(change - self._noise, 0.0) if math.isfinite(change) else self.subproblem.size
+        change = max(abs(step.value), self._merit.owed(step)) + step.gap
+        change = max(change - self._merit.noise, 0.0) if math.isfinite(change) else self.subproblem.size
         return change / max(self.subproblem.size, change)
 
     def _is_least(self, step: Step, *, has_failed: bool = False) -> bool:
         """Whether the violation is the least to be had nearby."""
-        violation = self._violation(self._trial)
+        violation = self._merit.violation(self._trial)
         little = _NEARLY_LEAST * violation if has_failed else _LEAST * min(violation, 1.0)
         if not step.excess or step.relief > little:
             return False
@@ -271,12 +246,12 @@ class TrustRegion:
 
     def _leave_plateau(self) -> float:
         """A state that has long settled hardly answers to small changes. A long step then beats its promise."""
-        violation = self._violation(self._trial)
+        violation = self._merit.violation(self._trial)
         for radius in (0.5, 1.0, 0.25):
             step = self._step(radius, 1.0, Aim.FEASIBLE)
             with suppress(StateError):
                 trial = self._tried(step)
-                if violation - self._violation(trial) > max(2 * (violation - step.excess), 1e-10 * violation):
+                if violation - self._merit.violation(trial) > max(2 * (violation - step.excess), 1e-10 * violation):
                     self._trial = trial
                     self._multipliers = 0 * self._multipliers
                     self._radius = radius
@@ -285,7 +260,7 @@ class TrustRegion:
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
-        while self._radius > _LEAST_RADIUS:
+        while min(self._radius, step.length) > _LEAST_RADIUS:
             trial, ratio = self._judged(step)
             if ratio < _POOR:
                 self._radius = (_AFTER_POOR if ratio > _ACCEPTED else _AFTER_FAILED) * min(self._radius, step.length)
@@ -299,63 +274,46 @@ class TrustRegion:
                 fading = 1 + np.abs(step.multipliers) * room / self.subproblem.size
                 self._multipliers = step.multipliers / fading * (not step.excess)
                 return step.length
-            if self._gap <= self._wanted and self._is_feasible():
+            if self._gap <= self._wanted and self._merit.is_feasible:
                 break
             step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
-            if self._is_least(step) or (self._gap_of(step) < _FUTILE and self._is_feasible()):
+            if self._is_least(step) or (self._gap_of(step) < _FUTILE and self._merit.is_feasible):
                 break
         return 0.0
 
     def _judged(self, step: Step) -> tuple[Trial | None, float]:
-        """The trial of a step, or of its second-order correction if that is better; and its ratio."""
-        trial = None
-        ratio = -math.inf
-        with suppress(StateError):
-            trial = self._tried(step)
-            ratio = self._ratio(step, trial)
-            if not step.excess and ratio < _GOOD and self._weights @ self._over(trial) > 0.1 * self._promise(step):
-                second = self._step(self._radius, self._gap, values=trial.values - step.changes)
-                if not second.excess and (better := self._ratio(step, corrected := self._tried(second))) > ratio:
-                    return corrected, better
+        """The trial at the end of a step, which may be bent if that does better; and its ratio."""
+        merit = self._merit
+        trial, ratio = self._rated(step, step)
+        if step.excess or ratio >= _GOOD:
+            return trial, ratio
+        if trial is not None and merit.penalty(trial) > 0.1 * merit.promise(step):
+            second = self._step(self._radius, self._gap, values=trial.values - step.changes)
+            corrected, better = (None, -math.inf) if second.excess else self._rated(step, second)
+            return (corrected, better) if better > ratio else (trial, ratio)
+        if (number := self._scales.worth_switching(self._trial.vector, step.change)) is not None:
+            self._scales.switch(number)
+            bent, better = self._rated(step, step)
+            if better > max(ratio, _ACCEPTED):
+                return bent, better
+            self._scales.switch(number, failed=True)
         return trial, ratio
+
+    def _rated(self, step: Step, taken: Step) -> tuple[Trial | None, float]:
+        """The trial of the step that is `taken`, unless the equation fails there, and its ratio to another's promise."""
+        try:
+            trial = self._tried(taken)
+        except StateError:
+            return None, -math.inf
+        return trial, self._merit.ratio(step, trial)
 
     def _tried(self, step: Step) -> Trial:
         """The sweep starts from the model's prediction, and the basis learns from what that missed."""
         at = self._trial
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self.subproblem.scales
-        vector = self._functional.unknowns.snapped(at.vector + step.change, near)
+        vector = self._functional.unknowns.snapped(self._scales.moved(at.vector, step.change), near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
         accuracy = max(_accuracies(self._functional, self._gap)[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
         self.subproblem.learn(at, trial)
         return trial
-
-    def _ratio(self, step: Step, trial: Trial) -> float:
-        """Of the true gain to the predicted one."""
-        at = self._trial
-        self._worst = np.maximum(self._worst, self._over(at))
-        if step.excess:
-            return (self._violation(at) - self._violation(trial)) / max(step.relief, 1e-300)
-        self._weigh(step)
-        overcome = (self._over(at) < _OVERCOME * self._worst) & (self._worst > self._tolerances())
-        if (overcome & (self._over(trial) > 0.9 * self._worst)).any():
-            # The weights may fall, so only this keeps the iterates from a cycle.
-            return -1.0
-        if self._violation(trial) > max(self._violation(at), _STRAY * min(step.length, 1e3)):
-            # Far from the constraints, their multipliers are no guide to what a violation costs.
-            return -1.0
-        gain = at.objective + at.fixed_penalty - trial.objective - trial.fixed_penalty
-        gain += float(self._weights @ (self._over(at) - self._over(trial)))
-        return float((gain + self._noise) / self._promise(step))
-
-    def _weigh(self, step: Step) -> None:
-        """A violation costs more than the objective gains by it, and something even where it gains nothing."""
-        subproblem = self.subproblem
-        needed = 1.5 * self._goals.totals(step.multipliers).sum(axis=1)
-        needed += 1e-2 * min(subproblem.size, subproblem.reach) / subproblem.reaches
-        self._weights = np.maximum(needed, np.minimum(self._weights, 3 * needed))
-        if step.value > 0.7 * (owed := self._weights @ self._over(self._trial)) > 0:
-            self._weights *= step.value / (0.7 * owed)
-
-    def _promise(self, step: Step) -> float:
-        return max(float(self._weights @ self._over(self._trial)) - step.value, 0.0) + self._noise + 1e-300
