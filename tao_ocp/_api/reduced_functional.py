@@ -38,7 +38,7 @@ class ReducedFunctional:
             )
         comm = self._comm
         with aborting_if_alone(comm), as_guest(), petsc_scope(self._problem, comm), Caller(comm) as caller:
-            model = Model(self._problem, self._comm, optimise=True, allow_commands=allow_geo_commands)
+            model = Model(self._problem, self._comm, optimise=True, allow_commands=allow_geo_commands, helpers=False)
             for warning in model.findings.warnings:
                 caller.warning(warning)
             flat = Flat(model)

@@ -51,7 +51,7 @@ def warn_of_facets(equation: DiscreteEquation, problem: Problem) -> None:
     """For the whole body, and for the groups by which heat is put in."""
     table = equation.where.mesh.table
     places = [boundary for boundary in problem.boundaries if boundary.flux and boundary.flux.expr is not ZERO]
-    heaters: list[Any] = [*places, *problem.heaters]
+    heaters: list[Any] = [*places, *(heater for heater in problem.heaters if not heater.shape)]
     names = {"domain", *(name for heater in heaters for name in heater.on)}
     for formula, _ in formulas_in((problem.equation.source, tuple(heaters))):
         for node in (node for node in walk(formula.expr) if node.op == "table"):

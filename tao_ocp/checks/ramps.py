@@ -25,7 +25,7 @@ def warn_of_passing_ramps(trial: Trial, tolerances: Array) -> None:
         if excess > max(tolerance, 2 * trial.violations[functional.goals.limits.index(limit)]):
             functional.where.findings.warn(
                 stated.key,
-                f"is passed by {excess:.4g} at t = {functional.stretch(trial.choice) * time:g}, "
+                f"is passed by {excess:.4g} at t = {functional.clock(trial.choice)(time):g}, "
                 "since it is imposed only at the time levels after the first",
                 "put the knots on levels. For the start, bound the unknown itself, or let its knots begin at level 1",
             )

@@ -6,6 +6,7 @@ from tao_ocp.errors import Findings
 from tao_ocp.problem import Formula, Problem
 from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, sensors_in, source_of
 from tao_ocp.problem.formulas.switches import jumping
+from tao_ocp.problem.helpers import Exactly
 from tao_ocp.problem.traversal import formulas_in
 
 
@@ -23,6 +24,19 @@ def warn_of_jumps(problem: Problem, findings: Findings) -> None:
                 "so its result may be no optimum",
                 "smooth the switch, as with (1 + tanh((a - b) / width)) / 2 for a > b, or state a [[constraint]]",
             )
+
+
+def warn_of_kinks(exactly: Exactly, findings: Findings) -> None:
+    for key in exactly.kinks:
+        findings.warn(
+            key,
+            "has a kink where the greatest or least value moves to another place, time or argument. The optimiser "
+            "goes by slopes, and may stall there",
+            "a maximum, a range or abs is held exactly only where it is to be small, and a minimum where it is to be "
+            "large"
+            + ', but not by solver.method = "interior-point"'
+            * (exactly.problem.solver.method == "interior-point"),
+        )
 
 
 def _bearing_on_optimum(problem: Problem) -> Iterator[Formula]:

@@ -35,7 +35,8 @@ class Discrete:
         self.durations = np.add.reduceat(grid.sizes, self.edges[:-1])
         """Each row's share of the time."""
         if stated.knots:
-            self.durations = np.diff([0, *np.convolve(stated.knots, [0.5, 0.5], "valid"), grid.duration])
+            shares = np.diff([0, *np.convolve(stated.knots, [0.5, 0.5], "valid"), grid.duration])
+            self.durations = np.bincount(stated.knot_rows, shares)
             self._first_knots, self._knots_a_step = stated.knots_of_steps(grid.times)
         self.rows = len(self.durations)
         self.space: FieldSpace | None = None
@@ -55,6 +56,13 @@ class Discrete:
         self._lower = Course(self, stated.lower, points, bound=True)
         self._upper = Course(self, stated.upper, points, bound=True)
         self._guess = Course(self, stated.initial, points)
+        if stated.knots:
+            self._tie_knots()
+        self.stated_bounds = tuple(bound.copy() for bound in self.schedule_bounds()) if self.space is None else ()
+        """As `schedule_bounds`, but without its start."""
+        # A given start is a row with no room.
+        for course in (self._lower, self._upper, self._guess) if stated.start is not None else ():
+            course.schedule[0] = stated.start
         self._check(points)
 
     @cached_property
@@ -106,6 +114,17 @@ class Discrete:
             return {f"{own}k{j}": min(first + (j - first) % count, self.rows - 1) for j in range(count)}
         row = int(self.row_of_step[step])
         return {own: row, f"{own}old": max(row - 1, 0)} if self.stated.stepwise else {own: 0}
+
+    def _tie_knots(self) -> None:
+        """Knots that share a value have one row, within the bounds of all."""
+        firsts = np.flatnonzero(np.diff(self.stated.knot_rows, prepend=-1))
+        self._lower.schedule = np.maximum.reduceat(self._lower.schedule, firsts)
+        self._upper.schedule = np.minimum.reduceat(self._upper.schedule, firsts)
+        self._guess.schedule = self._guess.schedule[firsts]
+
+    def at_knots(self, rows: Array) -> Array:
+        """From a value for each row to one for each knot, if it has knots."""
+        return rows[self.stated.knot_rows] if self.stated.knots else rows
 
     def _check(self, points: Points) -> None:
         """Record the faults of all rows now, as a field's are sampled only when they are needed."""

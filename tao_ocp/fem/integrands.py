@@ -132,6 +132,10 @@ class Sample:
         if "anchor" in piece.calculus.formula.expr.variables:
             self._given["anchor"] = self._given["state"][:, :1]
 
+    def at_sites(self) -> Array:
+        """The formula's own values, as (cells, points)."""
+        return np.broadcast_to(self._calculus.value.given(self._time, self._given), self._weights.shape)
+
     def add_values(self, vector: Array) -> None:
         self._test.add(self._weights * self._calculus.value.given(self._time, self._given), vector)
 

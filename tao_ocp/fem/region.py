@@ -80,6 +80,16 @@ class Region:
         region.patch_type = LumpedPatch
         return region
 
+    def within(self, other: "Region") -> "Region":
+        """Its cells or facets that are the other's too."""
+        region = copy.copy(self)
+        for cached in ("shares", "nodes"):
+            vars(region).pop(cached, None)
+        theirs = np.concatenate([np.zeros(0, np.intp), *other.numbers])
+        region._keep([np.isin(numbers, theirs) for numbers in self.numbers])
+        region.everything = self.everything and other.everything
+        return region
+
     def by_material(self, formulas: Sequence[Formula]) -> list[tuple["Region", list[Formula]]]:
         """All cells, split so that no per-group table is left in the formulas."""
         mesh, groups = self.where.mesh, [name for f in formulas for names in tables(f.expr) for name in names]

@@ -93,6 +93,14 @@ class PatchSites(Sites):
         return CellSites(self._mesh, _cells_beside(self._mesh, patch.corners), patch.corners, patch.values[None])
 
 
+def sites_of_extremes(region: Region, *, at_nodes: bool) -> list[Sites]:
+    """Where a formula is bounded or searched: at the nodes, or if it has no values there, in the cells' middles."""
+    where = region.where
+    if at_nodes:
+        return [NodeSites(region, region.shares[region.nodes])]
+    return [PatchSites(where.mesh, patch) for patch in region.patches(1 - where.space.radial_power)]
+
+
 class CornerSites(Sites):
     """The corners of a nodal patch. Like its formulas, the unknowns are taken at each cell's centre."""
 

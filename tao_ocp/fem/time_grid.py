@@ -1,7 +1,7 @@
 """The time levels, and how a scheme samples data on a step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -15,6 +15,7 @@ from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.problem.formulas.expr import applied, slot, variable
 from tao_ocp.problem.formulas.regularity import is_affine
 from tao_ocp.problem.formulas.traversal import walk
+from tao_ocp.problem.phases import Clock, Phase
 
 TimeRule = tuple[tuple[float, float], ...]
 """Pairs of a time and its weight; the weights sum to one."""
@@ -30,6 +31,7 @@ class TimeGrid:
     steady: bool
     rows: Any
     """For each step, the user's step that it is or is a part of. An unknown has one value on that."""
+    phases: tuple[Phase, ...] = ()
 
     @classmethod
     def of(cls, spec: TimeSpec | None) -> "TimeGrid":
@@ -39,7 +41,12 @@ class TimeGrid:
         if np.allclose(sizes, sizes.mean(), rtol=1e-10, atol=0):
             sizes[:] = sizes.mean()
         rows = np.arange(len(sizes)) if spec.rows is None else spec.rows
-        return cls(np.asarray(spec.points, dtype=float), sizes, 1.0 if spec.scheme == "dg0" else 0.5, False, rows)
+        theta = 1.0 if spec.scheme == "dg0" else 0.5
+        return cls(np.asarray(spec.points, dtype=float), sizes, theta, False, rows, spec.phases)
+
+    def by_clock(self, clock: Clock) -> "TimeGrid":
+        """With the true times."""
+        return replace(self, times=clock(self.times), sizes=clock.of_steps(self.times) * self.sizes)
 
     @cached_property
     def own_levels(self) -> Any:

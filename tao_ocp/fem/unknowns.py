@@ -175,6 +175,10 @@ class Unknowns:
         """Whether it holds a field that has no values at the nodes."""
         return any(self.each[number_of(slot)].stated.space == "P0" for slot in unknowns_in(expr))
 
+    def is_nodal(self, expr: Expr) -> bool:
+        """Whether it has values at the nodes, which a gradient has not."""
+        return not ("_" in "".join(expr.variables) or self.is_cellwise(expr))
+
     def guessed(self, expr: Expr) -> Expr:
         """With formulas for the first guess in place of the unknowns."""
 

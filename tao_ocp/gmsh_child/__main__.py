@@ -24,7 +24,8 @@ def main(request: dict[str, Any]) -> dict[str, Any]:
     except (ImportError, OSError) as error:
         return {"kind": "missing", "detail": str(error)}
     try:
-        gmsh.initialize([], False)
+        numbers = (word for name, value in request["parameters"] for word in ("-setnumber", name, repr(value)))
+        gmsh.initialize(["gmsh", *numbers], False)
         set_options(gmsh, {"General.NoPopup": 1, "General.NumThreads": 1, "General.Verbosity": 2})
         if request["size"]:
             set_options(gmsh, {"Mesh.MeshSizeMax": request["size"]})

@@ -38,6 +38,7 @@ def run_gmsh(
     unit: str | None = None,
     join: bool = False,
     sizes: tuple[Any, Any] | None = None,
+    parameters: tuple[tuple[str, float], ...] = (),
 ) -> tuple[bytes, dict[str, Any]]:
     """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed."""
     with tempfile.TemporaryDirectory(prefix="tao_ocp_gmsh_") as name:
@@ -58,6 +59,7 @@ def run_gmsh(
             "output": str(output),
             "report": str(report),
             "unit": unit,
+            "parameters": parameters,
             "join": join,
             "name_bodies": generate and source.suffix.lower() not in (".geo", ".msh"),
             "generate": generate,

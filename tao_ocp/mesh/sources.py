@@ -85,6 +85,7 @@ def _read_file(spec: MeshSpec, path: Path, findings: Findings, memory: int, allo
         if suffix == ".msh" and not is_msh(path):
             raise input_error(KEY, f"{path.name} is not an MSH file: it does not begin with $MeshFormat")
     how = {"size": spec.size, "element": spec.element, "unit": spec.unit, "join": spec.join, "generate": generate}
+    how |= {"parameters": spec.parameters}  # type: ignore[dict-item]
     data, notes = run_gmsh(path, KEY, memory=memory, sizes=_sizes(spec, np.zeros(3), 1.0), **how)  # type: ignore[arg-type]
     if b"$Elements" not in data or not (file := _parsed(data, f"the mesh of {path.name}")):
         raise input_error(KEY, f"Gmsh found nothing to mesh in {path.name}", "define a surface or a volume")

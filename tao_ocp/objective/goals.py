@@ -142,15 +142,26 @@ class Goals:
             self.readings = max(self.readings, len(readings))
             for reading in sorted(readings):
                 moments.setdefault(reading[:2], []).append(Moment(step, reading.time))
-        self._readers = {key: self._sensors.integrand(*key, some) for key, some in moments.items()}
+        self._readers = {key: self._sensors.reader(*key, some) for key, some in moments.items()}
         self.variables = self._unknowns.variables + self.readings
         read = (at_level(self._sensors.timing(number), level) for number, level in moments)
         self.slots = set(unknowns_in(*(goal.of for goal in self._goals), *read))
+        self.slots.update(*(self._sensors.balanced_slots(number) for number, _ in moments))
         """Of the unknowns that the pointwise terms read."""
 
     def priced(self, norms: Array) -> Array:
         """What each cost takes for the unknowns' norms."""
         return (self.rates * norms).sum(axis=(1, 2))  # type: ignore[no-any-return]
+
+    def counted(self, by_step: Array) -> Any:
+        """Flags for the pointwise costs' values on each step. Those of a peak are set where it is greatest."""
+        flags = np.ones(by_step.shape, dtype=bool)
+        for index, cost in enumerate(self.costs):
+            if cost.when == "peak":
+                steps = np.flatnonzero(time_means(self.where, Formula(cost.key, cost.during)))
+                flags[:, index] = False
+                flags[steps[np.argmax(cost.weight * by_step[steps, index])], index] = True
+        return flags
 
     def totals(self, multipliers: Array) -> Array:
         """For each constraint, the sums of the multipliers of its lower and of its upper bound. Collective."""
@@ -197,14 +208,15 @@ class Goals:
         return [PatchSites(self.where.mesh, patch) for patch in region.patches(DATA_DEGREE)]
 
     def _goal(self, stated: Cost | Constraint, sites: list[Sites], first: int) -> _Goal:
-        of = Formula(stated.of.key, at_level(stated.of.expr, "state" if stated.when == "total" else "new"))
+        when = "total" if isinstance(stated, Constraint) and stated.on_stage else stated.when
+        of = Formula(stated.of.key, at_level(stated.of.expr, "state" if when == "total" else "new"))
         pieces = [Piece.on(self._unknowns, of, some, entry(first)) for some in sites]
         for index, piece in enumerate(pieces) if isinstance(stated, Constraint) else ():
             count = len(piece.weights)
             pieces[index] = replace(piece, weights=np.ones((count, 1)), test=each(np.arange(count), first))
             first += count
         at_stage = (self._sensors.timing(number_of(name)) for name in sensors_in(of.expr) if name[1:].isdigit())
-        return _Goal(stated.when, of.expr, pieces, sum(at_stage, of.expr), isinstance(stated, Cost))
+        return _Goal(when, of.expr, pieces, sum(at_stage, of.expr), isinstance(stated, Cost))
 
     def _uses(self, step: int, *, everything: bool) -> Iterator[tuple[_Goal, Moment, dict[str, _Reading]]]:
         grid = self.where.grid
@@ -228,9 +240,9 @@ class Goals:
         uses, first = list(self._uses(step, everything=everything)), self._unknowns.variables
         numbers = {reading: n for n, reading in enumerate({r: None for *_, links in uses for r in links.values()})}
         sensors = [
-            Sample(piece, Moment(step, reading.time), variables, entry(number))
+            sample
             for reading, number in numbers.items()
-            for piece in self._readers[reading[:2]].pieces(choice, Moment(step, reading.time))
+            for sample in self._readers[reading[:2]](choice, Moment(step, reading.time), variables, entry(number))
         ]
         if numbers:
             variables[first:] = summed(self.where.comm, values_of(sensors, self.readings))

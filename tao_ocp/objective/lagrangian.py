@@ -173,7 +173,7 @@ class Lagrangian:
 
 def _weights(trial: Trial, multipliers: Array, step: int) -> Array:
     """Of a step's outputs."""
-    return np.concatenate([trial.weights, multipliers[trial.functional.goals.rows_of(step)]])
+    return np.concatenate([trial.weights * trial.counted[step], multipliers[trial.functional.goals.rows_of(step)]])
 
 
 class _Gradient:

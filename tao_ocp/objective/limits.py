@@ -1,5 +1,6 @@
 """Constraints made discrete: a row for each of their sites and, if they hold always, for each step."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from tao_ocp.fem.bounds import CROSSED, CROSSED_HINT, crossed_bounds
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler
-from tao_ocp.fem.sites import NodeSites, PatchSites, Sites
+from tao_ocp.fem.sites import Sites, sites_of_extremes
 from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.parallel import Array, largest, ranges_of, total
 from tao_ocp.problem import Constraint, Formula, derivative, substitute
@@ -36,7 +37,7 @@ class Limit:
     def __init__(self, unknowns: Unknowns, stated: Constraint, first: int) -> None:
         self.stated, self._where, grid = stated, unknowns.where, unknowns.where.grid
         self.region = None if stated.on is None else Region(unknowns.where, stated.on, f"{stated.key}.on")
-        self.at_nodes = not ("_" in "".join(stated.of.expr.variables) or unknowns.is_cellwise(stated.of.expr))
+        self.at_nodes = unknowns.is_nodal(stated.of.expr)
         self.sites = self._sites()
         self.times = grid.times[1:] if stated.when == "always" else grid.times[-1:]
         measures = np.concatenate([np.zeros(0), *(some.weights[:, 0] for some in self.sites)])
@@ -63,9 +64,7 @@ class Limit:
         where, region = self._where, self.region
         if region is None:
             return [Sites()] * (where.comm.rank == 0)
-        if self.at_nodes:
-            return [NodeSites(region, region.shares[region.nodes])]
-        return [PatchSites(where.mesh, patch) for patch in region.patches(1 - where.space.radial_power)]
+        return sites_of_extremes(region, at_nodes=self.at_nodes)
 
     def _slope(self) -> float:
         expr = self.stated.of.expr
@@ -125,6 +124,6 @@ class Limit:
         return self.stated.tolerance or _DEFAULT_TOLERANCE * self.extent(values, reach)
 
 
-def describe(excess: Violation, stretch: float = 1.0) -> str:
+def describe(excess: Violation, clock: Callable[[float], float] = float) -> str:
     place = f" at ({', '.join(f'{coordinate:.6g}' for coordinate in excess.place)})" * bool(excess.place)
-    return place + ("" if excess.time is None else f" for t = {stretch * excess.time:g}")
+    return place + ("" if excess.time is None else f" for t = {clock(excess.time):g}")

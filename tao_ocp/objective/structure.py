@@ -36,7 +36,7 @@ def structure_of(cost: Cost, unknowns: Unknowns) -> Structure:
     expr = cost.of.expr
     # A total holds the step's length as a factor. Where it stands in any other way, a rate is taken.
     length = slot("step") if cost.when == "total" else ONE
-    if cost.automatic or cost.when == "always" or "step" in derivative(expr, "step").variables:
+    if cost.automatic or cost.when in ("always", "peak") or "step" in derivative(expr, "step").variables:
         return Structure(pointwise=expr)
     found = Structure()
     others = []

@@ -21,6 +21,7 @@ from tao_ocp.pde.inputs import FieldInput
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem import Evaluator
 from tao_ocp.problem.formulas.slots import number_of, unknowns_in
+from tao_ocp.problem.phases import Clock
 
 T = TypeVar("T")
 
@@ -70,16 +71,19 @@ class Functional:
 
     def at_lowered(self, lowered: Lowered, near: Array | None, accuracy: float) -> "Trial":
         choice = self.coordinates.choice(lowered.vector)
-        if not self.stretch(choice) > 0:
-            raise StateError("time.end is not positive")
+        for phase, duration in zip(self.where.grid.phases, self.clock(choice).durations, strict=True):
+            if not duration > 0:
+                raise StateError(f"{f'the duration of {phase.name}' if phase.name else 'time.end'} is not positive")
         levels = self.sweeps.state(choice, accuracy, near)
         return Trial(self, lowered, choice, levels, accuracy if self.sweeps.forward.iterates else min(accuracy, EXACT))
 
-    def stretch(self, choice: Choice) -> float:
-        """The ratio of true time to that of the levels."""
-        expr = self.equation.stated.stretch
-        numbers = {name: choice.of(self.unknowns.each[number_of(name)])[0] for name in unknowns_in(expr)}
-        return float(Evaluator(expr, ())(**numbers)) if numbers else 1.0
+    def clock(self, choice: Choice) -> Clock:
+        """From the times of the levels to the true ones."""
+        phases = self.where.grid.phases
+        used = unknowns_in(*(phase.duration for phase in phases))
+        numbers = {name: choice.of(self.unknowns.each[number_of(name)])[0] for name in used}
+        own = ({name: numbers[name] for name in phase.duration.variables} for phase in phases)
+        return Clock(phases, [float(Evaluator(p.duration, ())(**n)) for p, n in zip(phases, own, strict=True)])
 
     def only_input(self, field: Discrete) -> FieldInput | None:
         """The load of a field, if that is assembled and is the one way in which it acts on the state."""
@@ -120,7 +124,10 @@ class Trial:
         self.weights = np.where(functional.automatic, functional.weight, 1.0)
         self.values = goals.linear_rows(levels)
         """Of this rank's rows of the constraints."""
-        by_step = (goals.data_costs + self._pointwise_costs()) * self.weights
+        pointwise = self._pointwise_costs()
+        self.counted = goals.counted(pointwise)
+        """By step, whether each cost counts there. A peak does on one step only."""
+        by_step = (goals.data_costs + np.where(self.counted, pointwise, 0.0)) * self.weights
         self.costs = by_step.sum(axis=0)
         self.size = float(np.abs(by_step).sum())
         """The objective without any cancellation between its costs and steps."""
@@ -226,7 +233,7 @@ class Trial:
         """With its transpose, the second derivative by a step's variables of the pointwise costs, so weighted."""
         goals = self._goals
         assembly = Assembly()
-        weights = np.append(weights, np.zeros(goals.outputs - len(weights)))
+        weights = np.append(weights * self.counted[step], np.zeros(goals.outputs - len(weights)))
         for sample in self.taken(step).outputs if weights.any() else ():
             sample.add_curvatures(assembly, weights)
         return assembly.matrix(goals.variables, goals.variables)

@@ -46,7 +46,7 @@ def reason(outcome: Outcome, gap: float, iterate: MeshIterate, scales: Scales | 
         is_linear = not (functional.equation.nonlinear or functional.pointwise or functional.goals.pointwise_limits)
         advice = "" if is_linear else ". If the problem is not linear, another first guess may do better"
         return f"not feasible: {conflict}; at the least violation found, {_worst(iterate)}{advice}"
-    if functional.stretch(trial.choice) < 1 / _SUSPECT_GROWTH:
+    if functional.clock(trial.choice).whole_stretch < 1 / _SUSPECT_GROWTH:
         return "time.end shrinks to zero, as no constraint needs any time; check them, or give it a lower bound"
     if failure in _EFFORTS:
         return _EFFORTS[failure].format(recorder.most_iterations)
@@ -74,7 +74,7 @@ def _worst(iterate: MeshIterate) -> str:
     limit = trial.functional.goals.limits[int(np.argmax(trial.violations / iterate.tolerances().clip(1e-300)))]
     worst = limit.worst(trial.values)
     name = "the state" if limit.stated.key == "state_bounds" else _named(limit.stated)
-    place = describe(worst, trial.functional.stretch(trial.choice))
+    place = describe(worst, trial.functional.clock(trial.choice))
     return f"{name} passes its {worst.bound} bound by {worst.amount:.4g}{place}"
 
 

@@ -11,19 +11,16 @@ import scipy.sparse as sparse
 from tao_ocp.fem.integrands import Sample
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array
-from tao_ocp.pde.driven import DrivenTerm, means_of
+from tao_ocp.pde.driven import pointwise_terms
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem.formulas.slots import unknowns_in
 
 
 class Blocks:
     def __init__(self, sweeps: Sweeps) -> None:
-        self._equation, self._initial, where = sweeps.equation, sweeps.initial, sweeps.where
-        pieces = self._equation.nonlinear.pieces if self._equation.nonlinear else []
-        nonlinear = [
-            DrivenTerm(piece.name, piece, means_of(where.grid, piece.integrand.expr), unknowns_in(piece.integrand.expr))
-            for piece in pieces
-        ]
+        self._equation = sweeps.equation
+        self._initial = sweeps.initial
+        nonlinear = pointwise_terms(self._equation.nonlinear)
         chosen = [term for term in nonlinear if term.slots]
         self._terms = {True: [*self._equation.driven, *nonlinear], False: [*self._equation.driven, *chosen]}
         self._linear = lru_cache(1)(self._assembled)

@@ -31,6 +31,7 @@ class Dirichlet:
         times = where.grid.times if self.varies else where.grid.times[:1]
         self._values = np.zeros((len(times), len(self.nodes)))
         self.keys = [boundary.key for _, boundary, _ in parts]
+        self.regions = [region for region, *_ in parts]
         self.conditions = np.zeros(len(self.nodes), np.intp)
         """For each node, the place in `keys` of the condition that holds there."""
         for index, (region, *_) in enumerate(parts):

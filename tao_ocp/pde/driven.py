@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from tao_ocp.fem.integrands import Calculus, Fixed, Integrand, Moment, Piece, Sample, samples
-from tao_ocp.fem.pointwise import Term
+from tao_ocp.fem.pointwise import PointwiseTerms, Term
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.sites import PatchSites, Sites
 from tao_ocp.fem.subcells import Refined, refined_for_load
@@ -53,6 +53,14 @@ class _Corrected:
             parts = [(Calculus(self._unknowns, self._formula, part.points), part) for part in self._refined.at(time)]
             self._known[time] = [Piece(own, own.traces(Sites()), part.weights, part.test) for own, part in parts]
         return self._plain + self._known[time]
+
+
+def pointwise_terms(terms: PointwiseTerms | None) -> list[DrivenTerm]:
+    """The equation's nonlinear terms in this form."""
+    if terms is None:
+        return []
+    exprs = [(piece, piece.integrand.expr) for piece in terms.pieces]
+    return [DrivenTerm(piece.name, piece, means_of(terms.where.grid, expr), unknowns_in(expr)) for piece, expr in exprs]
 
 
 def means_of(grid: TimeGrid, expr: Expr) -> Callable[[int], list[Moment]]:

@@ -20,6 +20,7 @@ from tao_ocp.parallel import Array
 from tao_ocp.pde import coefficients
 from tao_ocp.pde.dirichlet import Dirichlet
 from tao_ocp.pde.driven import DrivenTerm
+from tao_ocp.pde.heaters import spread
 from tao_ocp.pde.inputs import Inputs
 from tao_ocp.pde.linearisation import Linearisation, step_fields
 from tao_ocp.pde.materials import Materials
@@ -77,7 +78,8 @@ class DiscreteEquation:
             else:
                 self.loads.append((source.key, PointLoad(unknowns, problem.mesh, source)))
         form = WeakForm(self.domain, stated, self.upwind)
-        terms = [*form.terms(), *self._surface_terms(problem), *chain(*map(form.heated, problem.heaters))]
+        heated = (form.heated(spread(where, heater)) for heater in problem.heaters)
+        terms = [*form.terms(), *self._surface_terms(problem), *chain(*heated)]
         terms = [part for term in terms for part in _with_fine_loads_apart(term)]
         terms = [replace(t, integrand=Formula(t.integrand.key, where.grid.averaged(t.integrand.expr))) for t in terms]
         self.exchanges = [term for term in terms if term.name not in _MATERIAL_TERMS and term.slots]
@@ -86,6 +88,8 @@ class DiscreteEquation:
         """The loads that take the usual quadrature, however fine they are."""
         nonlinear = [term for term in terms if not self._take_if_linear(term)]
         self.inputs.assemble()
+        self.fluxes = [(term, term in nonlinear) for term in terms if term.region.kind == "facets"]
+        """The terms on the boundary, each with whether it is a part of N."""
         read = (unknowns_in(term.integrand.expr) for term in nonlinear)
         self.pointwise_slots = set(chain(*read, *(term.slots for term in self.driven)))
         """Of the unknowns that N and the `driven` loads read."""

@@ -14,8 +14,8 @@ from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, REACTION, STORED
 
 
-def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, stretch: float) -> dict[str, Any]:
-    """Collective. Amounts of heat, or in a steady problem rates: stored = Σ in - Σ out.
+def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, sizes: Array) -> dict[str, Any]:
+    """Collective. Amounts of heat, or in a steady problem rates: stored = Σ in - Σ out. `sizes` are the true ones.
 
     A fixed boundary takes whatever its nodes' equations lack. `residual` is what the other nodes' lack together,
     relative to the largest amount; for that, heat that comes and goes by one way counts both times.
@@ -26,7 +26,7 @@ def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, stre
         name: Operator(where, forms) for name, forms in equation.forms.items() if name not in (STORED, CONDUCTION)
     }
     taken: dict[str, Array] = defaultdict(lambda: np.zeros(2), {STORED: np.zeros(2)})
-    for step, size in enumerate(stretch * grid.sizes):
+    for step, size in enumerate(sizes):
         stage, rate = grid.stage(levels, step), (levels[step + 1] - levels[step]) / size
         parts: dict[str, Any] = defaultdict(float, {STORED: equation.mass.apply(step, rate)})
         lack = parts[STORED][fixed] + (equation.stiffness.apply(step, stage)[fixed] if dirichlet.present else 0.0)

@@ -10,12 +10,9 @@ from tao_ocp.problem.formulas.properties import has_gradient, step_values, table
 from tao_ocp.problem.formulas.separation import separate
 from tao_ocp.problem.formulas.traversal import substitute
 from tao_ocp.problem.model import (
-    Actuator,
     Boundary,
     Constraint,
     Contact,
-    Control,
-    Corridor,
     Cost,
     Equation,
     Exact,
@@ -27,13 +24,13 @@ from tao_ocp.problem.model import (
     Problem,
     Sensor,
     Solver,
-    Target,
     TimeSpec,
     Unknown,
 )
 from tao_ocp.problem.reader import read_problem
 from tao_ocp.problem.schema import json_schema
 from tao_ocp.problem.settings import parse_value
+from tao_ocp.problem.shorthand_model import Actuator, Control, Corridor, Target
 
 __all__ = [
     "Actuator",

@@ -15,13 +15,19 @@ from tao_ocp.problem.hints import shown
 from tao_ocp.problem.idle import warn_of_idle_keys
 from tao_ocp.problem.lowering import lowered
 from tao_ocp.problem.manufacture import manufactured
-from tao_ocp.problem.model import Level, Problem, Shorthand
+from tao_ocp.problem.model import Level, Problem
 from tao_ocp.problem.schema import ControlTable, EquationTable, SolverTable
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.accuracy import read_accuracy
 from tao_ocp.problem.sections.control import read_control
 from tao_ocp.problem.sections.curves import declare_curves
-from tao_ocp.problem.sections.equation import read_boundary, read_contact, read_equation, read_point_source
+from tao_ocp.problem.sections.equation import (
+    read_boundary,
+    read_contact,
+    read_equation,
+    read_heater,
+    read_point_source,
+)
 from tao_ocp.problem.sections.exact import read_exact
 from tao_ocp.problem.sections.goals import read_constraints, read_costs
 from tao_ocp.problem.sections.measured import is_measured, read_measurements
@@ -31,9 +37,11 @@ from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
 from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.time import read_time, split
+from tao_ocp.problem.sections.units import read_units
 from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
 from tao_ocp.problem.shorthand import control_slots, name_control, translated
+from tao_ocp.problem.shorthand_model import Shorthand
 from tao_ocp.problem.validation import validate
 
 
@@ -95,6 +103,7 @@ def _interpret(
     boundaries = tuple(read_boundary(scope, f"boundary[{i}]", table) for i, table in enumerate(file.boundary))
     contacts = enumerate(scope.limited("contact", file.contact))
     sources = enumerate(scope.limited("point_source", file.point_source))
+    heaters = enumerate(scope.limited("heater", file.heater))
     control = read_control(scope, control_table) if control_table else None
     objective = read_objective(scope, file.objective, end, has_control=bool(control)) if file.objective else None
     has_cost = bool(objective or file.cost or measured)
@@ -121,9 +130,13 @@ def _interpret(
         unknowns=tuple(read_unknown(scope, *entry, time) for entry in declared),
         measurements=read_measurements(scope, file.sensors, directory, end),
         curves=tuple(filter(None, (curve.chosen() for curve in curves))),
-        costs=read_costs(scope, file.cost, measured=measured),
-        constraints=read_constraints(scope, file.constraint, end),
+        heaters=tuple(read_heater(scope, f"heater[{i}]", table, end) for i, table in heaters),
         accuracy=read_accuracy(scope, file.accuracy, has_cost=has_cost) if file.accuracy else None,
+    )
+    problem = replace(
+        problem,
+        costs=read_costs(scope, file.cost, problem, measured=measured),
+        constraints=read_constraints(scope, file.constraint, problem, end),
     )
     if problem.exact and general and (problem.exact.manufacture or problem.exact.control):
         key = "exact.manufacture" if problem.exact.manufacture else "exact.control"
@@ -133,13 +146,14 @@ def _interpret(
     if log.faults:
         return problem
     problem = replace(problem, mesh=replace(mesh, contacts=tuple(contact.between for contact in problem.contacts)))
+    problem = replace(problem, units=read_units(scope, file, problem))
     warn_of_idle_keys(problem, objective, log)
     if objective is not None:
         problem = objective.added_to(problem)
     if not general:
         problem = replace(problem, shorthand=Shorthand(problem.control, problem.corridor))
     keeps_actuators = level is not None and level.keeps_actuators
-    return lowered(translated(problem, slots, end, log, keeps_actuators=keeps_actuators), end, log)
+    return lowered(translated(problem, slots, end, log, keeps_actuators=keeps_actuators), log)
 
 
 def _no_results(folder: Path, field: str) -> NoReturn:

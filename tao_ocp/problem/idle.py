@@ -11,7 +11,7 @@ from tao_ocp.problem.scope import canonical
 from tao_ocp.problem.sections.objective import Objective
 
 # Keys whose text is no formula.
-_PLAIN = ("title", "on", "file", "column", "result", "field", "unknown")
+_PLAIN = ("title", "on", "file", "column", "result", "field", "unknown", "unit", "units", "during", "hold")
 
 
 def warn_of_idle_keys(problem: Problem, objective: Objective | None, log: FaultLog) -> None:

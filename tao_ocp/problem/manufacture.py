@@ -14,8 +14,9 @@ from tao_ocp.problem.formulas.derivative import NotDifferentiable, derivative
 from tao_ocp.problem.formulas.expr import AXES, ZERO, Expr, call, variable
 from tao_ocp.problem.formulas.pieces import first_jump
 from tao_ocp.problem.formulas.traversal import substitute
-from tao_ocp.problem.model import Control, Formula, Problem
+from tao_ocp.problem.model import Formula, Problem
 from tao_ocp.problem.sections.objective import Objective
+from tao_ocp.problem.shorthand_model import Control
 
 _KEY = "exact.manufacture"
 
@@ -53,6 +54,7 @@ def _check(problem: Problem, objective: Objective | None, log: FaultLog) -> None
     obstacles = {
         "alpha = 0": objective and objective.alpha == 0,
         "actuators": control and control.actuators,
+        "a [[heater]]": problem.heaters,
         "a control that is constant in time": control and control.constant_in_time,
         'a control that is not on "domain"': control and control.on not in ((), ("domain",)),
         'an objective that is not on "domain"': objective and objective.on not in ((), ("domain",)),

@@ -4,17 +4,23 @@ It has one form: unknowns, costs and constraints. The tables [control], [objecti
 into these, and are kept only to name the results.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from tao_ocp.errors import Fault
 from tao_ocp.problem.data.source import OpenResult
 from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, variable
+from tao_ocp.problem.phases import Phase
+
+if TYPE_CHECKING:
+    from tao_ocp.problem.shorthand_model import Control, Corridor, Shorthand, Target
 
 Point = tuple[float, ...]
 Groups = tuple[str, ...]
@@ -27,7 +33,9 @@ Space = Literal["P0", "P1", "variational"]
 Method = Literal["auto", "sqp", "newton", "interior-point", "blmvm", "bqnls", "bntr", "ssils", "asils"]
 Coarse = Literal["auto", "on", "off"]
 Varies = Literal["time", "space", "both"]
-When = Literal["always", "end", "total"]
+When = Literal["always", "end", "total", "peak"]
+Reading = Literal["at", "mean", "integral", "max", "min", "range", "heat_flow"]
+EXTREMES = ("max", "min", "range")
 
 STEP_SUFFIXES = (".step", ".stp")
 GEOMETRY_SUFFIXES = (".geo", *STEP_SUFFIXES, ".brep")
@@ -63,6 +71,8 @@ class MeshSpec:
     symmetry: Symmetry | None = None
     unit: LengthUnit | None = None
     join: bool = True
+    parameters: tuple[tuple[str, float], ...] = ()
+    """The numbers that a .geo script is given."""
     contacts: tuple[tuple[Groups, Groups], ...] = ()
     """The sides of each contact, which are joined where their nodes coincide."""
     sizes: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)
@@ -84,6 +94,8 @@ class MeshSpec:
 class TimeSpec:
     points: np.ndarray
     scheme: Scheme
+    phases: tuple[Phase, ...] = ()
+    """A file without phases has one, which has no name."""
     rows: np.ndarray | None = None
     """If the user's steps have been split: for each step, the user's that it is a part of."""
 
@@ -122,7 +134,7 @@ class Equation:
     stabilise: bool
     lumped: bool
     stretch: Expr = ONE
-    """If `time.end` is unknown, the ratio of true time to that of the levels, which are those of the first guess."""
+    """If durations are unknown, the ratio of a step's true length to that which it has at the first guess."""
 
     def diffusion_entries(self, dim: int) -> list[tuple[int, int, Formula]]:
         """Row, column and formula."""
@@ -162,19 +174,19 @@ class PointSource:
 
 @dataclass(frozen=True)
 class Sensor:
-    """`of` at the point `at`, or else its integral or its `mean` over `on`."""
+    """`of` at the point `at`, or else what its `kind` takes of it over `on`. A heat flow has no `of` of its own."""
 
     key: str
     name: str
     of: Formula
     at: tuple[Formula, ...] = ()
     on: Groups | None = None
-    mean: bool = False
+    kind: Reading = "at"
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is the state itself, at a point or as a mean."""
-        return self.of.expr is variable("state") and (self.mean or self.on is None)
+        """Whether it is the state itself: at a point, as a mean or at its extreme."""
+        return self.of.expr is variable("state") and self.kind in ("at", "mean", "max", "min")
 
     @property
     def reads_gradient(self) -> bool:
@@ -209,58 +221,6 @@ class ChosenCurve:
 
 
 @dataclass(frozen=True)
-class Actuator:
-    key: str
-    name: str
-    shape: Formula
-    on: Groups
-    lower: Formula
-    upper: Formula
-    initial: Formula
-
-
-@dataclass(frozen=True)
-class Control:
-    """A field, or else `actuators`; with those, only `gain` and `constant_in_time` apply."""
-
-    space: Space
-    on: Groups
-    gain: Formula
-    lower: Formula
-    upper: Formula
-    initial: Formula
-    constant_in_time: bool
-    actuators: tuple[Actuator, ...]
-    alpha: float | None = None
-    """With `sparsity`, its cost alpha/2 ‖u‖² + sparsity ‖u‖₁. None if nothing is to be optimised."""
-    sparsity: float = 0.0
-
-
-@dataclass(frozen=True)
-class Target:
-    """½ ∫ weight (state - target)² over `on`: integrated over time, or at the end."""
-
-    key: str
-    name: str
-    target: Formula
-    weight: Formula
-    on: Groups
-    at_end: bool
-
-
-@dataclass(frozen=True)
-class Corridor:
-    """Bounds on the state at the nodes of `on`, at each level after the first."""
-
-    key: str
-    lower: Formula
-    upper: Formula
-    on: Groups
-    tolerance: float
-    penalty: float | None
-
-
-@dataclass(frozen=True)
 class Unknown:
     key: str
     name: str
@@ -277,35 +237,50 @@ class Unknown:
     """Whether it has a value on each part of a step that has been split, or else one on the user's step."""
     clipped: bool = True
     """Whether `simulate` moves the first guess between the bounds, as `solve` does."""
+    held: tuple[int, ...] = ()
+    """The knots that share the value of the one before."""
+    start: float | None = None
+    """The fixed value of the first knot."""
+    hidden: bool = False
+    """Whether it is a helper, which no result shows."""
 
     @property
     def stepwise(self) -> bool:
         """Whether it has a value for each step."""
         return self.slot[0] in "ug" and not self.knots
 
+    @property
+    def knot_rows(self) -> np.ndarray:
+        """For each knot, the number of its value."""
+        return np.cumsum(~np.isin(np.arange(len(self.knots)), self.held)) - 1
+
     def knots_of_steps(self, times: np.ndarray) -> tuple[np.ndarray, int]:
-        """The first knot that bears on each step, and the most that bear on one."""
+        """The first of the knots' values that bears on each step, and the most that bear on one."""
         knots, slack = np.array(self.knots), 1e-9 * np.diff(times)
         first = np.maximum(knots.searchsorted(times[:-1] + slack) - 1, 0)
         last = np.minimum(knots.searchsorted(times[1:] - slack), len(knots) - 1)
-        return first, int((last - first).max()) + 1
+        rows = self.knot_rows
+        return rows[first], int((rows[last] - rows[first]).max()) + 1
 
 
 @dataclass(frozen=True)
 class Heater:
-    """What a control adds to the source in the cells of `on`, or to the flux on its facets."""
+    """What is added to the source in the cells of `on`, or to the flux on its facets."""
 
     key: str
     name: str
     load: Formula
     on: Groups
+    shape: tuple[tuple[Formula, Formula], ...] = ()
+    """If it is given, `load` is a total power, which is spread as the sum of these products of time and space."""
 
 
 @dataclass(frozen=True)
 class Cost:
     """`of`, integrated over `on` and summed over its times. For a "total" it holds the step's length as a factor.
 
-    "always" sums over the levels after the first, and over the nodes by their shares.
+    "always" sums over the levels after the first, and over the nodes by their shares. "peak" takes the level at which
+    it is greatest without its weight.
     """
 
     key: str
@@ -319,6 +294,8 @@ class Cost:
     """Whether the discrepancy principle is to find a further factor."""
     target: Target | None = None
     """If it is given, the cost is that target's, whose weight and values are each averaged over a step first."""
+    during: Expr = ONE
+    """A formula of t that is 1 on the steps that count and at their ends, and else 0."""
 
 
 @dataclass(frozen=True)
@@ -335,14 +312,10 @@ class Constraint:
     tolerance: float | None
     penalty: float | None = None
     """If it is given, the bounds need not hold: their violation costs penalty/2 times its squared norm."""
-
-
-@dataclass(frozen=True)
-class Shorthand:
-    """What a file without [unknowns], [[cost]] or [[constraint]] stated. Its results go by these tables' names."""
-
-    control: Control | None
-    corridor: Corridor | None
+    during: Expr = ONE
+    """As in a cost. Elsewhere the bounds are infinite, or a total's formula is zero."""
+    on_stage: bool = False
+    """Whether it holds for each step's mean, as a total samples it, and not at the step's end."""
 
 
 @dataclass(frozen=True)
@@ -364,6 +337,7 @@ class Solver:
     petsc: dict[str, str]
     coarse: Coarse
     memory: int | None
+    calm: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -399,6 +373,8 @@ class Problem:
     curves: tuple[ChosenCurve, ...] = ()
     accuracy: Accuracy | None = None
     shorthand: Shorthand | None = None
+    units: dict[str, Any] = field(default_factory=dict, repr=False)
+    """The labels, as the summary has them."""
 
     @property
     def has_objective(self) -> bool:
@@ -411,13 +387,13 @@ class Problem:
 
         return toml_text({"title": self.title, **with_absolute_paths(self.document, self.directory)})
 
-    def on(self, level: Level) -> "Problem":
+    def on(self, level: Level) -> Problem:
         from tao_ocp.problem.builder import build_problem
 
         how = {"directory": self.directory, "name": self.name, "open_result": self.open_result}
         return build_problem(self.document, level=level, **how)  # type: ignore[arg-type]
 
-    def with_settings(self, settings: Mapping[str, object]) -> "Problem":
+    def with_settings(self, settings: Mapping[str, object]) -> Problem:
         """This problem with the values at some dotted keys replaced; None removes a key."""
         from tao_ocp.problem.builder import build_problem
 

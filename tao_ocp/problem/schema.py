@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
-from tao_ocp.problem.model import Coarse, Element, LengthUnit, Method, Scheme, Space, Symmetry, Varies, When
+from tao_ocp.problem.model import Coarse, Element, LengthUnit, Method, Scheme, Space, Symmetry, Varies
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:
@@ -33,6 +33,7 @@ On = Annotated[Any, _one_or_list({"type": ["string", "integer"]})]
 Sides = Annotated[Any, WithJsonSchema(_list_of({"type": ["string", "integer", "array"]}))]
 Curve = Annotated[Any, WithJsonSchema({"anyOf": [_list_of(_list_of(_FORMULA)), {"type": "object"}]})]
 Readings = Annotated[Any, WithJsonSchema({"type": ["number", "string", "object"]})]
+Names = Annotated[Any, _one_or_list({"type": "string"})]
 Option = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 
 
@@ -91,12 +92,21 @@ class MeshTable(Table):
     scale: Number = _key("A factor on the coordinates", 1)
     refine: Number = _key("The number of uniform refinements", 0)
     symmetry: Symmetry | None = _key("A round body, with x as the radius")
+    parameters: dict[str, Number] = _key("Numbers for a .geo script, which declares them with DefineConstant", {})
+
+
+class PhaseTable(Table):
+    model_config = _requires("name", "duration", "steps")
+    name: str | None = _key("A name of its own")
+    duration: Number = _key("A formula of parameters and unknown numbers")
+    steps: Number = _key("The number of its even steps")
 
 
 class TimeTable(Table):
     end: Number = _key("The final time")
     steps: Number = _key("The number of even steps")
     points: Numbers = _key("The time levels from 0, instead of end and steps")
+    phases: list[PhaseTable] | None = _key("Spans of time that follow each other, instead of end and steps")
     scheme: Scheme = _key("The time-stepping scheme", "dg0")
 
 
@@ -132,6 +142,13 @@ class PointSourceTable(Table):
     power: Number = _key("The heat that it gives in a unit of time, a formula of t")
 
 
+class HeaterTable(Table):
+    model_config = _requires("on", "power")
+    on: On = _key("The cells or the boundary that it heats")
+    power: Number = _key("Its total power, a formula of t and unknowns")
+    shape: Formula = _key("How the power is spread; it is scaled so that its integral is 1", 1)
+
+
 class SensorTable(ReadingsTable):
     measured: Readings = _key("Its reading in a steady problem, or a table that names a file of readings")
     noise: Number = _key("The standard deviation of one reading", 1)
@@ -139,17 +156,25 @@ class SensorTable(ReadingsTable):
     of: Formula = _key("What is read at that point", "state")
     mean: Formula = _key("Instead of at: a formula to average")
     integral: Formula = _key("Instead of at: a formula to integrate")
-    on: On = _key("The cells or the boundary of a mean or an integral", "domain")
+    max: Formula = _key("Instead of at: a formula whose greatest value at the nodes is read")
+    min: Formula = _key("Instead of at: a formula whose least value at the nodes is read")
+    range: Formula = _key("Instead of at: a formula whose greatest less its least value is read")
+    heat_flow: On = _key("Instead of at: the boundary through which the heat that leaves is read")
+    on: On = _key("The cells or the boundary of a mean, an integral, a max, a min or a range", "domain")
+    unit: str | None = _key("A label for its values")
 
 
 class UnknownTable(Table):
     varies: Varies | None = _key("What it is a function of; without this it is one number")
-    knots: NumberOrNumbers = _key("Ramps instead of steps: the number of even times, or a list of times")
+    knots: NumberOrNumbers = _key('Ramps instead of steps: the number of even times, a list of times, or "phases"')
+    hold: Names = _key('With knots = "phases": the phases in which it stays constant')
+    start: Number = _key("With knots: the fixed value of the first")
     on: On = _key("The cells or the boundary of a field", "domain")
     space: Literal["P0", "P1"] | None = _key("Of a field: P1 if it is a boundary value or differentiated, else P0")
     lower: Formula = _key("The lower bound", "-inf")
     upper: Formula = _key("The upper bound", "inf")
     initial: FormulaOrList = _key("The first guess, which simulate applies; with knots, it may be a list", 0)
+    unit: str | None = _key("A label for its values")
 
 
 class CostTable(Table):
@@ -157,7 +182,9 @@ class CostTable(Table):
     name: str | None = _key("Its name in the results")
     of: Formula = _key("A formula of x, y, z, t, state, unknowns and sensors")
     on: On = _key("The cells or the boundary to integrate over; without it, the formula is free of space")
-    when: Literal["total", "end"] = _key("Integrated over time, or taken at the end", "total")
+    when: Literal["total", "end", "peak"] = _key("Integrated over time, at the end, or at its greatest", "total")
+    during: Names = _key("The phases to which when refers; by default all")
+    unit: str | None = _key("A label for its value")
     weight: Number = _key('A factor, or "auto" for the one that leaves the misfit at the level of the noise', 1)
 
 
@@ -166,7 +193,11 @@ class ConstraintTable(Table):
     name: str | None = _key("Its name in the results")
     of: Formula = _key("A formula of x, y, z, t, state, unknowns and sensors")
     on: On = _key("The groups at whose nodes it holds; without it, the formula is free of space")
-    when: When = _key("At each level after the first, at the end, or for the integral over time", "always")
+    when: Literal["always", "end", "total"] = _key(
+        "At each level after the first, at the end, or for the integral over time", "always"
+    )
+    during: Names = _key("The phases to which when refers; by default all")
+    unit: str | None = _key("A label for its values")
     lower: Formula = _key("The lower bound", "-inf")
     upper: Formula = _key("The upper bound", "inf")
     tolerance: Number = _key("The largest violation accepted; by default 1e-4 of the formula's range")
@@ -232,6 +263,13 @@ class SolverTable(Table):
     petsc: dict[str, Option] = _key("PETSc options", {})
     coarse: Coarse = _key("Whether a coarse mesh gives the preconditioner and the first guess", "auto")
     memory: Number = _key("Bytes per rank for trajectories before they go to disk, such as '2 GB'")
+    calm: Number = _key("The share of the objective that may be given up for smaller and smoother schedules", 0)
+
+
+class UnitsTable(Table):
+    length: str | None = _key("A label for coordinates, such as m")
+    time: str | None = _key("A label for times; with s, long ones are shown in minutes or hours")
+    state: str | None = _key("A label for the state, such as °C")
 
 
 class ProblemFile(Table):
@@ -239,6 +277,7 @@ class ProblemFile(Table):
 
     model_config = _requires("mesh")
     title: str | None = _key("The heading of the report; by default the file's name")
+    units: UnitsTable | None = _key("Labels for messages, charts and tables; nothing is converted")
     parameters: dict[str, Formula] = _key("Named numbers and formulas; each may use those above it", {})
     data: dict[str, DataTable] = _key("Named measurements and earlier results, for use in formulas", {})
     curves: dict[str, Curve] = _key("Functions for formulas, from points or from a CSV file", {})
@@ -248,6 +287,7 @@ class ProblemFile(Table):
     boundary: list[BoundaryTable] = _key("Boundary conditions; the rest of the boundary is insulated", [])
     contact: list[ContactTable] = _key("Interfaces across which the state jumps", [])
     point_source: list[PointSourceTable] = _key("Heat that enters at points", [])
+    heater: list[HeaterTable] = _key("Heat of a given total power, in cells or on a boundary", [])
     sensors: dict[str, SensorTable] = _key("Named functions of time that are read off the state", {})
     unknowns: dict[str, UnknownTable] = _key("What may be chosen, by names that can stand in any formula", {})
     cost: list[CostTable] = _key("What is minimised: the sum of these", [])

@@ -240,6 +240,10 @@ def _infinite_values(expr: Expr) -> Iterable[float]:
 
 
 def _misplaced(key: str, extra: frozenset[str], allowed: frozenset[str], nodes: list[Expr]) -> tuple[str, str]:
+    if key.startswith("heater") and key.endswith(".shape") and extra <= {"unknown", "state"}:
+        return "can depend only on space and time", "put unknowns into power; equation.source takes any formula"
+    if key.startswith("heater") and extra <= SPACE:
+        return "is a total, and cannot vary in space", "say how it is spread with shape"
     if "sensor" in extra:
         return "cannot use a sensor", "only costs and constraints can"
     if "diff" in extra:

@@ -14,7 +14,11 @@ from tao_ocp.problem.hints import shown, suggest
 Settings = Sequence[str] | Mapping[str, object]
 
 _STEP = re.compile(r"""\."([^"]+)"|\.'([^']+)'|\.([^.\[\]"']+)|\[([0-9]+)\]""")
-_LISTS_OF_TABLES = (["boundary"], ["contact"], ["point_source"], ["cost"], ["constraint"], ["control", "actuators"])
+_LISTS_OF_TABLES = (
+    *([name] for name in ("boundary", "contact", "point_source", "heater", "cost", "constraint")),
+    ["control", "actuators"],
+    ["time", "phases"],
+)
 _EXAMPLE = "write it like mesh.cells=64 or boundary.0.value=1"
 
 

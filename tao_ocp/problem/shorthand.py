@@ -9,11 +9,12 @@ from tao_ocp.problem.formulas.expr import SPACE, TIME, ZERO, Expr, call, slot, v
 from tao_ocp.problem.formulas.properties import step_values
 from tao_ocp.problem.formulas.slots import source_of, unknowns_in
 from tao_ocp.problem.formulas.traversal import substitute
-from tao_ocp.problem.model import Constraint, Control, Corridor, Cost, Formula, Heater, Problem, Target, Unknown
+from tao_ocp.problem.model import Constraint, Cost, Formula, Heater, Problem, Unknown
 from tao_ocp.problem.schema import ControlTable
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.goals import MISFIT, with_plain_bounds
 from tao_ocp.problem.sections.unknowns import KINDS
+from tao_ocp.problem.shorthand_model import Control, Corridor, Target
 from tao_ocp.problem.traversal import formulas_in
 
 _STATE, _STEP = variable("state"), slot("step")
@@ -43,7 +44,7 @@ def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog, *, 
         is_data = target in fixed and not unknowns_in(target.weight.expr)
         costs.append(replace(_tracking(target, problem), target=target if is_data else None))
     unknowns = list(problem.unknowns)
-    heaters = []
+    heaters = list(problem.heaters)
     if (control := problem.control) is not None:
         follows_steps = not (control.actuators and keeps_actuators)
         for unknown, heater in _controls(control, slots):
@@ -61,7 +62,7 @@ def translated(problem: Problem, slots: list[str], end: Expr, log: FaultLog, *, 
         if corridor.penalty is not None and (unknowns_in(corridor.lower.expr, corridor.upper.expr, end)):
             costs.append(_penalty(corridor, corridor.penalty))
         else:
-            constraints += with_plain_bounds(stated, end)
+            constraints += with_plain_bounds(stated, end, end)
     return replace(
         problem,
         control=None,

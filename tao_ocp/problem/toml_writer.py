@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-_LISTS_OF_TABLES = ("boundary", "contact", "point_source", "cost", "constraint", "actuators")
+_LISTS_OF_TABLES = ("boundary", "contact", "point_source", "heater", "cost", "constraint", "actuators")
 _ESCAPES = {code: f"\\u{code:04x}" for code in (*range(32), 127)} | {34: '\\"', 92: "\\\\", 10: "\\n"}
 
 

@@ -67,6 +67,7 @@ def write_search(path: Path, search: Search, functional: Functional, fingerprint
         "fingerprint": fingerprint,
         "checksum": comm.allreduce(own) % _MODULUS,
         "tables": [table.prefix for table in tables],
+        "helpers": sum(unknown.stated.hidden for unknown in functional.unknowns.each),
         "nodal": bool(functional.coordinates.nodal),
         "method": search.method,
         "weight": search.weight,
@@ -156,11 +157,15 @@ def search_of(record: dict[str, Any], point: Array) -> Search:
 
 
 def read_search(path: Path, record: dict[str, Any], functional: Functional, *, whole: bool = True) -> Search:
-    """Collective. Of the present format. Unless `whole`, the multipliers are left out."""
+    """Collective. Of the present format. Unless `whole`, the multipliers and the helpers are left out."""
     search = search_of(record, functional.coordinates.zeros())
-    if whole and len(record["tables"]) > len(functional.unknowns.each):
+    each = functional.unknowns.each
+    helpers = sum(unknown.stated.hidden for unknown in each)
+    is_alike = whole and record.get("helpers", 0) == helpers
+    if is_alike and len(record["tables"]) > len(each):
         search.multipliers = np.zeros(functional.goals.rows)
-    read_tables(path, functional, tables_of(functional, search.point, search.multipliers))
+    tables = tables_of(functional, search.point, search.multipliers)
+    read_tables(path, functional, tables if is_alike else tables[: len(each) - helpers])
     return search
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.integrands import values_of
-from tao_ocp.fem.sampler import Sampler
+from tao_ocp.fem.sampler import Sampler, time_means
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.limits import Limit, Violation
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, largest, maxima, ranges_of, summed
+from tao_ocp.problem import Formula
 from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.results.bindings import SIDES, Record, binding, constraint
 from tao_ocp.results.field_writer import Field, embedded
@@ -23,7 +24,7 @@ _ON_BOUND = 1e-7
 
 
 class Chosen:
-    """All is collective. Times are the true ones, where the end was unknown."""
+    """All is collective. Times are the true ones, where durations were unknown."""
 
     def __init__(
         self, trial: Trial, choice: Choice, multipliers: Array, tolerances: Array, slopes: Rows | None
@@ -33,29 +34,32 @@ class Chosen:
         self.trial = trial
         self.choice = choice
         self.priced = slopes is not None
-        self.stretch = functional.stretch(choice)
+        self.clock = functional.clock(choice)
         self._where = functional.where
         self._unknowns = functional.unknowns
         self._goals = functional.goals
         self._multipliers = multipliers
         stated = (limit.stated.tolerance for limit in self._goals.limits)
         self.tolerances = np.array([own or found for own, found in zip(stated, tolerances, strict=True)])
-        self._times = self.stretch * self._where.grid.times
+        self._times = self.clock(self._where.grid.times)
+        self.stretches = self.clock.of_steps(self._where.grid.times)
+        """For each step, its true length over that at the first guess."""
+        self._shown = [unknown for unknown in self._unknowns.each if not unknown.stated.hidden]
         # A constant actuator, too, has its column in controls.csv.
-        self._schedules = [u for u in self._unknowns.each if u.stated.slot[0] == "u" or _is_actuator(u)]
+        self._schedules = [u for u in self._shown if u.stated.slot[0] == "u" or _is_actuator(u)]
         self._fields = self._unknowns.fields
-        self._bounds = {u.stated.name: sides for u in self._unknowns.each if (sides := self._bindings(u, slopes))}
+        self._bounds = {u.stated.name: sides for u in self._shown if (sides := self._bindings(u, slopes))}
 
     def worst(self) -> Violation:
         """The largest violation of any constraint."""
         violations = [limit.worst(self.trial.values) for limit in self._goals.limits]
         worst = max(violations, key=lambda violation: violation.amount, default=Violation(0.0))
-        return replace(worst, time=worst.time and self.stretch * worst.time)
+        return replace(worst, time=worst.time and float(self.clock(worst.time)))
 
     def summary(self) -> Record:
-        each = self._unknowns.each
-        numbers = {u.stated.name: self.choice.of(u).tolist() for u in each if not (u.space or u.stated.stepwise)}
-        knots = {u.stated.name: [self.stretch * time for time in u.stated.knots] for u in each if u.stated.knots}
+        few = (unknown for unknown in self._shown if not (unknown.space or unknown.stated.stepwise))
+        numbers = {u.stated.name: u.at_knots(self.choice.of(u)).tolist() for u in few}
+        knots = {u.stated.name: self.clock(np.array(u.stated.knots)).tolist() for u in self._shown if u.stated.knots}
         rows = zip(self._goals.limits, self._goals.totals(self._multipliers), self.tolerances, strict=True)
         summary = {
             "unknowns": {name: values if name in knots else values[0] for name, values in numbers.items()},
@@ -68,13 +72,22 @@ class Chosen:
         actuators = [unknown.stated.name for unknown in self._schedules if _is_actuator(unknown)]
         return summary | ({"actuators": actuators} if actuators else {})
 
+    def take_prices(self, optimum: "Chosen") -> None:
+        """Give the unknowns' bounds the prices that they have at an optimum, which this choice is close to."""
+        self.priced = optimum.priced
+        self._bounds = {
+            u.stated.name: sides
+            for u in self._shown
+            if (sides := self._bindings(u, None, optimum._bounds.get(u.stated.name)))
+        }
+
     def bound_reached(self, unknown: Discrete) -> str:
         """The side, if there is one."""
         sides = self._bounds.get(unknown.stated.name, {})
         return next((side for side, record in sides.items() if record["active"]), "")
 
-    def _bindings(self, unknown: Discrete, slopes: Rows | None) -> dict[str, Record]:
-        """Of its bounds."""
+    def _bindings(self, unknown: Discrete, slopes: Rows | None, priced: Record | None = None) -> dict[str, Record]:
+        """Of its bounds. Without slopes, they may take their prices from other records."""
         stated = unknown.stated
         sides = [
             (index, sign)
@@ -97,12 +110,18 @@ class Chosen:
                 counts[index] += np.bincount(rows[reached], minlength=unknown.rows)
                 forces[index] += np.bincount(rows[reached], gains.clip(min=0), unknown.rows)
         counts, forces = summed(self._where.comm, np.array([counts, forces]))
+        if stated.start is not None:
+            # Its start is no bound.
+            counts[:, 0] = forces[:, 0] = 0
         edges = self._times[unknown.edges]
         times: tuple[Any, ...] = (edges[:-1], edges[1:]) if stated.stepwise else (None,)
         if stated.knots:
-            times = (self.stretch * np.array(stated.knots),)
-        prices = [float(own.sum()) if slopes else None for own in forces]
-        return {SIDES[index]: binding(counts[index] > 0, prices[index], *times) for index, _ in sides}
+            times = (self.clock(np.array(stated.knots)),)
+        records = {}
+        for index, _ in sides:
+            price = float(forces[index].sum()) if slopes else priced[SIDES[index]]["price"] if priced else None
+            records[SIDES[index]] = binding(unknown.at_knots(counts[index]) > 0, price, *times)
+        return records
 
     def _constraint(self, limit: Limit, forces: Array, tolerance: float) -> Record:
         comm, values, sides = self._where.comm, self.trial.values, {}
@@ -115,9 +134,12 @@ class Chosen:
                 )
         worst = limit.worst(values)
         record = constraint(sides, worst.amount, float(tolerance))
-        record |= {"when": limit.stated.when, "range": self.ranges([limit.of(values)])[0].tolist()}
+        # A level outside its phases has no bounds.
+        counted = time_means(self._where, Formula(limit.stated.key, limit.stated.during)) > 0
+        own = limit.of(values)[counted if limit.stated.when == "always" else slice(None)]
+        record |= {"when": limit.stated.when, "range": self.ranges([own])[0].tolist()}
         if worst.amount:
-            time = worst.time and self.stretch * worst.time
+            time = worst.time and float(self.clock(worst.time))
             record["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": time}
         return record
 
@@ -149,13 +171,12 @@ class Chosen:
 
         sides = np.sign(np.sign(multipliers) + np.sign(limit.passed(self.trial.values))).astype(np.int8)
         fields = {"state_active": by_level(sides, dtype=np.int8)}
-        return fields | ({"multiplier": by_level(multipliers / limit.measures / self.stretch)} if multiplier else {})
+        densities = multipliers / limit.measures / self.stretches[:, None]
+        return fields | ({"multiplier": by_level(densities)} if multiplier else {})
 
     def schedule_curves(self) -> dict[str, Array]:
         """The schedules and their bounds, with a row for each step."""
-        columns = [
-            [self._by_step(u, rows) for rows in (self.choice.of(u), *u.schedule_bounds())] for u in self._schedules
-        ]
+        columns = [[self._by_step(u, rows) for rows in (self.choice.of(u), *u.stated_bounds)] for u in self._schedules]
         return dict(
             zip(("schedules", "schedules_lower", "schedules_upper"), np.transpose(columns, (1, 2, 0)), strict=True)
         )
@@ -207,7 +228,7 @@ class Chosen:
         if not len(knots):
             return values[unknown.row_of_step]  # type: ignore[no-any-return]
         cuts = np.union1d(grid.times, knots)
-        areas = np.diff(cuts) * Curve("", knots, values)((cuts[1:] + cuts[:-1]) / 2)
+        areas = np.diff(cuts) * Curve("", knots, unknown.at_knots(values))((cuts[1:] + cuts[:-1]) / 2)
         return np.add.reduceat(areas, cuts.searchsorted(grid.times[:-1])) / np.diff(grid.times)
 
     def _courses(self) -> Array:

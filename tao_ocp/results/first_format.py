@@ -30,13 +30,14 @@ def read_search(path: Path, record: dict[str, Any], functional: Functional, *, i
     if not is_shorthand:
         search.automatic = search.weight
         search.weight = 0.0
-    places = [unknown.places_by_location() for unknown in unknowns.each]
+    stated = [unknown for unknown in unknowns.each if not unknown.stated.hidden]
+    places = [unknown.places_by_location() for unknown in stated]
 
     def read() -> None:
         grid = functional.where.grid
         first = 0
         with checkpoint.opened(path) as file:
-            for number, (unknown, own) in enumerate(zip(unknowns.each, places, strict=True)):
+            for number, (unknown, own) in enumerate(zip(stated, places, strict=True)):
                 if is_shorthand:
                     unknown.of(search.point)[:] = file["point"][:, number : number + 1]
                     continue

@@ -85,7 +85,9 @@ class Fit:
         self._values = trial.functional.unknowns.count
         self._flat = flat
         self._loose = np.linalg.norm(flat, axis=1) > _INVOLVED
-        self._numbers = [unknown for unknown in self._unknowns if unknown.stated.slot[0] == "n"]
+        self._numbers = [
+            unknown for unknown in self._unknowns if unknown.stated.slot[0] == "n" and not unknown.stated.hidden
+        ]
         places = [self._spans[unknown].start for unknown in self._numbers]
         # A number whose bounds are equal was never free.
         free = (u for u, place in zip(self._numbers, places, strict=True) if root[place].any())
@@ -112,7 +114,9 @@ class Fit:
                 for a, row in zip(names, self._correlation(), strict=True)
             },
             "bands": {
-                u.stated.name: errors[self._spans[u]].tolist() for u in self._unknowns if u.stated.slot[0] == "u"
+                u.stated.name: u.at_knots(errors[self._spans[u]]).tolist()
+                for u in self._unknowns
+                if u.stated.slot[0] == "u" and not u.stated.hidden
             },
             "curves": {curve.name: self._curve(curve) for curve in self._problem.curves},
         }
@@ -167,6 +171,7 @@ class Fit:
     def _loose_groups(self) -> list[list[Discrete]]:
         projector = np.abs(self._flat @ self._flat.T)
         loose = [unknown for unknown in self._unknowns if self._loose[self._spans[unknown]].any()]
+        loose = [unknown for unknown in loose if not unknown.stated.hidden]
         if not loose:
             return []
         ties = [[projector[self._spans[a], self._spans[b]].max() > _INVOLVED**2 for b in loose] for a in loose]

@@ -12,6 +12,7 @@ SUMMARY = "summary.json"
 HISTORY = "history.csv"
 CONTROLS = "controls.csv"
 SENSORS = "sensors.csv"
+RECIPE = "recipe.csv"
 FIELDS = "fields.vtkhdf"
 PROBLEM = "problem.toml"
 ITERATE = "iterate.h5"
@@ -21,7 +22,7 @@ LEVELS = ".levels"
 REFINED_MESH = "refined-mesh.msh"
 """No run removes it, as a later problem may be on it."""
 
-RESULT_FILES = (HISTORY, CONTROLS, SENSORS, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
+RESULT_FILES = (HISTORY, CONTROLS, SENSORS, RECIPE, FIELDS, PROBLEM, ITERATE, REPORT, SUMMARY)
 """Everything that one run replaces. The summary is last: where it is present, the rest belongs to it."""
 
 

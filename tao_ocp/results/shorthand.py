@@ -10,7 +10,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.objective.limits import Limit
 from tao_ocp.parallel import Array, summed
-from tao_ocp.problem.model import Shorthand
+from tao_ocp.problem.shorthand_model import Shorthand
 from tao_ocp.results.bindings import SIDES, Record
 from tao_ocp.results.choices import Chosen
 from tao_ocp.results.field_writer import Field, embedded

@@ -15,7 +15,7 @@ from tao_ocp.results.responses import Responses
 class Solution:
     problem: Problem
     where: SpaceTime
-    """With the true times, where the end was unknown."""
+    """With the true times, where durations were unknown."""
     domain: Region
     chosen: Chosen
     adjoint: Array | None = None

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tao_ocp.errors import StateError, input_error
+from tao_ocp.objective.coordinates import rows_of
 from tao_ocp.objective.evaluation import Accuracy, MeshEvaluation
 from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.taylor import TaylorTest, taylor_test
@@ -19,6 +20,7 @@ from tao_ocp.optimize.scales import Scales
 from tao_ocp.parallel import Array, on_root, total
 from tao_ocp.results import layout
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.runs.helpers import with_tight_helpers
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.restart import Checkpoints, stored_search
@@ -35,6 +37,7 @@ def taylor_test_at_first_guess(model: Model) -> TaylorTest:
     functional = model.functional()
     start = np.clip(unknowns.vector(unknowns.initial.values), unknowns.lower, unknowns.upper)
     try:
+        start = functional.coordinates.vector(with_tight_helpers(model, rows_of(start)))
         trial = functional.at(start, None, _ACCURACY)
     except StateError as error:
         raise at_first_guess(model, error) from None

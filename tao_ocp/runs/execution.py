@@ -26,6 +26,7 @@ from tao_ocp.results import checkpoint, layout, pictures, tables
 from tao_ocp.results.error_norms import error_norms
 from tao_ocp.results.field_writer import write_fields
 from tao_ocp.results.folder import ResultFolder, in_plain_words
+from tao_ocp.results.recipe import recipe_of
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
@@ -37,7 +38,7 @@ from tao_ocp.runs.interrupts import Interrupts
 from tao_ocp.runs.listener import Listener, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
-from tao_ocp.runs.restart import Checkpoints, stored_search
+from tao_ocp.runs.restart import Checkpoints, first_search, stored_search
 from tao_ocp.runs.summary import resources, summarise
 from tao_ocp.runs.tasks import at_first_guess, optimisation, simulation
 
@@ -217,11 +218,14 @@ class _Run:
         recorder = Recorder(functional, method, settings, observe)
         driver = Driver(functional, method, settings.coarse, recorder)
         start = stored or self._options.start
-        search = stored_search(start, model, driver, whole=bool(stored)) if start else driver.first_guess()
+        try:
+            search = stored_search(start, model, driver, whole=bool(stored)) if start else first_search(model, driver)
+        except StateError as error:
+            raise at_first_guess(model, error) from None
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
-            solution, verdict, terms, more = optimisation(model, driver, search)
+            solution, verdict, terms, more = optimisation(model, driver, search, listener)
         except Interrupted as stop:
             if checkpoints is None:
                 raise
@@ -270,6 +274,8 @@ class _Run:
                 own = grid.own_levels
                 rows = np.column_stack([times[own[:-1]], times[own[1:]], grid.means(curves[kind], own)]).tolist()
                 tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
+            if recipe := recipe_of(summary, times, curves):
+                tables.write_csv(staging / layout.RECIPE, *recipe.as_csv())
             if "sensors" in curves:
                 rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()
                 tables.write_csv(staging / layout.SENSORS, ["time", *summary["sensors"]], rows)
@@ -288,7 +294,7 @@ def _check_states(model: Model, solution: Solution, summary: dict[str, Any]) -> 
 
 
 def _heat_balance(model: Model, solution: Solution) -> dict[str, Any]:
-    balance = heat_balance(model.equation, solution.state, solution.choice, solution.chosen.stretch)
+    balance = heat_balance(model.equation, solution.state, solution.choice, solution.where.grid.sizes)
     if model.problem.shorthand:
         # There an actuator's name gets a prefix only if another source has the same.
         given = balance["in"]

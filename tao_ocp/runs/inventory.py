@@ -51,7 +51,7 @@ def powers(model: Model) -> Iterator[str]:
     """Of all that is put in whatever the state is."""
     equation = model.equation
     grid = model.where.grid
-    controls = {heater_name(heater): heater for heater in model.problem.heaters} if model.problem.shorthand else {}
+    controls = {heater_name(h): h for h in model.problem.heaters if not h.shape} if model.problem.shorthand else {}
     by_name: dict[str, Array] = defaultdict(lambda: np.zeros(grid.steps))
     for step in range(grid.steps):
         for name, load in equation.sources(step, model.unknowns.initial):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from tao_ocp.checks import memory
+from tao_ocp.checks.calm import check_calm
 from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.exact_solution import check_exact
 from tao_ocp.checks.idle_control import warn_of_idle_control
@@ -15,7 +16,7 @@ from tao_ocp.checks.meaning import warn_of_bare_velocity, warn_of_facets, warn_o
 from tao_ocp.checks.readings import require_readings
 from tao_ocp.checks.resolution import check_resolution, refuse_fast_switching
 from tao_ocp.checks.state_bounds import check_given_values
-from tao_ocp.checks.switches import warn_of_jumps
+from tao_ocp.checks.switches import warn_of_jumps, warn_of_kinks
 from tao_ocp.errors import Findings, InputError, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.space import Space
@@ -32,6 +33,7 @@ from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.petsc_options import default_options
 from tao_ocp.problem import Problem, variable
 from tao_ocp.problem.formulas.slots import kind_of, number_of
+from tao_ocp.problem.helpers import Exactly, held_exactly
 
 _SWEEPS_OF_A_SOLVE = 30
 
@@ -46,8 +48,12 @@ class Model:
         allow_commands: bool = False,
         space: Space | None = None,
         checked: bool = True,
+        helpers: bool = True,
     ) -> None:
-        """It may share the `space` of another. One that is not `checked` gets faults, but few warnings."""
+        """It may share the `space` of another. One that is not `checked` gets faults, but few warnings.
+
+        To `optimise`, its goals hold maxima exactly, unless it is to do without `helpers`.
+        """
         started = time.perf_counter()
         if optimise and not problem.has_objective:
             raise _nothing_to_optimise(problem)
@@ -55,20 +61,27 @@ class Model:
         self.findings = findings = Findings(warnings=list(problem.warnings))
         self.where = where = SpaceTime.of(problem, comm, findings, allow_commands=allow_commands, space=space)
         meshed = time.perf_counter()
-        self.memory = memory.require_room(problem, where, optimise=optimise)
+        self.exactly = held_exactly(problem) if optimise and helpers else Exactly(problem)
+        solved = self.exactly.problem
+        self.memory = memory.require_room(solved, where, optimise=optimise)
 
         refuse_fast_switching(problem, where)
-        self.unknowns = Unknowns(where, problem.unknowns)
+        self.unknowns = Unknowns(where, solved.unknowns)
         self.equation = DiscreteEquation(self.unknowns, problem)
         initial = InitialState(self.equation)
-        self.sensors = Sensors(self.unknowns, problem.mesh, problem.sensors)
-        self.goals = Goals(self.unknowns, problem, self.sensors)
+        self.sensors = Sensors(self.equation, problem.mesh, problem.sensors)
+        self.stated_goals = Goals(self.unknowns, problem, self.sensors)
+        """Those that results speak of."""
+        self.goals = self.stated_goals if solved is problem else self.goals_of(solved)
+        """Those that the solver works with."""
         for limit in self.goals.linear_limits:
             if limit.stated.of.expr is variable("state") and limit.stated.when == "always":
                 check_given_values(self.equation, limit, initial, refuse=problem.shorthand is not None)
         if optimise:
             require_readings(problem, self.unknowns)
             warn_of_jumps(problem, findings)
+            warn_of_kinks(self.exactly, findings)
+            check_calm(solved, findings)
         settle(comm, findings)
         assembled = time.perf_counter()
         if checked:
@@ -92,11 +105,11 @@ class Model:
 
     @cached_property
     def method(self) -> str:
-        return chosen_method(self.problem, self.functional(compact=True))
+        return chosen_method(self.exactly.problem, self.functional(compact=True))
 
     def state_limits(self) -> Iterator[tuple[str, str, dict[str, float]]]:
         """Collective. The name and key of each constraint on the state itself, with its tightest two bounds."""
-        for limit in self.goals.limits:
+        for limit in self.stated_goals.limits:
             of = limit.stated.of.expr
             if of.op == "variable" and kind_of(of.payload) == "s" and self.problem.sensors[number_of(of.payload)].at:
                 of = self.problem.sensors[number_of(of.payload)].of.expr
@@ -110,6 +123,10 @@ class Model:
         readings = self.sensors.read(levels, choice)
         self.seconds["sensors"] = time.perf_counter() - started
         return readings
+
+    def goals_of(self, problem: Problem) -> Goals:
+        """Collective. Of another problem with the same unknowns and equation."""
+        return Goals(self.unknowns, problem, Sensors(self.equation, problem.mesh, problem.sensors))
 
     def functional(self, *, compact: bool = False) -> Functional:
         """`compact` asks for the smallest coordinates, which of the methods only Newton's can use."""

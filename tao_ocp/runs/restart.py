@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from tao_ocp.errors import Fault, InputError
-from tao_ocp.objective.coordinates import rows_of
+from tao_ocp.objective.coordinates import Part, rows_of
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import requested_method
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.normal_map import projected
 from tao_ocp.optimize.search import Search
-from tao_ocp.parallel import Comm, on_root
+from tao_ocp.parallel import Array, Comm, on_root
 from tao_ocp.problem import Problem
 from tao_ocp.problem.document import absolute
 from tao_ocp.results import checkpoint, first_format, layout
 from tao_ocp.results.folder import flush, in_plain_words, partial_checkpoint
+from tao_ocp.runs.helpers import with_tight_helpers
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
@@ -32,6 +33,8 @@ _FREE_KEYS = (
     "solver.petsc",
     "solver.coarse",
     "solver.memory",
+    "solver.calm",
+    "units.",
 )
 _WORTH_KEEPING_SECONDS = 5.0
 
@@ -93,6 +96,11 @@ class Checkpoints:
             self._saved_at = time.perf_counter()
 
 
+def first_search(model: Model, driver: Driver) -> Search:
+    """Collective. From the first guess. Raises StateError."""
+    return Search(driver.point_of(with_tight_helpers(model, lambda part: part.unknown.guess(part.index))))
+
+
 def stored_search(path: Path, model: Model, driver: Driver, *, whole: bool = True) -> Search:
     """Collective. The search in a checkpoint of any format, with the point that the driver's method needs.
 
@@ -106,16 +114,22 @@ def stored_search(path: Path, model: Model, driver: Driver, *, whole: bool = Tru
     functional = model.functional(compact=record.get("nodal", is_newtons))
     if record.get("nodal") and not (whole or functional.coordinates.nodal):
         # Without its prices, the point of the other problem stands for no values.
-        return driver.first_guess()
+        return first_search(model, driver)
     if record["format"] == 1:
         search = first_format.read_search(path, record, functional, is_shorthand=is_shorthand)
     else:
         search = checkpoint.read_search(path, record, functional, whole=whole)
-    if is_newtons != (driver.name == "newton") or not whole:
+    # A release without helpers may have written it.
+    lacks_helpers = bool(model.exactly.helpers) and not (whole and record.get("helpers"))
+    if is_newtons != (driver.name == "newton") or not whole or lacks_helpers:
         stored = functional.coordinates
         stored.measure_by(search.metrics)
         values = projected(search.point) if is_newtons else rows_of(search.point)
-        search.point = driver.point_of(lambda part: values(stored.part(part.unknown, part.index)))
+
+        def own(part: Part) -> Array:
+            return values(stored.part(part.unknown, part.index))
+
+        search.point = driver.point_of(with_tight_helpers(model, own) if lacks_helpers else own)
     return search if whole else Search(search.point)
 
 
@@ -126,7 +140,17 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     for key, value in _flatten(problem.document, ""):
         if key.startswith(_FREE_KEYS) and not (problem.shorthand is None and key.startswith("sensors.")):
             continue
-        if key.startswith(("mesh.", "data.", "curves.", "sensors.")) and key.endswith((".file", ".result")):
+        if (
+            key.endswith(".unit")
+            and key.startswith(("unknowns.", "sensors.", "cost[", "constraint["))
+            and key.count(".") <= 2
+        ):
+            continue
+        if (
+            key.startswith(("mesh.", "data.", "curves.", "sensors."))
+            and key.endswith((".file", ".result"))
+            and not key.startswith("mesh.parameters.")
+        ):
             path = absolute(value, problem.directory)
             entries[key] = _digest(path / layout.FIELDS if key.endswith(".result") else path)
         elif callable(value):

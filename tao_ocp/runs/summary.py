@@ -62,6 +62,14 @@ def summarise(
     if problem.time is not None:
         end, step = float(grid.times[-1]), float(grid.sizes.max())
         summary["time"] = {"end": end, "steps": grid.steps, "step": step, "scheme": problem.time.scheme}
+        if problem.time.phases[0].name:
+            clock = solution.chosen.clock
+            summary["phases"] = {
+                phase.name: {"start": float(start), "duration": float(duration)}
+                for phase, start, duration in zip(problem.time.phases, clock.edges, clock.durations, strict=False)
+            }
+    if problem.units:
+        summary["units"] = problem.units
     if worst.amount:
         summary["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": worst.time}
     return summary | pictures.named(solution).summary()

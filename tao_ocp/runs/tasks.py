@@ -8,8 +8,8 @@ import numpy as np
 from tao_ocp.checks.ramps import warn_of_passing_ramps
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.fem.unknowns import Choice, Segments
-from tao_ocp.objective.coordinates import Part
-from tao_ocp.objective.trial import EXACT, Trial
+from tao_ocp.objective.coordinates import Part, Rows
+from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.search import Search, Verdict
 from tao_ocp.parallel import Array
@@ -17,6 +17,9 @@ from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.results.choices import Chosen
 from tao_ocp.results.fit import Fit, curve_points, fit_record
 from tao_ocp.results.solution import Solution
+from tao_ocp.runs.calming import calm
+from tao_ocp.runs.helpers import same_state, stated_multipliers, stated_tolerances
+from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
 
@@ -42,36 +45,64 @@ def simulation(model: Model, values: Segments | None = None, weight: float = 1.0
     return Answer(_solution(model, chosen), Verdict(True, "simulated", 0.0), trial.terms, _curves_and_fit(model, trial))
 
 
-def optimisation(model: Model, driver: Driver, search: Search) -> Answer:
+def optimisation(model: Model, driver: Driver, search: Search, listener: Listener) -> Answer:
     verdict = driver.solve(search)
     iterate = driver.iterate
-    trial = iterate.at.trial
     lagrangian = iterate.at.lagrangian
-    values = iterate.values
     coordinates = driver.functional.coordinates
-    choice = Choice(model.unknowns, lambda unknown, index: values(coordinates.part(unknown, index)))
+    multipliers = iterate.known_multipliers()
+    tolerances = iterate.tolerances()
 
     def slopes(part: Part) -> Array:
-        """Of the Lagrangian without the L1 terms."""
-        own = values(part)
+        """Of the Lagrangian without the L1 terms. The stated problem may have one where the solver has a helper."""
+        own = iterate.values(part)
         if iterate.slopes is not None:
             return iterate.slopes[part.span] - part.l1_slopes(own)  # type: ignore[no-any-return]
-        return part.size * part.measures * iterate.at.site_gradient(part, own)
+        solved = coordinates.part(part.unknown, part.index)
+        smooth = solved.size * solved.measures * iterate.at.site_gradient(solved, own)
+        return smooth + solved.l1_slopes(own) - part.l1_slopes(own)  # type: ignore[no-any-return]
 
-    priced = slopes if verdict.converged else None
-    chosen = Chosen(trial, choice, iterate.known_multipliers(), iterate.tolerances(), priced)
-    adjoint = adjoint_levels(model.equation, trial.levels, lagrangian.adjoint, lagrangian.jumps, trial.choice)
-    adjoint /= chosen.stretch
+    chosen = _stated(
+        model, iterate.at.trial, iterate.values, multipliers, tolerances, slopes if verdict.converged else None
+    )
+    adjoint = adjoint_levels(
+        model.equation, iterate.at.trial.levels, lagrangian.adjoint, lagrangian.jumps, iterate.at.trial.choice
+    )
+    adjoint /= np.append(chosen.stretches, chosen.stretches[-1])[: len(adjoint), None]
+    calmer = calm(model, iterate.at.trial, iterate.values, listener) if verdict.converged else None
+    if calmer is not None:
+        optimum = chosen
+        chosen = _stated(model, calmer.trial, calmer.values, multipliers, tolerances, None)
+        chosen.take_prices(optimum)
+    trial = chosen.trial
     more = _curves_and_fit(model, trial)
     fit = _judged_fit(model, driver, chosen) if model.problem.measurements and verdict.converged else None
     if fit is not None:
         more["fit"] |= fit.summary()
+    if calmer is not None:
+        more["calm"] = calmer.record
     more["coarse_level"] = driver.reduced_model
     if (shorthand := model.problem.shorthand) and shorthand.corridor:
         more["penalty"] = search.weight or shorthand.corridor.penalty or 0.0
     solution = replace(_solution(model, chosen), adjoint=adjoint, stages=lagrangian.adjoint)
     solution = replace(solution, responses=fit.responses if fit else None)
     return Answer(solution, verdict, trial.terms, more)
+
+
+def _stated(
+    model: Model, trial: Trial, values: Rows, multipliers: Array, tolerances: Array, slopes: Rows | None
+) -> Chosen:
+    """The solver's choice in the terms of the problem as it was stated."""
+    coordinates = trial.functional.coordinates
+    choice = Choice(model.unknowns, lambda unknown, index: values(coordinates.part(unknown, index)))
+    if trial.functional.goals is not model.stated_goals:
+        stated = Functional(model.sweeps, model.stated_goals)
+        stated.weight = trial.functional.weight
+        trial = same_state(stated, lambda part: choice.values(part.unknown, part.index), trial)
+    if model.goals is not model.stated_goals:
+        multipliers = stated_multipliers(model, multipliers)
+        tolerances = stated_tolerances(model, tolerances)
+    return Chosen(trial, choice, multipliers, tolerances, slopes)
 
 
 def at_first_guess(model: Model, error: StateError) -> StateError:
@@ -103,9 +134,6 @@ def _judged_fit(model: Model, driver: Driver, chosen: Chosen) -> Fit | None:
 
 
 def _solution(model: Model, chosen: Chosen) -> Solution:
-    grid = model.where.grid
-    where = replace(
-        model.where, grid=replace(grid, times=chosen.stretch * grid.times, sizes=chosen.stretch * grid.sizes)
-    )
+    where = model.where if chosen.clock.is_plain else replace(model.where, grid=model.where.grid.by_clock(chosen.clock))
     warn_of_passing_ramps(chosen.trial, chosen.tolerances)
-    return Solution(model.problem, model.where if chosen.stretch == 1 else where, model.equation.domain, chosen)
+    return Solution(model.problem, where, model.equation.domain, chosen)

@@ -18,7 +18,7 @@ def is_trade_off(problems: Sequence[Problem], keys: Sequence[str]) -> bool:
 
 def _layout(problem: Problem) -> object:
     time = problem.time and (len(problem.time.points), problem.time.scheme)
-    unknowns = [(u.name, u.slot, len(u.knots), u.on, u.space, u.initial) for u in problem.unknowns]
+    unknowns = [(u.name, u.slot, len(u.knots), u.held, u.on, u.space, u.initial) for u in problem.unknowns]
     return problem.mesh, problem.contacts and [contact.between for contact in problem.contacts], time, unknowns
 
 

@@ -90,7 +90,7 @@ def diff(expr: Expr, by: Expr) -> Expr:
     if axis == "t":
         if "step" in expr.variables:
             raise FormulaError("diff(..., t) cannot be taken twice", "a step has only two levels")
-        return (_at_end(expr, "new") - _at_end(expr, "old")) / slot("step")
+        return (at_end(expr, "new") - at_end(expr, "old")) / slot("step")
     if axis not in AXES:
         raise FormulaError("the second argument of diff must be x, y, z or t", "write it like diff(state, x)")
     if any("_" in name for name in expr.variables):
@@ -102,13 +102,16 @@ def diff(expr: Expr, by: Expr) -> Expr:
         raise FormulaError(str(error), "use a formula or a curve") from None
 
 
-def _at_end(expr: Expr, level: str) -> Expr:
+def at_end(expr: Expr, level: str) -> Expr:
+    """A formula at the "old" or the "new" end of a step. Its differences over the step stay."""
+
     def moved(name: str) -> Expr | None:
         source, mark, axes = name.partition("_")
         if name == "t":
             return slot("end" if level == "new" else "start")
         if source == "state":
             return slot(level + mark + axes)
-        return slot(source + level + mark + axes) if kind_of(name) in ("u", "g", "s") else None
+        varies = kind_of(name) in ("u", "g", "s") and not source.endswith(("old", "new"))
+        return slot(source + level + mark + axes) if varies else None
 
     return with_variables(expr, moved)

@@ -4,9 +4,9 @@ from tao_ocp.problem import limits
 from tao_ocp.problem.formulas.expr import SPACE, TIME
 from tao_ocp.problem.formulas.slots import UNKNOWN
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Actuator, Control
 from tao_ocp.problem.schema import ActuatorTable, ControlTable
 from tao_ocp.problem.scope import CHOSEN, Scope
+from tao_ocp.problem.shorthand_model import Actuator, Control
 
 
 def read_control(scope: Scope, table: ControlTable) -> Control:

@@ -1,14 +1,15 @@
-"""[equation], [[boundary]], [[contact]] and [[point_source]]: the state's equation."""
+"""[equation], [[boundary]], [[contact]], [[point_source]] and [[heater]]: the state's equation."""
 
 from typing import Any
 
 from tao_ocp.problem.formulas.derivative import derivative
-from tao_ocp.problem.formulas.expr import AXES, TIME, ZERO
+from tao_ocp.problem.formulas.expr import AXES, ONE, TIME, ZERO, Expr
+from tao_ocp.problem.formulas.separation import separate
 from tao_ocp.problem.formulas.slots import UNKNOWN
 from tao_ocp.problem.formulas.traversal import walk
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Boundary, Contact, Equation, Formula, PointSource
-from tao_ocp.problem.schema import BoundaryTable, ContactTable, EquationTable, PointSourceTable
+from tao_ocp.problem.model import Boundary, Contact, Equation, Formula, Heater, PointSource
+from tao_ocp.problem.schema import BoundaryTable, ContactTable, EquationTable, HeaterTable, PointSourceTable
 from tao_ocp.problem.scope import CHOSEN, FAULTY, MATERIAL, Scope
 
 
@@ -123,3 +124,20 @@ def read_point_source(scope: Scope, key: str, table: PointSourceTable, dimension
     if table.power is None:
         scope.log.fault(f"{key}.power", "is missing", "give a number, or a formula of t")
     return PointSource(key, at, scope.formula(f"{key}.power", table.power, TIME | UNKNOWN))
+
+
+def read_heater(scope: Scope, key: str, table: HeaterTable, end: Expr) -> Heater:
+    if table.power is None:
+        scope.log.fault(f"{key}.power", "is missing", "give a number, or a formula of t and unknowns")
+    power = scope.formula(f"{key}.power", table.power, TIME | UNKNOWN)
+    shape = scope.formula(f"{key}.shape", table.shape)
+    products = separate(shape.expr)
+    if products is None and end.constant is None:
+        cause = "moves with t, so it cannot be scaled while a duration is unknown"
+        scope.log.fault(shape.key, cause, "write it as a sum of products of t and space, or use equation.source")
+    products = products or [(ONE, shape.expr)]
+    if len(products) == 1:
+        # The scaling would cancel this factor, and it may be zero at times.
+        products = [(ONE, products[0][1])]
+    parts = tuple((Formula(shape.key, in_time), Formula(shape.key, in_space)) for in_time, in_space in products)
+    return Heater(key, key, power, scope.groups(f"{key}.on", table.on), parts)

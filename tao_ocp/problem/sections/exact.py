@@ -3,9 +3,10 @@
 from typing import Any
 
 from tao_ocp.problem.formulas.expr import TIME
-from tao_ocp.problem.model import Control, Exact, Formula
+from tao_ocp.problem.model import Exact, Formula
 from tao_ocp.problem.schema import ExactTable
 from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.shorthand_model import Control
 
 
 def read_exact(scope: Scope, table: ExactTable, control: Control | None) -> Exact:

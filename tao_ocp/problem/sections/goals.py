@@ -4,18 +4,23 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from tao_ocp.problem.formulas.expr import ONE, SPACE, ZERO, Expr, constant, slot
-from tao_ocp.problem.formulas.slots import DIFF, SENSOR, UNKNOWN, dependencies
+from tao_ocp.problem.formulas.slots import DIFF, SENSOR, UNKNOWN, at_end, dependencies, kind_of, number_of
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, When
+from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, Problem, When
+from tao_ocp.problem.phases import Phase, indicator
 from tao_ocp.problem.schema import ConstraintTable, CostTable
 from tao_ocp.problem.scope import SPACE_TIME, WITH_STATE, Scope
+from tao_ocp.problem.sections.time import named_phases
 
 ANYTHING = WITH_STATE | UNKNOWN | SENSOR | DIFF
 MISFIT = "misfit"
 
 
-def read_costs(scope: Scope, tables: list[CostTable], *, measured: bool) -> tuple[Cost, ...]:
+def read_costs(scope: Scope, tables: list[CostTable], problem: Problem, *, measured: bool) -> tuple[Cost, ...]:
+    """`problem` has its time, unknowns and sensors."""
     costs = []
     for (key, name), table in zip(_names(scope, "cost", tables), tables, strict=False):
         automatic = table.weight == "auto" and "auto" not in scope.names
@@ -25,13 +30,21 @@ def read_costs(scope: Scope, tables: list[CostTable], *, measured: bool) -> tupl
         if measured and name == MISFIT:
             scope.log.fault(f"{key}.name", f"{MISFIT} is the name of the readings' own cost", "choose another")
         on = _region(scope, key, table, [of])
-        costs.append(
-            Cost(key, name, Formula(of.key, weight * of.expr * _share(table.when)), on, table.when, weight, automatic)
-        )
+        when: When = "end" if table.when == "peak" and scope.steady else table.when
+        expr = weight * of.expr * _share(when)
+        during = _during(problem, _phases(scope, key, table, problem), when, [of])
+        if when == "end" and during is not ONE:
+            # The end of an earlier phase is a total of one term.
+            expr = at_end(expr, "new")
+            when = "total"
+        costs.append(Cost(key, name, Formula(of.key, expr), on, when, weight, automatic, during=during))
     return tuple(costs)
 
 
-def read_constraints(scope: Scope, tables: list[ConstraintTable], end: Expr) -> tuple[Constraint, ...]:
+def read_constraints(
+    scope: Scope, tables: list[ConstraintTable], problem: Problem, end: Expr
+) -> tuple[Constraint, ...]:
+    """`problem` has its time, unknowns and sensors."""
     constraints: list[Constraint] = []
     for (key, name), table in zip(_names(scope, "constraint", tables), tables, strict=False):
         if not table.model_fields_set & {"lower", "upper"} and scope.log.is_sound(key):
@@ -42,15 +55,22 @@ def read_constraints(scope: Scope, tables: list[ConstraintTable], end: Expr) -> 
             if dependencies(bound.expr) & {"t", "state", "sensor"}:
                 scope.log.fault(bound.key, "varies in time, but bounds a total", "give a number")
         tolerance = None if table.tolerance is None else scope.positive(f"{key}.tolerance", table.tolerance)
-        stated = Constraint(
-            key, name, of, _region(scope, key, table, [of, lower, upper]), table.when, lower, upper, tolerance
+        on = _region(scope, key, table, [of, lower, upper])
+        phases = _phases(scope, key, table, problem)
+        during = _during(problem, phases, table.when, [of, lower, upper])
+        when: When = "always" if table.when == "end" and during is not ONE else table.when
+        stated = Constraint(key, name, of, on, when, lower, upper, tolerance, during=during)
+        constraints += with_plain_bounds(
+            stated, end, sum((phase.duration for phase in phases), ZERO) if phases else end
         )
-        constraints += with_plain_bounds(stated, end)
     return tuple(constraints)
 
 
-def with_plain_bounds(stated: Constraint, end: Expr) -> Iterator[Constraint]:
-    """A bound that depends on the choice is subtracted from `of`, and is then a constraint of its own."""
+def with_plain_bounds(stated: Constraint, end: Expr, duration: Expr) -> Iterator[Constraint]:
+    """A bound that depends on the choice is subtracted from `of`, and is then a constraint of its own.
+
+    `duration` is that over which a total is taken.
+    """
     sides = {"lower": (stated.lower, -math.inf), "upper": (stated.upper, math.inf)}
     # Where the end is unknown, so are the times of the levels.
     plain = SPACE_TIME if end.constant is not None else SPACE
@@ -59,12 +79,44 @@ def with_plain_bounds(stated: Constraint, end: Expr) -> Iterator[Constraint]:
         return
     given = [side for side, (bound, absent) in sides.items() if bound.expr.constant != absent]
     for side in given:
-        margin = stated.of.expr - sides[side][0].expr / (end if stated.when == "total" else ONE)
+        margin = stated.of.expr - sides[side][0].expr / (duration if stated.when == "total" else ONE)
         lower, upper = (Formula(b.key, ZERO if s == side else constant(absent)) for s, (b, absent) in sides.items())
         name = stated.name if len(given) == 1 else f"{stated.name} ({side})"
         yield replace(
             stated, name=name, of=Formula(stated.of.key, margin * _share(stated.when)), lower=lower, upper=upper
         )
+
+
+def _phases(scope: Scope, key: str, table: CostTable | ConstraintTable, problem: Problem) -> list[Phase]:
+    return [] if table.during is None else named_phases(scope, f"{key}.during", table.during, problem.time)
+
+
+def _during(problem: Problem, phases: list[Phase], when: When, formulas: list[Formula]) -> Expr:
+    """The steps on which, or at whose ends, a cost or a constraint counts."""
+    if not phases or problem.time is None:
+        return ONE
+    levels = problem.time.points
+    flags = np.any([phase.steps(levels) for phase in phases], axis=0)
+    if when == "end":
+        last = np.arange(len(flags)) == np.flatnonzero(flags)[-1]
+        return ONE if last[-1] else indicator(levels, last)
+    if when != "total" and not any(_leaps(formula.expr, problem) for formula in formulas):
+        # A soak must be hot from its very start, which is the end of the step before.
+        flags[:-1] |= flags[1:]
+    return indicator(levels, flags)
+
+
+def _leaps(expr: Expr, problem: Problem) -> bool:
+    """Whether its value at a level belongs to the step that ends there, as that of a rate does."""
+    for name in expr.variables:
+        kind = kind_of(name)
+        if kind == "s" and number_of(name) < len(problem.sensors):
+            sensor = problem.sensors[number_of(name)]
+            if sensor.kind == "heat_flow" or _leaps(sensor.of.expr, problem):
+                return True
+        elif kind in ("u", "g") and not any(u.knots and u.slot == name for u in problem.unknowns):
+            return True
+    return "step" in expr.variables
 
 
 def _share(when: When) -> Expr:

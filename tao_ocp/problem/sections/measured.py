@@ -55,7 +55,8 @@ def _readings(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Sheet | None]:
     """Times, places as (readings, axes), values, and their rows of a file."""
     if end.constant is None:
-        raise input_error(key, "has readings at fixed times, but time.end is unknown", "fit first, and then control")
+        cause = "has readings at fixed times, but time.end is unknown, or a phase's duration"
+        raise input_error(key, cause, "fit first, and then control")
     if sensor.file is None and not isinstance(sensor.measured, dict):
         if not scope.steady:
             raise input_error(key, "is one number, but the problem has a [time]", _FORM)

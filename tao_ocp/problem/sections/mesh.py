@@ -17,6 +17,7 @@ from tao_ocp.problem.hints import shown, suggest
 from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES, MeshSpec, Point, Symmetry
 from tao_ocp.problem.schema import BallTable, MeshTable
 from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.sections.script_parameters import read_script_parameters
 
 _KINDS = ("box", "vertices", "ball", "file")
 _SUFFIXES = GEOMETRY_SUFFIXES + MESH_SUFFIXES
@@ -75,6 +76,7 @@ def read_mesh(scope: Scope, table: MeshTable | None, directory: Path, symmetry: 
         symmetry=symmetry,
         unit=table.unit,
         join=table.join,
+        parameters=read_script_parameters(scope, table.parameters, shape),
     )
 
 

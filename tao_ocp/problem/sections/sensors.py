@@ -1,15 +1,16 @@
 """[sensors]: functions of time that are read off the state."""
 
 from collections.abc import Mapping
+from typing import get_args
 
-from tao_ocp.problem.formulas.expr import AXES, slot
+from tao_ocp.problem.formulas.expr import AXES, slot, variable
 from tao_ocp.problem.formulas.slots import DIFF
-from tao_ocp.problem.model import Sensor
+from tao_ocp.problem.model import Formula, Reading, Sensor
 from tao_ocp.problem.schema import SensorTable
 from tao_ocp.problem.scope import MATERIAL, Scope, canonical
 from tao_ocp.problem.sections.names import is_free
 
-_FORMS = 'write { at = [0.1, 0] }, { mean = "state", on = "domain" } or { integral = "state", on = "boundary" }'
+_FORMS = 'write { at = [0.1, 0] }, { mean = "state", on = "domain" }, { max = "state" } or { heat_flow = "boundary" }'
 
 
 def _named(tables: Mapping[str, SensorTable]) -> dict[str, SensorTable]:
@@ -27,20 +28,26 @@ def declare_sensors(scope: Scope, tables: Mapping[str, SensorTable]) -> None:
 def read_sensors(scope: Scope, tables: Mapping[str, SensorTable], dimension: int | None) -> tuple[Sensor, ...]:
     sensors = []
     for name, table in scope.limited("sensors", list(_named(tables).items())):
-        key, kinds = f"sensors.{name}", [k for k in ("at", "mean", "integral") if getattr(table, k) is not None]
+        key = f"sensors.{name}"
+        kinds = [kind for kind in get_args(Reading) if getattr(table, kind) is not None]
         if name == "time":
             scope.log.fault(key, "time is the first column of sensors.csv", "choose another name")
-        if len(kinds) != 1:
-            if scope.log.is_sound(key):
-                scope.log.fault(key, "needs exactly one of at, mean and integral", _FORMS)
-            continue
-        if (extra := "on" if kinds == ["at"] else "of") in table.model_fields_set:
-            scope.log.fault(f"{key}.{extra}", f"cannot stand beside {kinds[0]}", _FORMS)
-        source = "of" if kinds == ["at"] else kinds[0]
-        of = scope.formula(f"{key}.{source}", getattr(table, source), MATERIAL | DIFF)
-        if kinds == ["at"]:
-            at = scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1)
-            sensors.append(Sensor(key, name, of, at=at))
-        else:
-            sensors.append(Sensor(key, name, of, on=scope.groups(f"{key}.on", table.on), mean=kinds == ["mean"]))
+        if len(kinds) == 1:
+            sensors.append(_sensor(scope, name, table, kinds[0], dimension))
+        elif scope.log.is_sound(key):
+            scope.log.fault(key, "needs exactly one of at, mean, integral, max, min, range and heat_flow", _FORMS)
     return tuple(sensors)
+
+
+def _sensor(scope: Scope, name: str, table: SensorTable, kind: Reading, dimension: int | None) -> Sensor:
+    key = f"sensors.{name}"
+    for extra in sorted(table.model_fields_set & {"at": {"on"}, "heat_flow": {"on", "of"}}.get(kind, {"of"})):
+        scope.log.fault(f"{key}.{extra}", f"cannot stand beside {kind}", _FORMS)
+    if kind == "heat_flow":
+        on = scope.groups(f"{key}.{kind}", table.heat_flow)
+        return Sensor(key, name, Formula(f"{key}.{kind}", variable("state")), on=on, kind=kind)
+    source = "of" if kind == "at" else kind
+    of = scope.formula(f"{key}.{source}", getattr(table, source), MATERIAL | DIFF)
+    if kind == "at":
+        return Sensor(key, name, of, at=scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1))
+    return Sensor(key, name, of, on=scope.groups(f"{key}.on", table.on), kind=kind)

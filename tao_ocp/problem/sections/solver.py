@@ -21,7 +21,10 @@ def read_solver(scope: Scope, table: SolverTable) -> Solver:
     if table.max_iterations is not None:
         iterations = scope.count("solver.max_iterations", table.max_iterations, 0, limits.ITERATIONS)
     memory = None if table.memory is None else _bytes(scope, table.memory)
-    return Solver(table.method, tolerance, iterations, _options(scope, table.petsc), table.coarse, memory)
+    calm = scope.positive("solver.calm", table.calm, or_zero=True)
+    if calm >= 1:
+        scope.log.fault("solver.calm", f"is {calm:g}, but is a share of the objective", "write 1% as 0.01")
+    return Solver(table.method, tolerance, iterations, _options(scope, table.petsc), table.coarse, memory, calm)
 
 
 def _bytes(scope: Scope, value: Any) -> int:

@@ -11,6 +11,7 @@ from tao_ocp.problem.model import Formula, TimeSpec, Unknown
 from tao_ocp.problem.schema import UnknownTable
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.names import is_free
+from tao_ocp.problem.sections.time import kept_positive, named_phases
 
 KINDS = {None: "n", "time": "u", "space": "f", "both": "g"}
 _VARIABLES = {"n": frozenset[str](), "u": TIME, "f": SPACE, "g": SPACE | TIME}
@@ -44,9 +45,11 @@ def read_unknown(scope: Scope, name: str, own: str, table: UnknownTable, time: T
         if word in given and table.varies not in needed:
             choices = " or ".join(f'"{choice}"' for choice in needed)
             scope.log.fault(f"{key}.{word}", f"needs varies = {choices}", "add that, or remove this key")
-    knots = (
-        _knots(scope, f"{key}.knots", table.knots, time) if table.knots is not None and time and own[0] == "u" else ()
-    )
+    by_phases = table.knots == "phases" and "phases" not in {*scope.names, *scope.faulty}
+    knots: tuple[float, ...] = ()
+    if table.knots is not None and time and own[0] == "u":
+        knots = _ends(scope, f"{key}.knots", time) if by_phases else _knots(scope, f"{key}.knots", table.knots, time)
+    held = _held(scope, f"{key}.hold", table.hold, time, by_phases=by_phases)
     lower, upper = scope.bounds(key, table.lower, table.upper, allowed)
     initial: Formula | tuple[Formula, ...]
     if isinstance(table.initial, list) and table.knots is not None:
@@ -57,7 +60,39 @@ def read_unknown(scope: Scope, name: str, own: str, table: UnknownTable, time: T
     else:
         initial = scope.formula(f"{key}.initial", table.initial, allowed)
     on = scope.groups(f"{key}.on", table.on) if allowed & SPACE else None
-    return Unknown(key, name, own, lower, upper, initial, knots, on, table.space)
+    start = None if table.start is None else _start(scope, key, table, lower, upper)
+    unknown = Unknown(key, name, own, lower, upper, initial, knots, on, table.space, held=held, start=start)
+    return kept_positive(unknown, time)
+
+
+def _ends(scope: Scope, key: str, time: TimeSpec) -> tuple[float, ...]:
+    if all(phase.name for phase in time.phases):
+        return (0.0, *(phase.end for phase in time.phases))
+    if scope.log.is_sound("time"):
+        scope.log.fault(key, 'is "phases", but there is no time.phases', "list the phases there, or give a number")
+    return ()
+
+
+def _held(scope: Scope, key: str, value: object, time: TimeSpec | None, *, by_phases: bool) -> tuple[int, ...]:
+    """The knots that end these phases."""
+    if value is None or value == []:
+        return ()
+    if not by_phases:
+        scope.log.fault(key, 'needs time.phases and knots = "phases"', "add these, or remove this key")
+        return ()
+    phases = named_phases(scope, key, value, time)
+    return tuple(number + 1 for number, phase in enumerate(time.phases if time else ()) if phase in phases)
+
+
+def _start(scope: Scope, key: str, table: UnknownTable, lower: Formula, upper: Formula) -> float:
+    start = scope.number(f"{key}.start", table.start)
+    if table.knots is None:
+        scope.log.fault(f"{key}.start", "needs knots", "add them; the first guess of any unknown is initial")
+    for bound, sign in ((lower, -1), (upper, 1)):
+        if bound.expr.constant is not None and sign * (start - bound.expr.constant) > 0:
+            cause = f"{start:g} lies beyond {bound.key}, {bound.expr.constant:g}"
+            scope.log.fault(f"{key}.start", cause, "a ramp from there would leave the bounds, so widen them")
+    return start
 
 
 def _knots(scope: Scope, key: str, value: object, time: TimeSpec) -> tuple[float, ...]:

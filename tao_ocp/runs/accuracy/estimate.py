@@ -99,7 +99,7 @@ class Replayer:
         """Of `solution`, which is on the mesh of `base`."""
         assert level.positions is not None
         model = self.model(replace(level, positions=split_steps(level.positions, split)), None, base)
-        coarse = dict(zip(model.unknowns.each, base.unknowns.each, strict=True))
+        coarse = dict(zip(model.unknowns.each, base.unknowns.each, strict=False))
 
         def values(unknown: Discrete, index: int) -> Array:
             rows = coarse[unknown].row_of_step[unknown.edges[:-1] // split]

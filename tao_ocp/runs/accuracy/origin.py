@@ -11,6 +11,7 @@ from tao_ocp.parallel import Array
 from tao_ocp.problem import Formula, Problem, Unknown, constant
 from tao_ocp.problem.data.source import Data, Source
 from tao_ocp.problem.formulas.expr import SPACE, TIME, sampled
+from tao_ocp.problem.phases import Clock
 from tao_ocp.results.field_source import FieldSource
 from tao_ocp.results.stored import StoredResult
 
@@ -26,18 +27,26 @@ class _Stretched:
     """A source in true time, read at the times of the levels. It is zero far outside its mesh."""
 
     source: Source
-    stretch: float
+    clock: Clock
     times = None
     stepwise = True
 
     def bind(self, points: Sequence[np.ndarray]) -> Callable[[float], Any]:
         at = self.source.bind(points)
-        return lambda time: np.nan_to_num(at(self.stretch * time))
+        return lambda time: np.nan_to_num(at(self.clock(time)))
+
+
+def clock_of(problem: Problem, stored: StoredResult) -> Clock:
+    """From the times of a problem's levels to those of its result."""
+    if problem.time is None:
+        return Clock((), ())
+    durations = [phase["duration"] for phase in stored.summary.get("phases", {}).values()]
+    return Clock(problem.time.phases, durations or [float(stored.times[-1])])
 
 
 def started_from(problem: Problem, stored: StoredResult) -> Problem:
     """With the result's unknowns as their `initial`."""
-    stretch = float(stored.times[-1] / problem.time.points[-1]) if problem.time else 1.0
+    clock = clock_of(problem, stored)
 
     def guess(name: str, old: Any, *, field: bool, timed: bool) -> Formula:
         source = FieldSource(stored, name) if field else FieldSource(stored, "state").unknown(name)
@@ -46,7 +55,7 @@ def started_from(problem: Problem, stored: StoredResult) -> Problem:
         assert source is not None
         timed = timed and problem.time is not None
         variables = (SPACE if field else frozenset[str]()) | (TIME if timed else frozenset())
-        return Formula(old.key, sampled(Data(name, variables, _Stretched(source, stretch))))
+        return Formula(old.key, sampled(Data(name, variables, _Stretched(source, clock))))
 
     def chosen(unknown: Unknown) -> Unknown:
         if unknown.knots:

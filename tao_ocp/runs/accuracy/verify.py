@@ -16,6 +16,7 @@ from tao_ocp.runs.accuracy.estimate import Record, Replayer, positions_of, weigh
 from tao_ocp.runs.accuracy.finer import curved_geometry, halved
 from tao_ocp.runs.accuracy.fitted import WARNING_KEY, bias_warnings
 from tao_ocp.runs.accuracy.levels import mesh_of
+from tao_ocp.runs.accuracy.origin import clock_of
 from tao_ocp.runs.accuracy.record import accuracy_record
 from tao_ocp.runs.accuracy.replay import Error, violations
 from tao_ocp.runs.listener import Listener
@@ -59,7 +60,7 @@ def _replayed(problem: Problem, stored: StoredResult, comm: Comm, listener: List
         if mesh.cell_count != summary["mesh"]["cells"]:
             cause = f"now has {mesh.cell_count:,} cells, but had {summary['mesh']['cells']:,} for the result"
             raise input_error("mesh", cause, "restore the files that it is made from, or solve again")
-        level = Level(halved(spec, mesh, geometry), positions_of(grid, stored.times))
+        level = Level(halved(spec, mesh, geometry), positions_of(grid, clock_of(problem, stored).inverse(stored.times)))
         replayer = Replayer(problem, comm, allow_commands, listener.step)
         own = replayer.own_violations(Level(spec, level.positions), stored)
         listener.note("replaying on a mesh of half the cell size")

@@ -27,7 +27,7 @@ class Watch:
             if sensor.on is None:
                 at = [Formula(axis.key, model.unknowns.guessed(axis.expr)) for axis in sensor.at]
                 self._probes.append(Probe(where, problem.mesh, sensor.key, at, where.grid.times))
-            elif sensor.of.expr is variable("state"):
+            elif sensor.of.expr is variable("state") and sensor.kind in ("mean", "integral"):
                 self._means.append((region := Region(where, sensor.on)).shares / region.measure)
             else:
                 regions.append(sensor.on)

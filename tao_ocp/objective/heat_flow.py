@@ -1,0 +1,130 @@
+"""The heat that leaves through a boundary in a unit of time, from the discrete equation's own terms.
+
+Through a flux condition that is the flux's integral. A fixed value takes what its nodes' equations lack on a step,
+which is far more exact than the state's gradient there.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tao_ocp.fem.integrands import Fixed, Moment, Piece, Sample
+from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE
+from tao_ocp.fem.region import Region
+from tao_ocp.fem.sites import PatchSites
+from tao_ocp.fem.traces import Assembly, Trace
+from tao_ocp.fem.unknowns import Choice
+from tao_ocp.parallel import Array, anywhere
+from tao_ocp.pde.driven import pointwise_terms
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.problem import Formula, Sensor
+from tao_ocp.problem.formulas.expr import ZERO
+from tao_ocp.problem.formulas.slots import at_level
+
+
+class _Affine(NamedTuple):
+    """It stands in for a `Sample` whose value is linear in the step's variables."""
+
+    value: float
+    slopes: Trace
+    test: Trace
+
+    def add_values(self, vector: Array) -> None:
+        self.test.add(np.full((1, 1), self.value), vector)
+
+    def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
+        assembly.add(self.test, self.slopes, np.ones((1, 1)))
+
+    def add_curvatures(self, assembly: Assembly, multipliers: Array, *, by_state: bool = True) -> None:
+        """It has none."""
+
+
+class HeatFlow:
+    """One sensor of this kind. All is collective."""
+
+    def __init__(self, equation: DiscreteEquation, sensor: Sensor) -> None:
+        self._equation = equation
+        self._where = where = equation.where
+        key = sensor.of.key
+        region = Region(where, sensor.on, key, facets=True)
+        if region.measure - region.within(Region(where, ("boundary",), facets=True)).measure > 1e-9 * region.measure:
+            cause = "lies inside the body, where the equation keeps no balance"
+            where.findings.fault(key, cause, 'name a boundary, or take { integral = "-k * diff(state, x)", on = ... }')
+        parts = ((term, term.region.within(region), is_nonlinear) for term, is_nonlinear in equation.fluxes)
+        self._fluxes = [
+            (term.integrand, list(shared.patches(PRODUCT_DEGREE if is_nonlinear else DATA_DEGREE)))
+            for term, shared, is_nonlinear in parts
+            if shared.measure
+        ]
+        self.timing = sum((flux.expr for flux, _ in self._fluxes), ZERO)
+        """An expression that depends on time as the fluxes do."""
+        self._shares = self._fixed_shares(region)
+        self._is_fixed = anywhere(where.comm, self._shares.any())
+        self._ghosted = where.nodes.expand(self._shares)
+        self._pointwise = [*equation.driven, *pointwise_terms(equation.nonlinear)] * self._is_fixed
+        self.slots: set[str] = set()
+        """Of the unknowns in the fixed nodes' equations."""
+        if self._is_fixed:
+            fields = (source.unknown.stated.slot for source in equation.inputs.fields)
+            self.slots = {*equation.pointwise_slots, *equation.inputs.slots, *fields}
+
+    def fluxes(self, level: str) -> Fixed:
+        """What leaves through the flux conditions, at one of the `LEVELS`."""
+        unknowns = self._equation.unknowns
+        return Fixed(
+            [
+                Piece.on(unknowns, Formula(flux.key, at_level(flux.expr, level)), PatchSites(self._where.mesh, patch))
+                for flux, patches in self._fluxes
+                for patch in patches
+            ]
+        )
+
+    def through_fixed_nodes(self, choice: Choice, moment: Moment, variables: Array, test: Trace) -> list[Any]:
+        """Samples of what leaves there on the moment's step: minus the residual, summed with the nodes' shares."""
+        if not self._is_fixed:
+            return []
+        samples: list[Any] = [self._assembled(moment.step, variables, test)]
+        for term in self._pointwise:
+            for own in term.moments(moment.step):
+                for piece in term.integrand.pieces(choice, own):
+                    assert piece.test is not None
+                    if (weights := -piece.weights * piece.test.of(self._ghosted)).any():
+                        samples.append(Sample(replace(piece, weights=weights, test=None), own, variables, test))
+        return samples
+
+    def _fixed_shares(self, region: Region) -> Array:
+        """For each owned node, the share of its fixed boundary that lies in the region."""
+        dirichlet = self._equation.dirichlet
+        shares = np.zeros(self._where.owned)
+        for index, fixed in enumerate(dirichlet.regions):
+            nodes = dirichlet.nodes[dirichlet.conditions == index]
+            shares[nodes] = fixed.within(region).shares[nodes] / fixed.shares[nodes]
+        return shares
+
+    def _assembled(self, step: int, variables: Array, test: Trace) -> _Affine:
+        slopes = np.zeros(len(variables))
+        for entries, values in self._slopes(step):
+            np.add.at(slopes, entries, values)
+        used = np.flatnonzero(slopes) if slopes.any() else np.zeros(1, np.intp)
+        data = sum(self._shares @ load.at(step) for _, load in self._equation.loads)
+        value = data + slopes[used] @ np.nan_to_num(variables[used])
+        return _Affine(float(value), Trace(used[None], slopes[used][None, None]), test)
+
+    def _slopes(self, step: int) -> Iterator[tuple[Any, Array]]:
+        """Of the assembled terms, by some of the step's variables."""
+        equation = self._equation
+        unknowns = equation.unknowns
+        inputs = equation.inputs
+        owned = np.arange(self._where.owned)
+        stored = equation.mass.apply(step, self._shares, True) / self._where.grid.sizes[step]
+        yield unknowns.block("old").start + owned, stored
+        yield unknowns.block("new").start + owned, -stored
+        yield unknowns.block("state").start + owned, -equation.stiffness.apply(step, self._shares, True)
+        if inputs.names:
+            columns = [unknowns.columns[name].start for name in inputs.slots]
+            yield columns, inputs.factors[step] * (inputs.shapes @ self._shares)
+        for source in inputs.fields:
+            slopes = source.transposed(step, self._shares)
+            yield unknowns.columns[source.unknown.stated.slot].start + np.arange(len(slopes)), slopes
