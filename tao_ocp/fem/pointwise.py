@@ -15,18 +15,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from tao_ocp.fem.forms import Form
+from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, MergedPatch, NodalPatch
 from tao_ocp.fem.patch import Axis, Patch, Product
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
-from tao_ocp.fem.sampler import Sampler, Values
+from tao_ocp.fem.sampler import NOWHERE, Sampler, Values
+from tao_ocp.fem.scaled import Factor, MatrixPatch
 from tao_ocp.fem.sites import CornerSites, PatchSites
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, summed
-from tao_ocp.problem import Formula
+from tao_ocp.problem import Expr, Formula
 from tao_ocp.problem.formulas.expr import AXES
 from tao_ocp.problem.formulas.slots import kind_of, unknowns_in
 
@@ -53,6 +54,8 @@ class Term:
     region: Region
     test: Axis = None
     forms: tuple[Form, ...] = ()
+    factor: Expr | None = None
+    """If it is given, the integrand is this formula of numbers times new - old, and the `forms` are assembled once."""
 
     @property
     def slots(self) -> list[str]:
@@ -127,11 +130,28 @@ class _Piece:
         return given
 
 
+class ScaledPiece(_Piece):
+    """A term with a `factor`, on all of this rank's nodes."""
+
+    def __init__(self, unknowns: Unknowns, term: Term, derivatives: dict[tuple[str, ...], Formula]) -> None:
+        assert term.factor is not None
+        self.name = term.name
+        self.test = THROUGH_FORMS
+        self.integrand = term.integrand
+        self.slots = {slot: field_of(slot) for slot in term.slots}
+        self._grid = unknowns.where.grid
+        self._variables = term.integrand.expr.variables
+        self._patch = MatrixPatch(unknowns.where, term.forms)
+        self.samplers = {by: Sampler(unknowns.where, formula, NOWHERE) for by, formula in derivatives.items()}
+        self.factor = Factor(unknowns, Formula(term.integrand.key, term.factor))
+        self._chosen = self.factor.traces
+
+
 class PointwiseTerms:
     def __init__(self, unknowns: Unknowns, terms: Sequence[Term]) -> None:
         self.where, self.names = unknowns.where, list(dict.fromkeys(term.name for term in terms))
         self.fields = sorted({field_of(slot)[0] for term in terms for slot in term.slots})
-        self.symmetric = not any(t.forms or t.test is not None or "_" in "".join(t.slots) for t in terms)
+        self.symmetric = all(map(_is_symmetric, terms))
         self.on_facets = all(term.region.kind != "cells" for term in terms)
         self.varies = False
         """Whether the first derivatives depend on time other than through the fields."""
@@ -147,6 +167,10 @@ class PointwiseTerms:
             formulas = {by: Formula(term.integrand.key, expr) for by, expr in found.items()}
             pairs = [tuple(field_of(slot)[0] for slot in by) for by in found if len(by) == 2]
             self.curved.update(pairs, (pair[::-1] for pair in pairs))
+            if term.factor is not None:
+                self.pieces.append(ScaledPiece(unknowns, term, formulas))
+                self._by_patch[self.pieces[-1].patch(0)] = self.pieces[-1:]
+                continue
             key = term.region, max((form.degree for form in term.forms), default=PRODUCT_DEGREE)
             if key not in patches:
                 patches[key] = list(term.region.patches(key[1], sweeps=self.where.sweeps))
@@ -175,16 +199,19 @@ class PointwiseTerms:
         """Over this rank's nodes."""
         pattern, places = self._layout
         entries = np.zeros(pattern.nnz)
+        scales, parts = _scaled_apart(parts)
         for patch, products in parts.items():
             first, offsets = places[id(patch.corners)]
             sums = np.bincount(offsets, patch.element_matrices(products).ravel())
             entries[first : first + len(sums)] += sums
-        return sparse.csr_matrix((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+        matrix = sparse.csr_matrix((entries, pattern.indices, pattern.indptr), shape=pattern.shape)
+        return sum((scale * patch.matrix for patch, scale in scales.items()), matrix)
 
     @cached_property
     def _layout(self) -> tuple[sparse.csr_matrix, dict[int, tuple[int, Any]]]:
         """The pairs of nodes that the terms couple, and where the element matrices on these corners go among them."""
-        size, corners = self.where.nodes.local, [patch.corners for patch in self._by_patch]
+        size = self.where.nodes.local
+        corners = [patch.corners for patch in self._by_patch if not isinstance(patch, MatrixPatch)]
 
         def pairs(nodes: Any) -> Any:
             return (nodes[:, :, None].astype(np.int64) * size + nodes[:, None, :]).ravel()
@@ -193,6 +220,18 @@ class PointwiseTerms:
         pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, max(size, 1))), shape=(size, size))
         found = ((id(nodes), keys.searchsorted(pairs(nodes))) for nodes in corners)
         return pattern, {key: (int(places.min()), (places - places.min()).astype(np.int32)) for key, places in found}
+
+
+def _is_symmetric(term: Term) -> bool:
+    if term.factor is not None:
+        return is_symmetric(term.forms)
+    return not (term.forms or term.test is not None or "_" in "".join(term.slots))
+
+
+def _scaled_apart(parts: Parts) -> tuple[dict[MatrixPatch, float], Parts]:
+    """The factor on each assembled matrix, and the other parts."""
+    scales = {p: float(sum(own[0] for own in products)) for p, products in parts.items() if isinstance(p, MatrixPatch)}
+    return scales, {patch: products for patch, products in parts.items() if patch not in scales}
 
 
 class Linearised:
@@ -264,11 +303,16 @@ class Derivative:
 
     def project(self, columns: Array) -> Array:
         """On functions given at owned and ghost nodes. Only the nodes that it touches take part: for radiation, few."""
-        matrix, comm = self.local_matrix(), self._terms.where.comm
+        scales, others = _scaled_apart(self._parts)
+        assembled = sum(scale * patch.projected(columns) for patch, scale in scales.items())
+        matrix = self._terms.assemble(others)
         touched = np.flatnonzero(np.diff(matrix.indptr))
-        if len(touched) == matrix.shape[0]:
-            return summed(comm, columns.T @ (matrix @ columns))
-        return summed(comm, columns[touched].T @ (matrix[touched] @ columns))
+        own = (
+            columns.T @ (matrix @ columns)
+            if len(touched) == matrix.shape[0]
+            else columns[touched].T @ (matrix[touched] @ columns)
+        )
+        return summed(self._terms.where.comm, own) + assembled
 
     def monotone(self) -> bool:
         """Whether no term's value falls as a field's value rises."""

@@ -5,12 +5,11 @@ which is far more exact than the state's gradient there.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tao_ocp.fem.integrands import Fixed, Moment, Piece, Sample
+from tao_ocp.fem.integrands import Fixed, Moment, Piece
 from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sites import PatchSites
@@ -87,11 +86,7 @@ class HeatFlow:
             return []
         samples: list[Any] = [self._assembled(moment.step, variables, test)]
         for term in self._pointwise:
-            for own in term.moments(moment.step):
-                for piece in term.integrand.pieces(choice, own):
-                    assert piece.test is not None
-                    if (weights := -piece.weights * piece.test.of(self._ghosted)).any():
-                        samples.append(Sample(replace(piece, weights=weights, test=None), own, variables, test))
+            samples += term.summed(choice, moment.step, variables, -self._ghosted, test)
         return samples
 
     def _fixed_shares(self, region: Region) -> Array:

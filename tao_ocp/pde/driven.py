@@ -1,14 +1,20 @@
 """The parts of the equation that depend on unknowns, or on the state in no linear way, as integrands of a step."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
 
 from tao_ocp.fem.integrands import Calculus, Fixed, Integrand, Moment, Piece, Sample, samples
-from tao_ocp.fem.pointwise import PointwiseTerms, Term
+from tao_ocp.fem.pointwise import PointwiseTerms, ScaledPiece, Term
 from tao_ocp.fem.reference import DATA_DEGREE
+from tao_ocp.fem.scaled import ScaledSample
 from tao_ocp.fem.sites import PatchSites, Sites
 from tao_ocp.fem.subcells import Refined, refined_for_load
 from tao_ocp.fem.time_grid import TimeGrid
+from tao_ocp.fem.traces import Trace, each
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula
@@ -41,6 +47,28 @@ class DrivenTerm:
     def samples(self, choice: Choice, step: int, variables: Array) -> Iterator[Sample]:
         return samples(self.integrand, choice, self.moments(step), variables)
 
+    def summed(self, choice: Choice, step: int, variables: Array, shares: Array, test: Trace) -> Iterator[Any]:
+        """Samples of its sum over this rank's nodes and ghosts, with these shares. They add to one entry."""
+        for moment in self.moments(step):
+            for piece in self.integrand.pieces(choice, moment):
+                assert piece.test is not None
+                if (weights := piece.weights * piece.test.of(shares)).any():
+                    yield Sample(replace(piece, weights=weights, test=None), moment, variables, test)
+
+
+class _Scaled(DrivenTerm):
+    """Of a term with a factor."""
+
+    integrand: ScaledPiece
+
+    def samples(self, choice: Choice, step: int, variables: Array) -> Iterator[Any]:
+        matrix = self.integrand.patch(step).matrix
+        yield ScaledSample(self.integrand.factor, matrix, step, variables, each(np.arange(matrix.shape[0])))
+
+    def summed(self, choice: Choice, step: int, variables: Array, shares: Array, test: Trace) -> Iterator[Any]:
+        row = sparse.csr_matrix((self.integrand.patch(step).matrix.T @ shares)[None])
+        yield ScaledSample(self.integrand.factor, row, step, variables, test)
+
 
 class _Corrected:
     def __init__(self, unknowns: Unknowns, formula: Formula, plain: list[Piece], refined: Refined) -> None:
@@ -59,8 +87,12 @@ def pointwise_terms(terms: PointwiseTerms | None) -> list[DrivenTerm]:
     """The equation's nonlinear terms in this form."""
     if terms is None:
         return []
-    exprs = [(piece, piece.integrand.expr) for piece in terms.pieces]
-    return [DrivenTerm(piece.name, piece, means_of(terms.where.grid, expr), unknowns_in(expr)) for piece, expr in exprs]
+    found = []
+    for piece in terms.pieces:
+        kind = _Scaled if isinstance(piece, ScaledPiece) else DrivenTerm
+        expr = piece.integrand.expr
+        found.append(kind(piece.name, piece, means_of(terms.where.grid, expr), unknowns_in(expr)))
+    return found
 
 
 def means_of(grid: TimeGrid, expr: Expr) -> Callable[[int], list[Moment]]:

@@ -98,7 +98,7 @@ class DiscreteEquation:
         self.mass, self.stiffness = (Operator(where, f, keep=prescribed) for f in (self.forms[STORED], stiffness))
         self.nonlinear = PointwiseTerms(unknowns, nonlinear) if nonlinear else None
 
-        self.quasilinear = any(term.name in _MATERIAL_TERMS for term in nonlinear)
+        self.quasilinear = any(term.name in _MATERIAL_TERMS and term.factor is None for term in nonlinear)
         """Whether a material's properties depend on the state."""
         self.symmetric_mass = is_symmetric(self.forms[STORED])
         self.symmetric = self.symmetric_mass and is_symmetric(stiffness) and (not nonlinear or self.nonlinear.symmetric)  # type: ignore[union-attr]

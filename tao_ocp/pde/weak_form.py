@@ -12,7 +12,7 @@ from tao_ocp.fem.patch import Axis
 from tao_ocp.fem.pointwise import Term
 from tao_ocp.fem.region import Region
 from tao_ocp.problem import Equation, Expr, Formula, Heater, NotDifferentiable, derivative, substitute, variable
-from tao_ocp.problem.formulas.expr import AXES, ONE, ZERO, slot
+from tao_ocp.problem.formulas.expr import AXES, ONE, SPACE, ZERO, slot
 from tao_ocp.problem.formulas.integral import integral
 from tao_ocp.problem.formulas.pieces import bridged, degree
 from tao_ocp.problem.formulas.slots import unknowns_in
@@ -41,8 +41,7 @@ class WeakForm:
         for region, (material,) in self._materials([stated.enthalpy or stated.capacity]):
             capacity, enthalpy = self._storage(material)
             if not self._where.grid.steady:
-                stored = _stored(capacity, enthalpy) / stated.stretch
-                yield from self._tested(STORED, material.key, stored, region, lumps=True)
+                yield from self._stored(Formula(material.key, capacity), enthalpy, region)
             yield from self._carried(stated.velocity, material.key, capacity, enthalpy, region)
         yield from self._carried(stated.convection, "", ONE, None, domain)
         entries = stated.diffusion_entries(self._where.mesh.dim)
@@ -58,6 +57,20 @@ class WeakForm:
             yield Term(name, Formula(heater.load.key, taken), region)
         else:
             yield from self._tested(name, heater.load.key, taken, region)
+
+    def _stored(self, capacity: Formula, enthalpy: Expr | None, region: Region) -> Iterator[Term]:
+        stretch = self._stated.stretch
+        is_fixed = enthalpy is None and all(part.variables <= SPACE for part in (capacity.expr, *self._upwind))
+        if stretch is ONE or not is_fixed:
+            yield from self._tested(
+                STORED, capacity.key, _stored(capacity.expr, enthalpy) / stretch, region, lumps=True
+            )
+            return
+        # Only the step's length is unknown, so the matrix can still be assembled once.
+        terms = self._tested(STORED, capacity.key, capacity.expr, region, lumps=True)
+        forms = tuple(Form(term.integrand, term.region, term.test) for term in terms)
+        factor = 1 / (stretch * slot("step"))
+        yield Term(STORED, Formula(capacity.key, factor * (_NEW - _OLD)), region, forms=forms, factor=factor)
 
     def _materials(self, formulas: list[Formula]) -> list[tuple[Region, list[Formula]]]:
         """Split by material where the state comes in, so that the materials that ignore it stay linear."""
