@@ -14,5 +14,6 @@ def warn_of_idle_control(problem: Problem, dirichlet: Dirichlet) -> None:
     for on, key in places.items() if dirichlet.present else ():
         region = Region(where, on)
         if not anywhere(where.comm, not np.isin(region.nodes, dirichlet.nodes).all()):
-            cause = f"the state is fixed at every node there, so this {'heater' if key.startswith('heater') else 'control'} has no effect"
+            noun = "heater" if key.startswith("heater") else "control"
+            cause = f"the state is fixed at every node there, so this {noun} has no effect"
             where.findings.warn(f"{key}.on", cause, "a control on the boundary adds to a flux, not to a value")

@@ -27,16 +27,15 @@ def warn_of_jumps(problem: Problem, findings: Findings) -> None:
 
 
 def warn_of_kinks(exactly: Exactly, findings: Findings) -> None:
+    cause = (
+        "has a kink where the greatest or least value moves to another place, time or argument. The optimiser "
+        "goes by slopes, and may stall there"
+    )
+    hint = "a max, range, peak or abs is held exactly only where it is to be small, and a min where it is to be large"
+    if exactly.problem.solver.method == "interior-point":
+        hint += '; and "interior-point" holds only a limit on one max or min'
     for key in exactly.kinks:
-        findings.warn(
-            key,
-            "has a kink where the greatest or least value moves to another place, time or argument. The optimiser "
-            "goes by slopes, and may stall there",
-            "a maximum, a range or abs is held exactly only where it is to be small, and a minimum where it is to be "
-            "large"
-            + ', but not by solver.method = "interior-point"'
-            * (exactly.problem.solver.method == "interior-point"),
-        )
+        findings.warn(key, cause, hint)
 
 
 def _bearing_on_optimum(problem: Problem) -> Iterator[Formula]:

@@ -1,10 +1,12 @@
 """What a run prints, from rank 0: a line an iteration, and a closing summary."""
 
 import sys
+from contextlib import closing
 from pathlib import Path
 from typing import Any, TextIO
 
 from tao_ocp.cli import runtime
+from tao_ocp.cli.brief import brief
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
 from tao_ocp.errors import Fault
 from tao_ocp.optimize.choice import TAO_METHODS, WITH_MULTIPLIERS
@@ -12,13 +14,12 @@ from tao_ocp.optimize.search import Iteration
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.results import layout
-from tao_ocp.results.answers import answers
+from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.trust import trust
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
 _REMARKS = {"sqp": ", on a reduced model"} | dict.fromkeys(TAO_METHODS, ", of TAO")
-_MOST_ANSWERS = 20
 
 
 class Terminal(Listener):
@@ -93,16 +94,10 @@ class Terminal(Listener):
             self.note(f"Converged in {effort} and {seconds}, to a gap {gap}.")
         else:
             self._say(f"Not converged: {summary['reason']}. The best result found is kept.", sys.stderr)
-        if summary["objective"] is not None:
-            terms = " + ".join(f"{value:.4g} ({name})" for name, value in summary["terms"].items())
-            self.note(_printable(f"  objective  {summary['objective']:.8g} = {terms}"))
-        if self._problem.shorthand is None:
-            for name, text in answers(summary)[:_MOST_ANSWERS]:
-                self.note(_printable(f"  {name}: {text}"))
-        elif worst := summary.get("violation_at"):
-            place = ", ".join(f"{coordinate:.4g}" for coordinate in worst["place"])
-            when = "" if worst["time"] is None else f", t = {worst['time']:g}"
-            self.note(f"  violation  {summary['violation']:.3g} beyond the {worst['bound']} bound, at ({place}){when}")
+        if self._speaks:
+            with closing(StoredResult(folder)) as result:
+                for line in brief(result, self._problem.document):
+                    self.note(_printable(f"  {line}"))
         errors = {
             name: value for name, value in summary.get("errors", {}).items() if name.endswith(("e_l2", "t_l2", "l_l2"))
         }
@@ -111,6 +106,7 @@ class Terminal(Listener):
         self.trust(summary, folder)
         for name, use in (
             (layout.REPORT, "open it in a browser"),
+            (layout.RECIPE, "the ramps and soaks, for a controller"),
             (layout.FIELDS, "open it in ParaView"),
             (layout.CONTROLS, "the actuators' schedule" if self._problem.shorthand else "the schedules"),
             (layout.SENSORS, "the sensors' readings"),

@@ -35,6 +35,8 @@ class Sweeps:
         self.count = self.states = 0
         self.seconds: list[float] = []
         """Of the first two sweeps of the state."""
+        self.expected_levels: Array | None = None
+        """If they are given, the next sweep of the state is `near` them."""
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
         # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
         self._strictness = self.where.grid.steps if equation.stores_nonlinearly else 1
@@ -58,6 +60,8 @@ class Sweeps:
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         levels, self.states = self.where.trajectory((steps or grid.steps) + 1), self.states + 1
         started = time.perf_counter()
+        near = self.expected_levels if near is None else near
+        self.expected_levels = None
         stepper.level[:] = levels[0] = self.initial.at(choice)
         predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
         for index in range(len(levels) - 1):

@@ -39,7 +39,7 @@ class Helper:
 
 @dataclass
 class Exactly:
-    """A problem as the solver takes it. Its unknowns and sensors begin with the stated ones, and its costs are those."""
+    """A problem as the solver takes it. Its unknowns and sensors begin with the stated ones."""
 
     problem: Problem
     helpers: list[Helper] = field(default_factory=list)

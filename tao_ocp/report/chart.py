@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
-from tao_ocp.report.numerals import finite_range, marks, number, widened
+from tao_ocp.report.numerals import finite_range, marks, number, shortened, widened
+from tao_ocp.results.units import Units, headed
 
 BINS = 400
 _WIDTH, _HEIGHT, _TOP, _RIGHT, _BOTTOM = 520, 250, 8, 18, 40
 _LETTER_WIDTH = 7
 _MOST_DOTS = 60
+_SPAN_NAMES = 10
 # A limit further from the data than this many times their range would flatten them.
 _REACH = 4
 
@@ -37,8 +40,17 @@ class Chart:
     """Styles and their labels."""
 
 
-def chart(title: str, x_label: str, series: Sequence[Series], *, log: bool = False, counts: bool = False) -> Chart:
-    """`log` is for the y axis; `counts` says that x takes whole numbers."""
+def chart(
+    title: str,
+    x_label: str,
+    series: Sequence[Series],
+    *,
+    log: bool = False,
+    counts: bool = False,
+    spans: Sequence[tuple[str, float, float]] = (),
+    width: int = _WIDTH,
+) -> Chart:
+    """`log` is for the y axis; `counts` says that x takes whole numbers. `spans` of x are named and set apart."""
     heights = [np.log10(np.where(one.y > 0, one.y, np.nan)) if log else one.y for one in series]
     left, right = finite_range(*(one.x for one in series)) or (0.0, 1.0)
     left, right = (left, max(right, left + 1)) if counts else widened(left, right)
@@ -47,7 +59,10 @@ def chart(title: str, x_label: str, series: Sequence[Series], *, log: bool = Fal
     if log:
         y_marks = [(power, number(10.0**power)) for power, _ in y_marks]
     margin = max(46, 12 + _LETTER_WIDTH * max((len(text) for _, text in y_marks), default=0))
-    width, height = _WIDTH - margin - _RIGHT, _HEIGHT - _TOP - _BOTTOM
+    whole = width
+    width -= margin + _RIGHT
+    top = _TOP + _SPAN_NAMES * bool(spans)
+    height = _HEIGHT - top - _BOTTOM
 
     def across(x: np.ndarray | float) -> np.ndarray | float:
         return (x - left) / (right - left) * width
@@ -55,7 +70,13 @@ def chart(title: str, x_label: str, series: Sequence[Series], *, log: bool = Fal
     def down(y: np.ndarray | float) -> np.ndarray:
         return np.clip((high - y) / (high - low), -9, 10) * height
 
-    parts = [f'<g transform="translate({margin} {_TOP})">']
+    parts = [f'<g transform="translate({margin} {top})">']
+    for index, (name, start, end) in enumerate(spans):
+        first, room = across(start), across(end) - across(start)
+        parts += [f'<rect class="span" x="{first:.1f}" width="{room:.1f}" height="{height}"/>'] * (index % 2)
+        if (letters := int(room / _LETTER_WIDTH) + 1) >= min(len(name), 4):
+            parts.append(f'<text x="{first + room / 2:.1f}" y="-5" text-anchor="middle">')
+            parts.append(f"{escape(shortened(name, letters))}</text>")
     for value, text in y_marks:
         parts.append(f'<path class="grid" d="M0 {down(value):.1f}h{width}"/>')
         parts.append(f'<text x="-7" y="{down(value) + 4:.1f}" text-anchor="end">{text}</text>')
@@ -74,8 +95,20 @@ def chart(title: str, x_label: str, series: Sequence[Series], *, log: bool = Fal
         '<svg viewBox="0 0 {} {}" role="img" aria-label="{}">{}</svg>'
         '<text x="{}" y="{}" text-anchor="middle">{}</text></g></svg>'
     )
-    svg = frame.format(_WIDTH, _HEIGHT, title, Markup("".join(parts)), width // 2, height + 35, x_label)
+    svg = frame.format(whole, _HEIGHT, title, Markup("".join(parts)), width // 2, height + 35, x_label)
     return Chart(title, svg, [entry for entry in legend if entry[1]])
+
+
+def over_time(
+    summary: dict[str, Any], title: str, series: Sequence[Series], unit: str = "", width: int = _WIDTH
+) -> Chart:
+    """Of a result's times, in the unit that suits them, and with its phases. `unit` is that of the values."""
+    units = Units(summary)
+    factor = units.time_factor
+    phases = summary.get("phases", {}).items()
+    spans = [(name, own["start"] / factor, (own["start"] + own["duration"]) / factor) for name, own in phases]
+    scaled = [replace(one, x=one.x / factor) for one in series]
+    return chart(headed(title, unit), headed("time", units.shown_time), scaled, spans=spans, width=width)
 
 
 def stepped(label: str, times: np.ndarray, values: np.ndarray, style: str = "first", bins: int = BINS) -> Series:
@@ -101,7 +134,7 @@ def _shapes(one: Series, x: np.ndarray, y: np.ndarray) -> list[str]:
     if len(edges) == 2 and np.isfinite(y).all():
         shapes.append(f'<path class="band {one.style}" d="{_path(np.vstack([edges[0], edges[1][::-1]]))}Z"/>')
     shapes += [f'<path class="line {one.style}" d="{_path(edge)}"/>' for edge in edges]
-    if one.dots and len(x) <= _MOST_DOTS:
+    if one.dots and np.isfinite(y).reshape(len(x), -1).any(axis=1).sum() <= _MOST_DOTS:
         centres = [(a, b) for edge in edges for a, b in edge if math.isfinite(b)]
         shapes += [f'<circle class="dot {one.style}" cx="{a:.1f}" cy="{b:.1f}" r="3"/>' for a, b in centres]
     return shapes

@@ -1,41 +1,20 @@
-"""The unknowns and the constraints: what was chosen, what binds and at what price, and their charts."""
+"""A chart for each unknown that varies in time, and for each constraint."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from tao_ocp.report.chart import Chart, Series, chart, stepped
+from tao_ocp.report.chart import Chart, Series, over_time, stepped
 from tao_ocp.report.fit import BAND, band
-from tao_ocp.report.numerals import number, shortened
+from tao_ocp.report.numerals import shortened
 from tao_ocp.report.plots import Plots
-from tao_ocp.report.verdict import Finding
-from tao_ocp.results import answers
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units
 
-_MOST_FINDINGS, _MOST_CHARTS = 60, 16
+_MOST_CHARTS = 16
 _SIDES = ("lower", "upper")
 _COURSES = {"always": "", "end": ", which holds at the end", "total": ", as it adds up"}
-
-
-def findings(result: StoredResult) -> list[Finding]:
-    """Empty unless the problem has unknowns, costs or constraints."""
-    summary = result.summary
-    if "unknowns" not in summary:
-        return []
-    values = answers.chosen(summary)
-    for kind in ("schedules", "unknown_fields"):
-        for index, name in enumerate(summary[kind]):
-            low, high = (number(extreme(result.curves[kind][:, index])) for extreme in (np.min, np.max))
-            values.setdefault(name, f"{low} throughout." if low == high else f"Between {low} and {high}.")
-    found = [
-        Finding(shortened(n), f"{text} {answers.held(summary['bounds'].get(n, {}))}") for n, text in values.items()
-    ]
-    found += [Finding(*pair) for pair in answers.fitted(summary)]
-    for name, record in summary["constraints"].items():
-        found.append(Finding(shortened(name), answers.limited(record), "bad" if answers.is_broken(record) else "plain"))
-    rest = [Finding("…", f"{len(found) - _MOST_FINDINGS:,} more are in summary.json.")]
-    return found[:_MOST_FINDINGS] + rest * (len(found) > _MOST_FINDINGS)
 
 
 def charts(result: StoredResult) -> Plots:
@@ -55,23 +34,33 @@ def _bounds(result: StoredResult, kind: str, index: int) -> list[Series]:
 
 
 def _schedule(result: StoredResult, index: int, name: str) -> Chart:
-    knots, errors = result.summary["knots"].get(name), result.summary.get("fit", {}).get("bands", {}).get(name)
-    values = np.array(result.summary["unknowns"][name]) if knots else result.curves["schedules"][:, index]
+    errors = result.summary.get("fit", {}).get("bands", {}).get(name)
+    series = [course(result, name, BAND, "second", errors)] if errors else []
+    series += [course(result, name, "", "first"), *_bounds(result, "schedules", index)]
+    return _chart(result, f"Schedule “{shortened(name)}”", series, "unknowns", name)
 
-    def course(label: str, rows: np.ndarray, style: str) -> Series:
-        if not knots:
-            return stepped(label, result.times, rows, style)
-        times = np.array([result.times[0], *knots, result.times[-1]])
-        return Series(label, times, rows[[0, *range(len(rows)), -1]], style, dots=not label)
 
-    series = [course(BAND, band(values, errors), "second")] if errors else []
-    series += [course("", values, "first"), *_bounds(result, "schedules", index)]
-    return chart(f"Schedule “{shortened(name)}”", "time", series)
+def course(result: StoredResult, name: str, label: str, style: str, errors: list[float | None] | None = None) -> Series:
+    """A schedule or an actuator as it runs: by ramps or by steps. With `errors`, it is the band around that."""
+    summary = result.summary
+    kind = "schedules" if "schedules" in summary else "actuators"
+    knots = summary.get("knots", {}).get(name)
+    values = np.array(summary["unknowns"][name]) if knots else result.curves[kind][:, summary[kind].index(name)]
+    rows = band(values, errors) if errors else values
+    if not knots:
+        return stepped(label, result.times, rows, style)
+    times = np.array([result.times[0], *knots, result.times[-1]])
+    return Series(label, times, rows[[0, *range(len(rows)), -1]], style, dots=not errors)
+
+
+def _chart(result: StoredResult, title: str, series: list[Series], kind: str, name: str) -> Chart:
+    return over_time(result.summary, title, series, Units(result.summary).of(kind, name))
 
 
 def _field(result: StoredResult, index: int, name: str) -> Chart:
-    course = stepped("least to greatest", result.times, result.curves["unknown_fields"][:, index])
-    return chart(f"Field “{shortened(name)}”", "time", [course, *_bounds(result, "unknown_fields", index)])
+    series = [stepped("least to greatest", result.times, result.curves["unknown_fields"][:, index])]
+    series += _bounds(result, "unknown_fields", index)
+    return _chart(result, f"Field “{shortened(name)}”", series, "unknowns", name)
 
 
 def _constraint(result: StoredResult, index: int, name: str) -> Chart:
@@ -82,10 +71,11 @@ def _constraint(result: StoredResult, index: int, name: str) -> Chart:
     )
     series = [Series("least to greatest" * bool((values[:, 0] < values[:, 1]).any()), times, values)]
     held = slice(None) if when == "always" else slice(-1 - len(times) // 8, None)
-    series += [
-        Series(f"{s} bound", times[held], result.curves[f"constraints_{s}"][held, index], "limit") for s in _SIDES
-    ]
-    return chart(f"Constraint “{shortened(name)}”{_COURSES[when]}", "time", series)
+    for side in _SIDES:
+        bounds = result.curves[f"constraints_{side}"][held, index]
+        # A bound at the end of a phase is one point, which a line would not show.
+        series.append(Series(f"{side} bound", times[held], bounds, "limit", dots=np.isfinite(bounds[:, 0]).sum() == 1))
+    return _chart(result, f"Constraint “{shortened(name)}”{_COURSES[when]}", series, "constraints", name)
 
 
 _DRAWERS = {"schedules": _schedule, "unknown_fields": _field, "constraints": _constraint}

@@ -11,6 +11,7 @@ from tao_ocp.report.details import Table
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.plots import Plots
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units, headed
 
 BAND = "95% band"
 # Standard errors to either side, for 95%.
@@ -44,17 +45,21 @@ def charts(result: StoredResult) -> Plots:
     if result.summary["time"] is None:
         sensors = [("all sensors", *(np.concatenate([sensor[part] for sensor in sensors]) for part in (1, 2)))]  # type: ignore[list-item]
     pairs = []
+    units = Units(result.summary)
     for name, rows, residuals in sorted(sensors, key=lambda sensor: -np.mean(sensor[2] ** 2))[:_MOST_CHARTS]:
         # Readings at many places share their times, and are then drawn one after the other.
         timed, order = len(np.unique(rows[:, 0])) > len(rows) / 2 + 0.5, np.argsort(rows[:, 0], kind="stable")
-        x, label = (rows[order, 0], "time") if timed else (1.0 + np.arange(len(rows)), "reading")
+        x = rows[order, 0] / units.time_factor if timed else 1.0 + np.arange(len(rows))
+        label = headed("time", units.shown_time) if timed else "reading"
         courses = [
             Series("readings", x, rows[order, 1], "second wide", dots=True),
             Series("model", x, rows[order, 2], dots=not timed),
         ]
         noise = [Series("twice the noise", x[[0, -1]], np.full(2, side), "limit") for side in (-2.0, 2.0)]
         left = Series("reading less model", x, residuals[order], "second", dots=True)
-        pairs.append(chart(f"Readings of “{name}”", label, courses, counts=not timed))
+        pairs.append(
+            chart(headed(f"Readings of “{name}”", units.of("sensors", name)), label, courses, counts=not timed)
+        )
         pairs.append(chart(f"Residuals of “{name}”, in units of the noise", label, [left, *noise], counts=not timed))
     return Plots(pairs + drawn, f"The {_MOST_CHARTS} sensors that fit worst are drawn." * (len(sensors) > _MOST_CHARTS))
 
@@ -69,6 +74,7 @@ def tables(result: StoredResult) -> list[Table]:
     if "fit" not in result.summary:
         return []
     fit = result.summary["fit"]
+    units = Units(result.summary)
     moves = (result.summary.get("accuracy") or {}).get("unknowns", {})
     estimates = [["Unknown", "Estimate", "Standard error", "95% interval", "Most correlated with"]]
     estimates[0] += ["Refining would move it by"] * bool(moves)
@@ -85,13 +91,16 @@ def tables(result: StoredResult) -> list[Table]:
             error = None
             interval = f"on its {side} bound"
         closest = "" if partner is None else f"{shortened(partner)}, {number(others[partner], 3)}"
-        estimates.append([shortened(name), number(value, 6), number(error, 2), interval, closest])
+        label = headed(shortened(name), units.of("unknowns", name))
+        estimates.append([label, number(value, 6), number(error, 2), interval, closest])
         estimates[-1] += [number(moves.get(name, {}).get("total"), 2)] * bool(moves)
     sensors = [["Sensor", "Readings", "Noise", "Mean residual", "Root mean square"]]
     for (name, rows, residuals), stated in zip(
         _sensors(result), list(fit["sensors"].values())[:_MOST_ROWS], strict=False
     ):
         figures = _noise(stated) * np.array([1, residuals.mean(), np.sqrt(np.mean(residuals**2))])
-        sensors.append([name, f"{len(rows):,}", *(number(figure, 3) for figure in figures)])
+        sensors.append(
+            [headed(name, units.of("sensors", name)), f"{len(rows):,}", *(number(figure, 3) for figure in figures)]
+        )
         sensors[-1][2] += ", from the residuals" * ("estimated_noise" in stated)
     return [estimates] * (len(estimates) > 1) + [sensors]

@@ -12,6 +12,7 @@ from tao_ocp.report.numerals import finite_range, number, shortened
 from tao_ocp.report.scene import Scene, scene
 from tao_ocp.report.sheets import Sheet
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units, headed
 
 TITLES = {
     "state": "State",
@@ -50,10 +51,11 @@ class Viewer:
 
 def titles(result: StoredResult) -> dict[str, str]:
     """Of the fields that are drawn."""
-    chosen = {
-        name: f"Unknown “{shortened(name)}”" for name in result.summary.get("unknown_fields", [])[:_MOST_UNKNOWNS]
-    }
-    return {name: title for name, title in ({"state": ""} | chosen | TITLES).items() if name in result.field_names}
+    units = Units(result.summary)
+    names = result.summary.get("unknown_fields", [])[:_MOST_UNKNOWNS]
+    chosen = {name: headed(f"Unknown “{shortened(name)}”", units.of("unknowns", name)) for name in names}
+    every = {"state": ""} | chosen | TITLES | ({"state": headed("Temperature", units.state)} if units.state else {})
+    return {name: title for name, title in every.items() if name in result.field_names}
 
 
 def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
@@ -81,7 +83,7 @@ def viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
         "opening": _opening_view(drawn, panels, codes),
         "places": _packed(np.rint(drawn.places.T * 65535).astype("<u2")),
         "triangles": _packed(sheet.triangles.T.astype("<u4")),
-        "times": [number(time, 6) for time in result.times[levels]],
+        "times": [Units(result.summary, number).moment(time, 6) for time in result.times[levels]],
         "fields": [
             {"onCells": panel.on_cells, "codes": text, **vars(panel.scale)}
             for panel, text in zip(panels, packed, strict=True)

@@ -8,6 +8,7 @@ from tao_ocp.report.numerals import number
 from tao_ocp.report.plots import Plots
 from tao_ocp.results.profiles import profile
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units, headed
 
 _PROFILES = 6
 # The map has no more points than its picture can show.
@@ -18,17 +19,19 @@ def profiles(result: StoredResult) -> Plots:
     if result.dim != 1:
         return Plots()
     last, steady = len(result.times) - 1, result.summary["time"] is None
+    units = Units(result.summary, number)
     charts, unknowns = [], result.summary.get("unknown_fields", ())
     for name in (name for name in titles(result) if name in ("state", "control", "adjoint", *unknowns)):
         series = []
         for index, level in enumerate(_chosen(last + 1, _PROFILES, first=int(result.stepwise(name) and not steady))):
-            label, style = ("", "first") if steady else (f"t = {number(result.times[level])}", f"time{index}")
+            label, style = ("", "first") if steady else (f"t = {units.moment(result.times[level])}", f"time{index}")
             series.append(Series(label, *profile(result, name, result.field(name, level)), style))
         for target in (target for target in ("target", "final_target") if target in result.field_names):
             if name == "state":
                 label = "target" if steady else "target at the end"
                 series.append(Series(label, *profile(result, target, result.field(target, last)), "limit"))
-        charts.append(chart(titles(result)[name], "radius x" if "symmetry" in result.summary["mesh"] else "x", series))
+        axis = headed("radius x" if "symmetry" in result.summary["mesh"] else "x", units.length)
+        charts.append(chart(titles(result)[name], axis, series))
     return Plots(charts)
 
 
@@ -52,6 +55,7 @@ class SpaceTimeMap(StoredResult):
         self.dim, self.times, self.field_names, self.curves = 2, np.zeros(1), line.field_names, line.curves
         self.grid = {"Connectivity": corners.ravel()}
         self.summary = {"mesh": {"nodes": len(self.points), "cells": len(corners)}}
+        self.summary |= {"time": None, "units": line.summary.get("units", {})}
         self.summary["unknown_fields"] = line.summary.get("unknown_fields", [])
 
     def on_cells(self, name: str) -> bool:

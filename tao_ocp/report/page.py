@@ -15,11 +15,13 @@ from tao_ocp.errors import OutputError
 from tao_ocp.report import accuracy, choices, details, fit, line, plots, readings, verdict
 from tao_ocp.report.frames import Viewer, viewer
 from tao_ocp.report.numerals import number, shortened
+from tao_ocp.report.opening import opening
 from tao_ocp.report.statement import statement
 from tao_ocp.results import layout
 from tao_ocp.results.folder import flush
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.trust import trust
+from tao_ocp.results.units import Units
 
 _ASSETS = Path(__file__).with_name("assets")
 _PROBLEM_CHARACTERS = 400_000
@@ -74,13 +76,14 @@ def _page(result: StoredResult) -> str:
     return templates.get_template("result.html").render(
         summary=summary,
         size=details.size(summary),
-        verdict=verdict.headline(summary),
+        opening=opening(result, problem),
+        doubts=[statement for statement in trust(summary) if statement.tone == "bad"],
+        last_time=Units(summary, number).moment(result.times[-1]),
         terms=verdict.terms(summary),
-        answers=choices.findings(result),
         choices=choices.charts(result),
         fit_charts=fit.charts(result),
         fit_tables=fit.tables(result),
-        bounds=[*verdict.bounds(result, problem), *trust(summary)],
+        bounds=[*verdict.effort(summary), *verdict.bounds(result, problem), *trust(summary)],
         levels=accuracy.levels(summary),
         final_mesh=accuracy.final_mesh(result),
         statement=statement(problem, summary),

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tao_ocp.report.chart import BINS, Chart, Series, chart, stepped
+from tao_ocp.report.chart import BINS, Chart, Series, chart, over_time, stepped
 from tao_ocp.report.numerals import shortened
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units
 
 _SINGLE_ACTUATORS = 8
 _OVERLAID_ACTUATORS = 200
@@ -43,8 +44,10 @@ def _control(result: StoredResult) -> Plots:
         for name, label, style in (("control_at_bounds", "at a bound", "first"), ("control_zero", "zero", "second"))
         if curves[name].any()
     ]
-    charts = [chart("The control over its region", "time", series)]
-    return Plots(charts + ([chart("Share of the control's region, in %", "time", shares)] if shares else []))
+    charts = [over_time(result.summary, "The control over its region", series)]
+    return Plots(
+        charts + ([over_time(result.summary, "Share of the control's region, in %", shares)] if shares else [])
+    )
 
 
 def _actuators(result: StoredResult) -> Plots:
@@ -52,9 +55,9 @@ def _actuators(result: StoredResult) -> Plots:
     amplitudes = curves["actuators"]
     by_effort = np.argsort(-(np.diff(times) @ amplitudes**2), kind="stable")
     charts = [
-        chart(
+        over_time(
+            result.summary,
             f"Actuator “{shortened(names[index])}”",
-            "time",
             [
                 stepped("amplitude", times, amplitudes[:, index]),
                 *(stepped(f"{side} bound", times, curves[f"actuators_{side}"][:, index], "limit") for side in _SIDES),
@@ -69,7 +72,7 @@ def _actuators(result: StoredResult) -> Plots:
     ]
     title = f"All {len(names)} actuators" if len(overlaid) == len(names) else f"The {len(overlaid)} strongest actuators"
     note = f"The {_SINGLE_ACTUATORS} actuators with the largest norm have a chart each; controls.csv holds them all."
-    return Plots([chart(title, "time", overlaid), *charts], note)
+    return Plots([over_time(result.summary, title, overlaid), *charts], note)
 
 
 def _steady_actuators(result: StoredResult) -> Plots:
@@ -83,18 +86,17 @@ def _steady_actuators(result: StoredResult) -> Plots:
 
 
 def _state(result: StoredResult) -> Plots:
-    curves, times = result.curves, result.times
-    whole = Series("least to greatest", times, curves["state_range"])
+    """Within the shorthand's bounds. The first screen has it over the whole body."""
+    curves = result.curves
     if "bounded_state_range" not in curves:
-        return Plots([chart("The state over the domain", "time", [whole])])
-    limits = [Series(f"{side} bound", times, curves[f"state_{side}_range"], "limit") for side in _SIDES]
+        return Plots()
+    limits = [Series(f"{side} bound", result.times, curves[f"state_{side}_range"], "limit") for side in _SIDES]
     varies = any((limit.y[:, 0] != limit.y[:, 1]).any() for limit in limits)
     note = "A bound that varies in space is drawn as a band, from its least to its greatest value." if varies else ""
-    if np.array_equal(whole.y, curves["bounded_state_range"]):
-        return Plots([chart("The state in its corridor", "time", [whole, *limits])], note)
-    bounded = Series(whole.label, times, curves["bounded_state_range"])
-    corridor = chart("The state where its bounds hold", "time", [bounded, *limits])
-    return Plots([corridor, chart("The state over the domain", "time", [whole])], note)
+    series = [Series("least to greatest", result.times, curves["bounded_state_range"]), *limits]
+    return Plots(
+        [over_time(result.summary, "The state where its bounds hold", series, Units(result.summary).state)], note
+    )
 
 
 def convergence(result: StoredResult) -> Plots:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from tao_ocp.report.chart import Series, chart
+from tao_ocp.report.chart import Series, over_time
 from tao_ocp.report.details import Table
 from tao_ocp.report.numerals import finite_range, number, percent, shortened
 from tao_ocp.report.plots import Plots
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units, headed
 
 _LINES_A_CHART, _MOST_CHARTS = 6, 12
 _WAYS = {"source": "Source", "control": "Control", "reaction": "Reaction", "flow": "Carried by the flow"}
@@ -17,26 +18,30 @@ _WAYS = {"source": "Source", "control": "Control", "reaction": "Reaction", "flow
 def sensor_charts(result: StoredResult, problem: dict[str, Any]) -> Plots:
     """Sensors of the state itself share their charts; the others may have any unit."""
     names = result.summary.get("sensors", []) if result.summary["time"] else []
-    plain = [name for name in names if _reads_state(problem["sensors"][name])]
+    plain = [name for name in names if reads_state(problem["sensors"][name])]
     groups = [plain[first : first + _LINES_A_CHART] for first in range(0, len(plain), _LINES_A_CHART)]
     groups += [[name] for name in names if name not in plain]
     columns = dict(zip(names, result.curves["sensors"].T, strict=True)) if names else {}
     charts = [
-        chart(
+        over_time(
+            result.summary,
             f"Sensor “{shortened(group[0])}”" if len(group) == 1 else "The state at the sensors",
-            "time",
             [
                 Series(shortened(name) * (len(group) > 1), result.times, columns[name], f"kind{i}")
                 for i, name in enumerate(group)
             ],
+            Units(result.summary).of("sensors", group[0]),
         )
         for group in groups[:_MOST_CHARTS]
     ]
     return Plots(charts, "The other sensors are in sensors.csv." * (len(groups) > _MOST_CHARTS))
 
 
-def _reads_state(sensor: dict[str, Any]) -> bool:
-    return "integral" not in sensor and sensor.get("mean", sensor.get("of", "state")) == "state"
+def reads_state(sensor: dict[str, Any]) -> bool:
+    """Whether a sensor's table asks for the state itself: at a point, as a mean, or at its extreme."""
+    if "at" in sensor:
+        return bool(sensor.get("of", "state") == "state")
+    return any(sensor.get(kind) == "state" for kind in ("mean", "max", "min"))
 
 
 def sensor_table(result: StoredResult, problem: dict[str, Any]) -> Table:
@@ -47,14 +52,17 @@ def sensor_table(result: StoredResult, problem: dict[str, Any]) -> Table:
     for name, values in zip(result.summary["sensors"], result.curves["sensors"].T, strict=True):
         figures = values if steady else [values[0], *(finite_range(values) or (np.nan, np.nan)), values[-1]]
         figures = np.where(np.abs(figures) < 1e-12 * np.abs(values).max(), 0.0, figures)
-        rows.append([f"{shortened(name)}: {_reading(problem['sensors'][name])}", *(number(v, 6) for v in figures)])
+        label = headed(shortened(name), Units(result.summary).of("sensors", name))
+        rows.append([f"{label}: {_reading(problem['sensors'][name])}", *(number(v, 6) for v in figures)])
     return rows
 
 
 def _reading(sensor: dict[str, Any]) -> str:
     if "at" in sensor:
         return shortened(f"{sensor.get('of', 'state')} at ({_joined(sensor['at'])})")
-    kind = "mean" if "mean" in sensor else "integral"
+    if "heat_flow" in sensor:
+        return shortened(f"heat that leaves through {_joined(sensor['heat_flow'])}")
+    kind = next(kind for kind in ("mean", "integral", "max", "min", "range") if kind in sensor)
     return shortened(f"{kind} of {sensor[kind]} on {_joined(sensor.get('on', 'domain'))}")
 
 
@@ -91,6 +99,8 @@ def _way(name: str, summary: dict[str, Any], problem: dict[str, Any]) -> str:
     if table == "boundary":
         entry = problem[table][int(index)]
         return f"{'Fixed value' if 'value' in entry else 'Flux'} on {shortened(_joined(entry['on']))}"
+    if table == "heater":
+        return f"Heater on {shortened(_joined(problem[table][int(index)]['on']))}"
     if table == "point_source":
         return f"Point source at ({shortened(_joined(problem[table][int(index)]['at']))})"
     return _WAYS.get(name, name)

@@ -90,15 +90,29 @@ def _in_space(table: Table) -> Markup:
     return Markup("{}<sub>{}</sub>").format(_INTEGRAL, _groups(table))
 
 
-def _in_time(end: float | None) -> Markup:
+def _when(goal: Table) -> str:
+    """Of a cost or a constraint that is no total."""
+    phases = _groups({"on": goal["during"]}) if "during" in goal else ""
+    if goal.get("when") == "end":
+        return f" at the end of {phases}" if phases else " at the end"
+    return f" during {phases}" * bool(phases)
+
+
+def _in_time(end: float | None, goal: Table | None = None) -> Markup:
+    if end and goal and "during" in goal:
+        return _in_space({"on": goal["during"]})
     return Markup('{}<span class="limits"><span>{}</span>0</span>').format(_INTEGRAL, number(end)) if end else Markup()
 
 
 def _cost(cost: Table, end: float | None) -> Markup:
     at_end = bool(end) and cost.get("when") == "end"
-    integrals = _in_time(None if at_end else end) + (_in_space(cost) if "on" in cost else "")
+    is_peak = bool(end) and cost.get("when") == "peak"
+    over_time = Markup("max<sub><i>t</i></sub> ") if is_peak else _in_time(None if at_end else end, cost)
+    integrals = over_time + (_in_space(cost) if "on" in cost else "")
     weight = Markup("({})\u2009·\u2009").format(typeset(cost["weight"])) if cost.get("weight", 1) != 1 else ""
-    return Markup("{}{} ({}){}").format(weight, integrals, typeset(cost["of"]), " at the end" * at_end)
+    return Markup("{}{} ({}){}").format(
+        weight, integrals, typeset(cost["of"]), _when(cost) if at_end or is_peak else ""
+    )
 
 
 def _objective(stated: Statement, problem: Table, end: float | None, derived: bool) -> list[Markup]:
@@ -171,6 +185,15 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
             lead, Markup("a point source gives {} at {}").format(typeset(source["power"]), typeset(source["at"]))
         )
     _omitted(stated.lines, len(sources), "point sources")
+    heaters = problem.get("heater", [])
+    for heater in heaters[:_MOST_LINES]:
+        shape = Markup(", spread as {}").format(typeset(heater["shape"])) if "shape" in heater else ""
+        stated.add(lead, Markup("a heater gives {}{}").format(typeset(heater["power"]), shape), _on(heater))
+    _omitted(stated.lines, len(heaters), "heaters")
+    phases = problem.get("time", {}).get("phases", [])
+    for phase in phases[:_MOST_LINES]:
+        stated.add(lead, Markup("the phase “{}” lasts {}").format(shortened(phase["name"]), typeset(phase["duration"])))
+    _omitted(stated.lines, len(phases), "phases")
     if places - {"domain"}:
         stated.add(lead, "the control adds " + acting, _entry(problem, places))
     if end:
@@ -223,16 +246,23 @@ def _unknowns_and_constraints(stated: Statement, problem: Table, end: float | No
     unknowns, constraints = problem.get("unknowns", {}), problem.get("constraint", [])
     for constraint in constraints[:_MOST_LINES]:
         when = constraint.get("when", "always") if end else ""
-        of = _in_time(end) + " " + typeset(constraint["of"]) if when == "total" else typeset(constraint["of"])
+        of = (
+            _in_time(end, constraint) + " " + typeset(constraint["of"])
+            if when == "total"
+            else typeset(constraint["of"])
+        )
         remarks = [f"“{shortened(constraint['name'])}”"] if "name" in constraint else []
-        remarks += [_on(constraint)] * ("on" in constraint) + ["at the end"] * (when == "end")
-        stated.add("with", _between(constraint, of) or of, ", ".join(remarks))
+        remarks += [_on(constraint)] * ("on" in constraint) + [_when(constraint).strip()] * (when in ("always", "end"))
+        stated.add("with", _between(constraint, of) or of, ", ".join(filter(None, remarks)))
     _omitted(stated.lines, len(constraints), "constraints")
     for name, unknown in list(unknowns.items())[:_MOST_LINES]:
         text = (
             symbol(name) + " = " + typeset(unknown.get("initial", 0)) if simulated else _between(unknown, symbol(name))
         )
         kind = "ramps between knots" if "knots" in unknown else _VARIES[unknown.get("varies")].format(_on(unknown))
+        kind = "a ramp in each phase" if unknown.get("knots") == "phases" else kind
+        kind += f", held in {_groups({'on': unknown['hold']})}" if unknown.get("hold") else ""
+        kind += f", from {shortened(str(unknown['start']))}" if "start" in unknown else ""
         stated.add("for" if simulated else "by choosing", text or symbol(name), kind)
     _omitted(stated.lines, len(unknowns), "unknowns")
 

@@ -1,4 +1,4 @@
-"""What the page opens with: the outcome, the objective by term, and how close the bounds came."""
+"""The solver's figures: its effort, the objective by term, and how close the shorthand's bounds came."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.report.numerals import number, percent, shortened
-from tao_ocp.results.answers import held
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units, headed
 
 _TERMS = {
     "tracking": "Distance from the target",
@@ -15,7 +15,6 @@ _TERMS = {
     "control": "Cost of the control",
     "sparsity": "Sparsity",
 }
-_MOST_PRICES = 9
 _SIDES = (("lower", 0, -1), ("upper", 1, 1))
 
 
@@ -27,21 +26,17 @@ class Finding:
     """Or "good" or "bad"."""
 
 
-def headline(summary: dict[str, Any]) -> Finding:
-    if summary["command"] == "simulate" and not summary["converged"]:
-        return Finding("Not accurate enough", f"{summary['reason']}.", "bad")
+def effort(summary: dict[str, Any]) -> list[Finding]:
+    """How far the optimiser came, if there was one."""
     if summary["command"] == "simulate":
-        return Finding("Simulated", "The equation was solved for the stated control; nothing was optimised.")
-    effort = f"{_counted(summary['iterations'], 'iteration')} and {_counted(summary['sweeps'], 'sweep')}"
+        return []
+    spent = f"{_counted(summary['iterations'], 'iteration')} and {_counted(summary['sweeps'], 'sweep')}"
     residual = f"{number(summary['optimality'], 2)} (tolerance {number(summary['tolerance'], 2)})"
-    text = f"After {effort}, the optimality residual is {residual}."
+    text = f"After {spent}, the optimality residual is {residual}."
     if summary.get("gap") is not None and (summary["optimality"] > summary["tolerance"] or "unknowns" in summary):
         gap = number(summary["gap"], 2) if summary["gap"] else "too small to measure"
-        text = f"After {effort}, the estimated relative gap to the optimum is {gap}."
-    if summary["converged"]:
-        return Finding("Converged", text, "good")
-    reason = summary["reason"][:1].upper() + summary["reason"][1:].rstrip(".")
-    return Finding("Not converged", f"{reason}. {text} This page shows the best control found.", "bad")
+        text = f"After {spent}, the estimated relative gap to the optimum is {gap}."
+    return [Finding("Optimiser", text)]
 
 
 def _counted(count: int, noun: str) -> str:
@@ -53,8 +48,10 @@ def terms(summary: dict[str, Any]) -> list[list[str]]:
     final, first = summary["terms"], summary.get("first_guess_terms")
     if not final:
         return []
-    rows = [[_TERMS.get(name, shortened(name)), number(value, 7)] for name, value in final.items()]
-    rows.append(["Objective J", number(summary["objective"], 7)])
+    units = Units(summary)
+    labels = (headed(_TERMS.get(name, shortened(name)), units.of("costs", name)) for name in final)
+    rows = [[label, number(value, 7)] for label, value in zip(labels, final.values(), strict=True)]
+    rows.append([headed("Objective J", units.objective), number(summary["objective"], 7)])
     if not first:
         return [["Term", "Value"], *rows]
     before = [first.get(name) for name in final]
@@ -72,17 +69,12 @@ def terms(summary: dict[str, Any]) -> list[list[str]]:
 def bounds(result: StoredResult, problem: dict[str, Any]) -> list[Finding]:
     curves = result.curves
     low, high = curves["state_range"][:, 0].min(), curves["state_range"][:, 1].max()
-    findings = [Finding("State", f"Between {number(low)} and {number(high)}.")]
+    unit = Units(result.summary).state
+    findings = [Finding("State", f"Between {number(low)} and {Units(result.summary, number).amount(high, unit)}.")]
     if "bounded_state_range" in curves:
         findings += _state_bounds(result, problem["state_bounds"])
     if "actuators" in curves or "control_range" in curves:
         findings.append(Finding("Control", _control(result)))
-    if "unknowns" not in result.summary and result.summary["command"] == "solve" and result.summary["converged"]:
-        records = [*result.summary.get("constraints", {}).items(), *result.summary.get("bounds", {}).items()]
-        priced = [
-            (name, record) for name, record in records if any(record.get(s, {}).get("active") for s, *_ in _SIDES)
-        ]
-        findings += [Finding(f"Price of {shortened(name)}", held(record)) for name, record in priced[:_MOST_PRICES]]
     return findings
 
 

@@ -1,34 +1,94 @@
-"""What a summary says of the unknowns and the limits, in words and in the user's own names."""
+"""What a result has won, and the numbers that it has chosen, in words and in the user's own names and units."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units
+
 Record = dict[str, Any]
-_MOST_VALUES, _MOST_SPANS = 12, 3
+# A schedule zigzags if its ups and downs add up to so many times its range.
+_ZIGZAG = 3.0
+CALM_HINT = "solver.calm = 0.01 gives up at most 1% of the objective for the smoothest schedules within the limits."
 
 
-def answers(summary: Record) -> list[tuple[str, str]]:
-    """A name and a sentence for each unknown that has one, and then for each constraint."""
-    values, bounds = chosen(summary), summary.get("bounds", {})
-    unknowns = [(n, " ".join(filter(None, [values.get(n), held(bounds.get(n, {}))]))) for n in values | bounds]
-    return (
-        unknowns
-        + fitted(summary)
-        + [(name, limited(record)) for name, record in summary.get("constraints", {}).items()]
-    )
+def won(result: StoredResult, units: Units) -> str:
+    """The objective, beside the first guess's. Empty without one."""
+    summary = result.summary
+    if (value := summary["objective"]) is None:
+        return ""
+    names = list(summary["terms"])
+    is_named = len(names) == 1 and "unknowns" in summary and names[0] != "cost"
+    first = summary.get("first_guess_terms", {})
+    before = sum(first.values()) if first and None not in first.values() else None
+    like = value if before is None else min(abs(value), abs(before))
+    text = f"{names[0] if is_named else 'Objective'}: {units.amount(value, units.objective, 5, like=like)}"
+    if before is None:
+        return f"{text}."
+    text += f", against {units.amount(before, units.objective, 5, like=like)} at the first guess"
+    tolerances = [record["tolerance"] for record in summary.get("constraints", {}).values()]
+    if tolerances and result.history and result.history["violation"][0] > max(tolerances):
+        return f"{text}, which broke the limits."
+    if not before or value == before:
+        return f"{text}."
+    change = (value - before) / abs(before)
+    size = "over 99.9" if -1 < change < -0.999 else units.amount(100 * abs(change), "", 3)
+    return f"{text}: {size}% {'less' if change < 0 else 'more'}."
 
 
-def chosen(summary: Record) -> dict[str, str]:
+def answers(summary: Record, units: Units | None = None) -> list[tuple[str, str]]:
+    """A name and a sentence for each unknown number, for a fit, and for what calm has cost."""
+    units = units or Units(summary)
     fit = summary.get("fit", {})
-    errors = fit.get("standard_errors", {})
-    remarks = {name: _error(error) for name, error in errors.items()}
-    remarks |= {name: f", on its {side} bound" for name, side in fit.get("on_bounds", {}).items()}
-    return {name: _value(value) + remarks.get(name, "") + "." for name, value in summary.get("unknowns", {}).items()}
+    durations = {phase["duration"] for phase in summary.get("phases", {}).values()}
+    found = []
+    for name, value in summary.get("unknowns", {}).items():
+        # The recipe has the knots' values and the phases' durations.
+        if not isinstance(value, list) and value not in durations:
+            found.append((name, _number(name, value, fit, units)))
+    if fit:
+        found.append(("fit", _fitted(fit)))
+    if calm := summary.get("calm"):
+        lost = units.amount(summary["objective"] - calm["optimum"], units.objective, 3)
+        found.append(("calm", f"{lost} of the objective is given up for smaller and smoother schedules."))
+    return found
 
 
-def fitted(summary: Record) -> list[tuple[str, str]]:
-    if (fit := summary.get("fit")) is None:
+def advice(result: StoredResult, problem: Mapping[str, Any]) -> list[str]:
+    """That solver.calm would help, if the schedules zigzag, or if several of them share a least-time optimum."""
+    summary = result.summary
+    is_optimum = summary["command"] == "solve" and summary["converged"] and "fit" not in summary
+    if not is_optimum or "schedules" not in result.curves or problem.get("solver", {}).get("calm"):
         return []
+    values = result.curves["schedules"]
+    ranges = np.ptp(values, axis=0)
+    moves = ranges > 1e-3 * np.abs(values).max(axis=0)
+    if (moves & (np.abs(np.diff(values, axis=0)).sum(axis=0) > _ZIGZAG * ranges)).any():
+        return [f"The schedules zigzag. {CALM_HINT}"]
+    free = [name for name in summary["schedules"] if name not in summary["knots"]]
+    is_timed = "phases" in summary or summary["time"]["end"] in summary["unknowns"].values()
+    if len(free) > 1 and is_timed and len(summary["terms"]) == 1:
+        return [f"Many schedules may be about as good as these. {CALM_HINT}"]
+    return []
+
+
+def _number(name: str, value: float, fit: Record, units: Units) -> str:
+    unit = units.of("unknowns", name)
+    amount = units.amount(value, unit, 6)
+    if side := fit.get("on_bounds", {}).get(name):
+        return f"{amount}, on its {side} bound."
+    error = fit.get("standard_errors", {}).get(name, 0.0)
+    if error in (None, math.inf):
+        return f"{amount}, which the data do not determine."
+    if not error:
+        return f"{amount}."
+    return f"{amount.partition(' ')[0]} ± {units.amount(error, unit, 2, like=value)} (standard error)."
+
+
+def _fitted(fit: Record) -> str:
     weights = "".join(f" The weight of {name} is {weight:.3g}." for name, weight in fit["weights"].items())
     text = f"χ² = {fit['chi_square']:.5g} for {fit['readings']:,} readings.{weights}"
     sensors = fit.get("sensors", {}).values()
@@ -36,54 +96,4 @@ def fitted(summary: Record) -> list[tuple[str, str]]:
         text += f" Where noise is not given, the standard errors take it from the residuals: {estimated[0]:.2g}."
     if any("autocorrelation" in sensor for sensor in sensors):
         text += " The standard errors are widened for correlated residuals."
-    return [("fit", text)]
-
-
-def _error(error: float | None) -> str:
-    return (
-        ", which the data do not determine"
-        if error in (None, math.inf)
-        else f" ± {error:.2g} (standard error)" * bool(error)
-    )
-
-
-def _value(values: float | list[float]) -> str:
-    if not isinstance(values, list):
-        return f"{values:.6g}"
-    shown = [f"{part:.5g}" for part in values[:_MOST_VALUES]] + ["…"] * (len(values) > _MOST_VALUES)
-    return f"{', '.join(shown)} at its knots"
-
-
-def held(record: Record) -> str:
-    """Of the bounds of an unknown or a constraint."""
-    sides = {side: record[side] for side in ("lower", "upper") if side in record}
-    sentences = [_binding(side, binding) for side, binding in sides.items() if binding["active"]]
-    if sentences or not sides:
-        return " ".join(sentences)
-    priced = all(binding["price"] is not None for binding in sides.values())
-    return "No bound binds." if priced else "No bound is reached."
-
-
-def limited(record: Record) -> str:
-    low, high = record.get("range") or (None, None)
-    extent = "" if low is None else f"{low:.6g}. " if low == high else f"Between {low:.6g} and {high:.6g}. "
-    if not is_broken(record):
-        return extent + held(record)
-    worst = record.get("violation_at", {})
-    place = f" at ({', '.join(f'{part:.4g}' for part in worst['place'])})" if worst.get("place") else ""
-    when = "" if worst.get("time") is None else f" for t = {worst['time']:.5g}"
-    bound = f"Its {worst['bound']} bound" if worst else "A bound"
-    return f"{extent}{bound} is passed by {record['violation']:.4g}{place}{when}."
-
-
-def is_broken(record: Record) -> bool:
-    return bool(record["violation"] > record["tolerance"])
-
-
-def _binding(side: str, binding: Record) -> str:
-    spans = binding.get("times", [])
-    parts = [f"{start:.5g}" if start == end else f"{start:.5g} to {end:.5g}" for start, end in spans[:_MOST_SPANS]]
-    when = f" for t = {', '.join(parts)}" * bool(parts) + " and later" * (len(spans) > _MOST_SPANS)
-    if binding["price"] is None:
-        return f"The {side} bound is reached{when}."
-    return f"The {side} bound binds{when}; each unit that it gives way lowers J by {binding['price']:.4g}."
+    return text

@@ -37,8 +37,21 @@ class Recipe:
         rows = [[as_text(s.name), s.start, s.duration, *np.ravel(s.values).tolist()] for s in self.segments]
         return header, rows
 
+    def as_table(self) -> list[list[str]]:
+        """The same to read: rounded, and with one cell for a schedule's course in a segment."""
+        units = self.units
+        heads = (headed(name, units.of("unknowns", name)) for name in self.schedules)
+        rows = [["Segment", headed("Start", units.shown_time), headed("Duration", units.shown_time), *heads]]
+        for segment in self.segments:
+            times = (units.amount(time / units.time_factor, "") for time in (segment.start, segment.duration))
+            ends = (dict.fromkeys(units.amount(value, "") for value in pair) for pair in segment.values)
+            rows.append([segment.name, *times, *(" → ".join(pair) for pair in ends)])
+        return rows
 
-def recipe_of(summary: Mapping[str, Any], times: np.ndarray, curves: Mapping[str, np.ndarray]) -> Recipe | None:
+
+def recipe_of(
+    summary: Mapping[str, Any], times: np.ndarray, curves: Mapping[str, np.ndarray], units: Units
+) -> Recipe | None:
     """Of a result with these levels and curves. None without phases or knots."""
     phases = summary.get("phases", {})
     knots = summary.get("knots", {})
@@ -61,9 +74,7 @@ def recipe_of(summary: Mapping[str, Any], times: np.ndarray, curves: Mapping[str
             columns.append(zip(by_step[firsts].tolist(), by_step[lasts].tolist(), strict=True))
     labels = _labels(list(phases), starts.searchsorted((edges[:-1] + edges[1:]) / 2) - 1)
     rows = zip(labels, edges[:-1].tolist(), np.diff(edges).tolist(), *columns, strict=True)
-    return Recipe(
-        names, [Segment(name, start, length, values) for name, start, length, *values in rows], Units(summary)
-    )
+    return Recipe(names, [Segment(name, start, length, values) for name, start, length, *values in rows], units)
 
 
 def _labels(phases: list[str], owners: np.ndarray) -> list[str]:
@@ -72,6 +83,5 @@ def _labels(phases: list[str], owners: np.ndarray) -> list[str]:
         return [str(number + 1) for number in range(len(owners))]
     counts = np.bincount(owners)
     numbers = 1 + np.arange(len(owners)) - owners.searchsorted(owners)
-    return [
-        phases[owner] + f" {number}" * int(counts[owner] > 1) for owner, number in zip(owners, numbers, strict=True)
-    ]
+    pairs = zip(owners, numbers, strict=True)
+    return [f"{phases[owner]} {number}" if counts[owner] > 1 else phases[owner] for owner, number in pairs]

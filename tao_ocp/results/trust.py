@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from tao_ocp.problem.sections.units import difference
+from tao_ocp.results.units import Units
+
 Record = dict[str, Any]
 _CAUSES = {"space": "the mesh", "time": "the steps"}
 _MOST_NAMED = 5
@@ -17,27 +20,34 @@ class Statement(NamedTuple):
 def trust(summary: Record, folder: str = "FOLDER") -> list[Statement]:
     if not (accuracy := summary.get("accuracy")):
         return []
-    found, steady = [], summary["time"] is None
+    found = []
+    steady = summary["time"] is None
+    units = Units(summary)
     if (errors := accuracy.get("objective")) and (known := _known(errors, steady)):
         size, whole = abs(summary["objective"]), sum(known.values())
         as_share = max(map(abs, (whole, *known.values()))) < size
 
         def amount(error: float) -> str:
-            return f"{100 * error / size:+.2g}%" if as_share else f"{error:+.2g}"
+            return f"{100 * error / size:+.2g}%" if as_share else _with(f"{error:+.2g}", units.objective)
 
         text = f"Refined without end, it would change by about {amount(whole)}{_split(known, amount, steady)}."
         found.append(Statement("Error of J", text))
     if (errors := accuracy.get("state")) and (known := _known(errors, steady)) and errors["total"] is not None:
-        place = f" at ({', '.join(f'{axis:.4g}' for axis in errors['place'])})" if errors.get("place") else ""
-        when = "" if errors.get("time_at") is None else f" for t = {errors['time_at']:.4g}"
-        text = f"About {errors['total']:.2g}{_split(known, '{:.2g}'.format, steady)}; the most is{place}{when}."
+        place = f" at {units.place(errors['place'])}" if errors.get("place") else ""
+        when = "" if errors.get("time_at") is None else f" for t = {units.moment(errors['time_at'])}"
+        total = _with(f"{errors['total']:.2g}", difference(units.state))
+        text = f"About {total}{_split(known, '{:.2g}'.format, steady)}; the most is{place}{when}."
         found.append(Statement("Error of the state", text.replace("; the most is.", ".")))
-    found += _of_sensors(accuracy.get("sensors", {}), steady)
+    found += _of_sensors(accuracy.get("sensors", {}), steady, units)
     found += _of_numbers(accuracy.get("unknowns", {}), summary, folder)
     return found + _of_constraints(summary, accuracy, folder)
 
 
-def _of_sensors(records: Record, steady: bool) -> list[Statement]:
+def _with(number: str, unit: str) -> str:
+    return f"{number} {unit}".rstrip()
+
+
+def _of_sensors(records: Record, steady: bool, units: Units) -> list[Statement]:
     """Those that move most for their size."""
     moves = {name: record for name, record in records.items() if record["total"] is not None}
     if not moves:
@@ -46,10 +56,10 @@ def _of_sensors(records: Record, steady: bool) -> list[Statement]:
     parts = []
     for name in names[:_MOST_NAMED]:
         record = moves[name]
-        value = "" if record["value"] is None else f" from {record['value']:.4g}"
-        parts.append(
-            f"{name} by {record['total']:+.2g}{value}" + ("" if steady else f" at t = {record['time_at']:.4g}")
-        )
+        unit = units.of("sensors", name)
+        move = _with(f"{record['total']:+.2g}", difference(unit))
+        value = "" if record["value"] is None else f" from {units.amount(record['value'], unit)}"
+        parts.append(f"{name} by {move}{value}" + ("" if steady else f" at t = {units.moment(record['time_at'])}"))
     return [Statement("Error of the sensors", f"Refining would move {_joined(parts, len(names))}.")]
 
 
@@ -66,7 +76,9 @@ def _of_numbers(records: Record, summary: Record, folder: str) -> list[Statement
     moves = {name: sum(parts.values()) for name, parts in known.items()}
     ratios = {name: abs(move) / (summary["fit"]["standard_errors"][name] or 1e-300) for name, move in moves.items()}
     names = sorted(moves, key=lambda name: -ratios[name])
-    parts = _joined([f"{name} by {moves[name]:+.2g}" for name in names[:_MOST_NAMED]], len(names))
+    units = Units(summary)
+    each = [_with(f"{name} by {moves[name]:+.2g}", difference(units.of("unknowns", name))) for name in names]
+    parts = _joined(each[:_MOST_NAMED], len(names))
     if steady or len(causes) == 2:
         return [Statement(subject, f"Refining would move {parts}.")]
     return [
@@ -99,7 +111,13 @@ def _of_constraints(summary: Record, accuracy: Record, folder: str) -> list[Stat
     if not passed:
         return [Statement("Constraints", f"{how}, they hold too.", "good")]
     worst = sorted(passed, key=lambda name: stated[name]["tolerance"] / passed[name])[:5]
-    amounts = (f"{name} is passed by {passed[name]:.2g} (tolerance {stated[name]['tolerance']:.2g})" for name in worst)
+    units = Units(summary)
+    excesses = (
+        _with(f"{name} is passed by {passed[name]:.2g}", difference(units.of("constraints", name))) for name in worst
+    )
+    amounts = (
+        f"{text} (tolerance {stated[name]['tolerance']:.2g})" for name, text in zip(worst, excesses, strict=True)
+    )
     if "levels" in accuracy:
         return [Statement("Constraints", f"{how}, {', and '.join(amounts)}.")]
     return [Statement("Constraints", f"{how}, {', and '.join(amounts)}. Leave a margin, or add [accuracy].", "bad")]

@@ -29,6 +29,7 @@ from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.recipe import recipe_of
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.results.units import Units
 from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
 from tao_ocp.runs.accuracy.finer import curved_geometry
 from tao_ocp.runs.accuracy.fitted import bias_warnings
@@ -274,7 +275,7 @@ class _Run:
                 own = grid.own_levels
                 rows = np.column_stack([times[own[:-1]], times[own[1:]], grid.means(curves[kind], own)]).tolist()
                 tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
-            if recipe := recipe_of(summary, times, curves):
+            if recipe := recipe_of(summary, times, curves, Units(summary)):
                 tables.write_csv(staging / layout.RECIPE, *recipe.as_csv())
             if "sensors" in curves:
                 rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()

@@ -19,6 +19,8 @@ def with_tight_helpers(model: Model, values: Rows) -> Rows:
     functional = model.functional()
     vector = functional.coordinates.vector(lambda part: np.clip(values(part), *part.bounds()))
     trial = functional.at(vector, None, _ACCURACY)
+    # The method's first sweep finds this state again.
+    model.sweeps.expected_levels = trial.levels
     for _ in range(exactly.depth):
         for helper in exactly.helpers:
             unknown = model.unknowns.each[helper.unknown]

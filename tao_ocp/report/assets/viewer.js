@@ -59,6 +59,12 @@ async function start() {
     show(view);
   });
   show(data.views[data.opening]);
+  if (element("portrait")) {
+    // The state at the last level, in the last view, which in 3D is the surface.
+    const [{ field, codes }] = panels, whole = data.views.at(-1);
+    const picture = rasterise(mesh, whole, camera(data.box.shown, whole, turn, 640));
+    new Panel(element("portrait"), field, codes, mesh, data.box).draw(whole, picture, data.times.length - 1);
+  }
   element("panels").dataset.drawn = "true";
 }
 
