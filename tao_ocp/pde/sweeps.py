@@ -145,6 +145,7 @@ class Sweeps:
         predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
         stepper.level[:] = 0
         carry = None
+        is_at_rest = True
         for index in reversed(range(grid.steps)):
             step, by_old = Step(index, loads(index), accuracy / self._strictness), None
             if linearisation := self.equation.linearised_along(state, index, choice):
@@ -158,7 +159,9 @@ class Sweeps:
                 step.load += carry / (theta * grid.sizes[index])
                 carry = None if theta == 1 else carry * ((theta - 1) / theta)
             before = None if near is None else near[index]
-            step.guess = predictor.guess(before) if stepper.iterates else None
+            # After the last step that counts the adjoint is zero, which no relative accuracy reaches from a guess.
+            is_at_rest = is_at_rest and not anywhere(self.where.comm, step.load.any())
+            step.guess = predictor.guess(before) if stepper.iterates and not is_at_rest else None
             stage = (1 - theta) * stepper.level
             with np.errstate(all="ignore"):
                 stepper.advance(step)
