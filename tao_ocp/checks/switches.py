@@ -1,12 +1,11 @@
 """Formulas that jump as the state or an unknown moves. No derivative sees a jump, and so no optimiser does."""
 
-from collections.abc import Iterator
-
 from tao_ocp.errors import Findings
 from tao_ocp.problem import Formula, Problem
 from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, sensors_in, source_of
 from tao_ocp.problem.formulas.switches import jumping
 from tao_ocp.problem.helpers import Exactly
+from tao_ocp.problem.kinks import bearing_on_optimum
 from tao_ocp.problem.traversal import formulas_in
 
 
@@ -14,7 +13,7 @@ def warn_of_jumps(problem: Problem, findings: Findings) -> None:
     stated = problem.equation
     # A material's jump at some state is integrated over the state, and so has an exact derivative.
     materials = [formula for formula, _ in formulas_in((stated.capacity, stated.enthalpy, stated.diffusion))]
-    for formula in _bearing_on_optimum(problem):
+    for formula in bearing_on_optimum(problem):
         states = frozenset(name for name in formula.expr.variables if source_of(name) in LEVELS)
         moving = states | {name for name in formula.expr.variables if kind_of(name)}
         if any(formula not in materials or not states & thrown for thrown in jumping(formula.expr, moving)):
@@ -36,13 +35,3 @@ def warn_of_kinks(exactly: Exactly, findings: Findings) -> None:
         hint += '; and "interior-point" holds only a limit on one max or min'
     for key in exactly.kinks:
         findings.warn(key, cause, hint)
-
-
-def _bearing_on_optimum(problem: Problem) -> Iterator[Formula]:
-    goals = [formula for formula, _ in formulas_in((problem.costs, problem.constraints))]
-    read = {number_of(name) for formula in goals for name in sensors_in(formula.expr)}
-    read |= {measurement.sensor for measurement in problem.measurements if measurement.sensor is not None}
-    sensors = tuple(problem.sensors[number] for number in sorted(read))
-    parts = problem.equation, problem.boundaries, problem.contacts, problem.point_sources, problem.heaters, sensors
-    yield from goals
-    yield from (formula for formula, _ in formulas_in(parts))

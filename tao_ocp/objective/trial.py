@@ -1,5 +1,6 @@
 """A problem as a function of its unknowns alone, and that function at one choice of them."""
 
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -32,6 +33,7 @@ EXACT = 1e-11
 _KEPT_BYTES = 400e6
 _BYTES_A_CELL = 600
 _FEW_ENTRIES = 5000
+_LATELY = 6
 
 
 class Functional:
@@ -46,6 +48,7 @@ class Functional:
         self.equation = sweeps.equation
         self.unknowns = sweeps.equation.unknowns
         self.blocks = Blocks(sweeps)
+        self._solved: deque[bool] = deque(maxlen=_LATELY)
         self.automatic = np.array([cost.automatic for cost in goals.costs], dtype=bool)
         self.weight = 1.0
         """The factor on the automatic costs, for the trials to come."""
@@ -74,8 +77,16 @@ class Functional:
         for phase, duration in zip(self.where.grid.phases, self.clock(choice).durations, strict=True):
             if not duration > 0:
                 raise StateError(f"{f'the duration of {phase.name}' if phase.name else 'time.end'} is not positive")
+        self._solved.append(False)
         levels = self.sweeps.state(choice, accuracy, near)
-        return Trial(self, lowered, choice, levels, accuracy if self.sweeps.forward.iterates else min(accuracy, EXACT))
+        trial = Trial(self, lowered, choice, levels, accuracy if self.sweeps.forward.iterates else min(accuracy, EXACT))
+        self._solved[-1] = True
+        return trial
+
+    @property
+    def has_failed_lately(self) -> bool:
+        """Whether the equation or a formula has failed for one of the last few choices."""
+        return not all(self._solved)
 
     def clock(self, choice: Choice) -> Clock:
         """From the times of the levels to the true ones."""

@@ -1,6 +1,7 @@
 """From the first guess to the optimum, by any method."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from tao_ocp.optimize.newton import Newton
 from tao_ocp.optimize.normal_map import projected
 from tao_ocp.optimize.path_following import follow_central_path
 from tao_ocp.optimize.penalty_path import PenaltyPath, sweep_accuracy
-from tao_ocp.optimize.reasons import reason
+from tao_ocp.optimize.reasons import NO_DESCENT, reason
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.scales import Scales
 from tao_ocp.optimize.search import Search, Verdict
@@ -45,7 +46,9 @@ class Driver:
         self.functional = functional
         self.name = name
         self._recorder = recorder
-        self._coarse = CoarseLevel(functional, coarse if name in WITH_COARSE_LEVEL else "off")
+        self._coarse_mode = coarse if name in WITH_COARSE_LEVEL else "off"
+        self._coarse = CoarseLevel(functional, self._coarse_mode)
+        self._enough = 0.0
         self._sqp: TrustRegion | None = None
         self._scales: Scales | None = None
         self._closest: tuple[float, Array, float] | None = None
@@ -64,6 +67,30 @@ class Driver:
     def first_guess(self) -> Search:
         return Search(self.point_of(lambda part: part.unknown.guess(part.index)))
 
+    def turn_to(self, functional: Functional, search: Search) -> None:
+        """Go on with a like problem in the same coordinates. What has been learnt of the scales and the basis is kept."""
+        if functional is not self.functional:
+            self.functional = functional
+            self._forget_path(search)
+
+    def start_again(self, search: Search, point: Array) -> None:
+        """Go on from another first guess, with the same history."""
+        search.point[:] = point
+        search.multipliers = search.scale = search.smoothing = None
+        search.weight = 0.0
+        search.stages = []
+        self._sqp = self._scales = None
+        self._forget_path(search)
+
+    def _forget_path(self, search: Search) -> None:
+        search.on_path = self._closest = None
+        self._coarse = CoarseLevel(self.functional, self._coarse_mode)
+        self._recorder.turn_to(self.functional, search)
+
+    def sizes(self) -> Array:
+        """The scale of each unknown at the present choice, or zero where the method needs none."""
+        return self._scales.each(self.iterate.at.trial.vector) if self._scales else np.zeros(len(self.functional.goals.prices))
+
     def begin(self, search: Search, *, measure: bool = True) -> None:
         """Bring the `iterate` to where a search stands, and if asked `measure` the metrics. Raises StateError."""
         self._search = search
@@ -75,14 +102,15 @@ class Driver:
         self.iterate = Iterate(point, values, self._first_evaluation(values), on_path=search.on_path)
         self._first_size = self.iterate.at.trial.size
         if self.name == "sqp" or not self.functional.coordinates.is_priced or self.functional.goals.misfit:
-            self._scales = self._coarse.scales = Scales(self.functional, self.iterate.at.trial.vector)
+            self._scales = self._coarse.scales = self._scales or Scales(self.functional, self.iterate.at.trial.vector)
             if not search.history:
                 require_effects(self.iterate.at, self._scales)
             if measure and not self.functional.coordinates.is_priced:
                 self._set_metrics(self._scales)
 
-    def solve(self, search: Search) -> Verdict:
-        """It changes the search as it goes."""
+    def solve(self, search: Search, enough: float = 0.0) -> Verdict:
+        """It changes the search as it goes. A feasible choice whose gap is `enough` ends it early."""
+        self._enough = enough
         self.begin(search, measure=self.name != "sqp")
         iterate = self.iterate
         method = self._chosen()
@@ -96,7 +124,7 @@ class Driver:
                 return Verdict(False, f"{doubt.key}: {doubt.cause}", outcome.optimality, gap)
             self.functional.where.findings.warn(doubt.key, doubt.cause, doubt.hint)
         words = reason(outcome, gap, iterate, self._scales, self._recorder)
-        return Verdict(outcome.failure is None, words, outcome.optimality, gap)
+        return Verdict(outcome.failure is None, words, outcome.optimality, gap, outcome.failure, words == NO_DESCENT)
 
     @property
     def reduced_model(self) -> str:
@@ -162,7 +190,7 @@ class Driver:
     def _chosen(self) -> Method:
         own_tolerance = self._recorder.own_tolerance
         if self.name == "sqp" and self._scales:
-            self._sqp = TrustRegion(self.iterate.at, self._scales, None, own_tolerance=own_tolerance)
+            self._sqp = TrustRegion(self.iterate.at, self._scales, self._sqp, own_tolerance=own_tolerance)
             return partial(within_tao, self._sqp)
         if self.name == INTERIOR_POINT:
             return partial(within_tao, partial(follow_central_path, self._coarse, own_tolerance))
@@ -185,7 +213,9 @@ class Driver:
             self._search.on_path = None
             with suppress(StateError):
                 iterate.evaluate()
-            outcome = Outcome(iterate.optimality()[0], outcome.failure if iterate.violation() > 1 else Stop.STALLED)
+            outcome = Outcome(iterate.optimality()[0], outcome.failure)
+        if outcome.failure is Stop.INFEASIBLE and iterate.violation() <= 1:
+            outcome = replace(outcome, failure=Stop.STALLED)
         self._search.multipliers = iterate.known_multipliers()
         return outcome
 
@@ -205,6 +235,10 @@ class Driver:
         self._first_size = self._first_size or trial.size
         if trial.objective < -_BOTTOMLESS * self._first_size or (self._scales and self._scales.runaways(trial.vector)):
             return Stop.UNBOUNDED
+        if self._enough and iterate.violation() <= 1:
+            gap = iterate.at.gap(iterate.values) if progress.gap is None else progress.gap
+            if gap <= self._enough:
+                return self._recorder.exhausted() or Stop.CLOSE_ENOUGH
         return self._recorder.exhausted() or (Stop.STALLED if self._is_within_gap(progress) else None)
 
     def _is_within_gap(self, progress: Progress) -> bool:

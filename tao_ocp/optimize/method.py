@@ -28,6 +28,7 @@ class Stop(Enum):
     """Why a method ended without converging."""
 
     REQUEST = auto()
+    CLOSE_ENOUGH = auto()
     ITERATIONS = auto()
     EVALUATIONS = auto()
     STALLED = auto()
@@ -91,6 +92,8 @@ class Progress:
     inner_iterations: int = 0
     step_length: float = 0.0
     moved: bool = True
+    gap: float | None = None
+    """If the method has its own estimate."""
 
 
 Monitor = Callable[[Progress], Stop | None]

@@ -65,7 +65,7 @@ def follow_central_path(
             path.at = path.at.with_penalty(None, needed)
             lengths.append(path.advance())
             least, gap = _follow(path, iterate, NO_GAP * first_size)
-            progress = Progress(iterate, iterate.optimality()[0], coarse.effort, lengths[-1])
+            progress = Progress(iterate, iterate.optimality()[0], coarse.effort, lengths[-1], gap=gap)
         except (StateError, np.linalg.LinAlgError):
             return Outcome(progress.optimality, Stop.STALLED, gap)
         bounds.append(least)

@@ -18,9 +18,11 @@ from tao_ocp.problem.hints import listed
 _INVOLVED = 1e-3
 # If a run ends for another cause after an unknown has grown so much, the growth is the true one.
 _SUSPECT_GROWTH = 1e8
+NO_DESCENT = "stalled: no step lowers the objective any further"
 _SIDES = ("lower", "upper")
 _EFFORTS = {
     Stop.REQUEST: "stopped on request",
+    Stop.CLOSE_ENOUGH: "close enough for now",
     Stop.ITERATIONS: "the iteration limit of {} was reached; raise solver.max_iterations",
     Stop.EVALUATIONS: "the limit on evaluations was reached; raise -tao_max_funcs",
 }
@@ -43,9 +45,7 @@ def reason(outcome: Outcome, gap: float, iterate: MeshIterate, scales: Scales | 
     if failure is Stop.INFEASIBLE:
         first, *others = _in_conflict(iterate)
         conflict = f"no {noun} meets {first}" + (f" together with {listed(others)}" if others else "")
-        is_linear = not (functional.equation.nonlinear or functional.pointwise or functional.goals.pointwise_limits)
-        advice = "" if is_linear else ". If the problem is not linear, another first guess may do better"
-        return f"not feasible: {conflict}; at the least violation found, {_worst(iterate)}{advice}"
+        return f"not feasible: {conflict}; at the least violation found, {_worst(iterate)}"
     if functional.clock(trial.choice).whole_stretch < 1 / _SUSPECT_GROWTH:
         return "time.end shrinks to zero, as no constraint needs any time; check them, or give it a lower bound"
     if failure in _EFFORTS:
@@ -58,11 +58,9 @@ def reason(outcome: Outcome, gap: float, iterate: MeshIterate, scales: Scales | 
         return f"stalled: rounding errors keep the optimality near {outcome.optimality:.0e}. {advice}"
     if recorder.method in TAO_METHODS:
         return f'stalled: {recorder.method} makes no more progress; solver.method = "auto" is sturdier'
-    return (
-        "stalled: no step lowers the objective any further. The usual cause is a kink, as of abs, min, max, a curve or "
-        "an enthalpy, or of a point with an unknown place at a cell's edge: smooth it, or state it as a constraint. "
-        "Else the equation fails just beyond this choice: take more steps, or give the unknowns bounds"
-    )
+    if functional.has_failed_lately:
+        return "stalled: the equation fails just beyond this choice; take more steps, or give the unknowns bounds"
+    return NO_DESCENT
 
 
 def _named(goal: Cost | Constraint) -> str:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.objective.trial import Functional, Trial
@@ -13,6 +14,9 @@ from tao_ocp.problem import Solver
 
 # Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
 _TOLERANCES = {"blmvm": 1e-5, "bqnls": 1e-5}
+# So many iterations that lower J by less than this share, and gain nothing else, show that a run has stalled.
+_TELLING_ITERATIONS = 10
+_NO_GAIN = 1e-8
 Observer = Callable[[Search], bool]
 """Called on all ranks after each iteration. It returns True, on all of them, to stop."""
 
@@ -22,6 +26,9 @@ class Recorder:
 
     def __init__(self, functional: Functional, method: str, settings: Solver, observer: Observer) -> None:
         self._sweeps = functional.sweeps
+        self._search = Search(np.zeros(0))
+        self._uncounted = 0
+        """The iterations that do not count towards the limit."""
         self.method = method
         self._observer = observer
         self._is_requested = False
@@ -31,15 +38,25 @@ class Recorder:
         tolerance = options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(method, 1e-8))
         self.tolerance: float = min(tolerance, ROUGH / 1.5)
         most = (2000 if method in TAO_METHODS else 100) if settings.max_iterations is None else settings.max_iterations
+        self._own_limit = settings.max_iterations is not None or options.hasName("tao_max_it")
         self.most_iterations = options.getInt("tao_max_it", most)
         self._most_evaluations = options.getInt("tao_max_funcs", -1)
 
     def begin(self, search: Search) -> None:
+        if search is self._search:
+            return
         self._search = search
         search.method = self.method
         last = search.history[-1] if search.history else None
         self._sweeps_before = last.sweeps - self._sweeps.count if last else 0
         self._started = time.perf_counter() - (last.seconds if last else 0)
+
+    def turn_to(self, functional: Functional, search: Search) -> None:
+        """Go on with another problem or another first guess, for which the default limit on iterations begins anew."""
+        self.begin(search)
+        self._sweeps_before = self.sweeps - functional.sweeps.count
+        self._sweeps = functional.sweeps
+        self._uncounted = 0 if self._own_limit else len(search.history)
 
     @property
     def sweeps(self) -> int:
@@ -66,6 +83,17 @@ class Recorder:
     def exhausted(self) -> Stop | None:
         if self._is_requested:
             return Stop.REQUEST
-        if len(self._search.history) > self.most_iterations:
-            return Stop.ITERATIONS
+        if len(self._search.history) - self._uncounted > self.most_iterations:
+            return Stop.STALLED if self._is_idle() else Stop.ITERATIONS
         return Stop.EVALUATIONS if 0 <= self._most_evaluations <= self._sweeps.states else None
+
+    def _is_idle(self) -> bool:
+        """Whether the last quarter of the iterations has gained nothing, so that more of them would not help."""
+        history = self._search.history[self._uncounted :]
+        recent = history[-(len(history) // 4) :]
+        if len(history) < 4 * _TELLING_ITERATIONS or recent[0].penalty != recent[-1].penalty:
+            return False
+        first, *later = recent
+        is_level = min(one.objective for one in later) >= first.objective - _NO_GAIN * abs(first.objective)
+        is_no_closer = min(one.violation for one in later) >= 0.99 * first.violation
+        return is_level and is_no_closer and min(one.optimality for one in later) > first.optimality / 2

@@ -1,7 +1,9 @@
 """The state of an optimisation, its history and its end."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+from tao_ocp.optimize.method import Stop
 from tao_ocp.parallel import Array
 
 
@@ -51,6 +53,10 @@ class Search:
     method: str = ""
     on_path: tuple[float, float] | None = None
     """As in `Iterate`."""
+    smoothing: float | None = None
+    """The width over which kinks are rounded off, as a share of their ranges. None until it has been chosen."""
+    optima: list[dict[str, Any]] = field(default_factory=list)
+    """Those that several starts have found, as the summary has them."""
 
 
 @dataclass(frozen=True)
@@ -61,3 +67,6 @@ class Verdict:
     reason: str
     optimality: float
     gap: float | None = None
+    failure: Stop | None = None
+    is_unexplained: bool = False
+    """Whether it stalled for a cause that only the formulas can tell."""

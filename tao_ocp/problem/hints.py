@@ -52,6 +52,6 @@ def suggest(word: str, choices: Iterable[str], noun: str) -> str:
     return f"the {noun} are {', '.join(names[:_LISTED])}" + (", ..." if len(names) > _LISTED else "")
 
 
-def listed(names: list[str]) -> str:
+def listed(names: list[str], word: str = "and") -> str:
     """As in "a, b and c"."""
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -17,6 +17,7 @@ CURVE_POINTS = 10_000
 # Of each kind: unknowns, costs, constraints, sensors, point sources and contacts.
 ENTRIES = 1_000
 ITERATIONS = 1_000_000_000
+STARTS = 1_000
 CSV_BYTES = 50_000_000
 CSV_ROWS = 1_000_000
 CSV_LINES_ABOVE_HEADER = 200

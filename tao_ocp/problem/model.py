@@ -338,6 +338,7 @@ class Solver:
     coarse: Coarse
     memory: int | None
     calm: float = 0.0
+    starts: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -259,11 +259,12 @@ class AccuracyTable(Table):
 class SolverTable(Table):
     method: Method = _key("Chosen by the problem's structure, or SQP, semismooth Newton or one of TAO's own", "auto")
     tolerance: Number = _key("On the optimality residual; without it, a relative gap of 1e-6 is enough")
-    max_iterations: Number = _key("100, or 2000 for TAO's own methods")
+    max_iterations: Number = _key("100 for each start and each width of smoothing, or 2000 for TAO's own methods")
     petsc: dict[str, Option] = _key("PETSc options", {})
     coarse: Coarse = _key("Whether a coarse mesh gives the preconditioner and the first guess", "auto")
     memory: Number = _key("Bytes per rank for trajectories before they go to disk, such as '2 GB'")
     calm: Number = _key("The share of the objective that may be given up for smaller and smoother schedules", 0)
+    starts: Number = _key("How many first guesses to try: the stated one, then seeded ones", 1)
 
 
 class UnitsTable(Table):

@@ -75,6 +75,8 @@ def write_search(path: Path, search: Search, functional: Functional, fingerprint
         "scale": search.scale,
         "metrics": search.metrics,
         "on_path": search.on_path,
+        "smoothing": search.smoothing,
+        "optima": search.optima,
         "first_terms": search.first_terms,
         "stages": [asdict(stage) for stage in search.stages],
         "history": [asdict(iteration) for iteration in search.history],
@@ -153,6 +155,8 @@ def search_of(record: dict[str, Any], point: Array) -> Search:
         stages=[PathStage(**stage) for stage in record["stages"]],
         history=[Iteration(**iteration) for iteration in record["history"]],
         on_path=record.get("on_path") and tuple(record["on_path"]),
+        smoothing=record.get("smoothing", 0.0),
+        optima=record.get("optima", []),
     )
 
 

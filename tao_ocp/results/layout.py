@@ -19,6 +19,7 @@ ITERATE = "iterate.h5"
 REPORT = "report.html"
 CHECKPOINT = "checkpoint.h5"
 LEVELS = ".levels"
+STARTS = ".starts"
 REFINED_MESH = "refined-mesh.msh"
 """No run removes it, as a later problem may be on it."""
 

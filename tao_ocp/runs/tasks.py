@@ -17,6 +17,7 @@ from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.results.choices import Chosen
 from tao_ocp.results.fit import Fit, curve_points, fit_record
 from tao_ocp.results.solution import Solution
+from tao_ocp.runs.attempts import solved
 from tao_ocp.runs.calming import calm
 from tao_ocp.runs.helpers import same_state, stated_multipliers, stated_tolerances
 from tao_ocp.runs.listener import Listener
@@ -46,7 +47,7 @@ def simulation(model: Model, values: Segments | None = None, weight: float = 1.0
 
 
 def optimisation(model: Model, driver: Driver, search: Search, listener: Listener) -> Answer:
-    verdict = driver.solve(search)
+    verdict, optimum = solved(model, driver, search, listener)
     iterate = driver.iterate
     lagrangian = iterate.at.lagrangian
     coordinates = driver.functional.coordinates
@@ -63,17 +64,17 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
         return smooth + solved.l1_slopes(own) - part.l1_slopes(own)  # type: ignore[no-any-return]
 
     chosen = _stated(
-        model, iterate.at.trial, iterate.values, multipliers, tolerances, slopes if verdict.converged else None
+        model, optimum, iterate.values, multipliers, tolerances, slopes if verdict.converged else None
     )
     adjoint = adjoint_levels(
-        model.equation, iterate.at.trial.levels, lagrangian.adjoint, lagrangian.jumps, iterate.at.trial.choice
+        driver.functional.equation, iterate.at.trial.levels, lagrangian.adjoint, lagrangian.jumps, iterate.at.trial.choice
     )
     adjoint /= np.append(chosen.stretches, chosen.stretches[-1])[: len(adjoint), None]
-    calmer = calm(model, iterate.at.trial, iterate.values, listener) if verdict.converged else None
+    calmer = calm(model, optimum, iterate.values, listener) if verdict.converged else None
     if calmer is not None:
-        optimum = chosen
+        priced = chosen
         chosen = _stated(model, calmer.trial, calmer.values, multipliers, tolerances, None)
-        chosen.take_prices(optimum)
+        chosen.take_prices(priced)
     trial = chosen.trial
     more = _curves_and_fit(model, trial)
     fit = _judged_fit(model, driver, chosen) if model.problem.measurements and verdict.converged else None
@@ -81,6 +82,8 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
         more["fit"] |= fit.summary()
     if calmer is not None:
         more["calm"] = calmer.record
+    if search.optima:
+        more["optima"] = search.optima
     more["coarse_level"] = driver.reduced_model
     if (shorthand := model.problem.shorthand) and shorthand.corridor:
         more["penalty"] = search.weight or shorthand.corridor.penalty or 0.0

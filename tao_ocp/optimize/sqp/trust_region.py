@@ -9,6 +9,7 @@ brings them back to curved constraints. While it holds none, steps are judged by
 
 import math
 from contextlib import suppress
+from typing import Self
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from tao_ocp.optimize.scales import Scales
 from tao_ocp.optimize.sqp.merit import Merit
 from tao_ocp.optimize.sqp.subproblem import Aim, Step, Subproblem
 from tao_ocp.parallel import Array, anywhere
-from tao_ocp.reduced.basis import Basis
 
 _FIRST_RADIUS = 0.5
 _LEAST_RADIUS = 1e-11
@@ -73,8 +73,8 @@ def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
 class TrustRegion:
     """The region is a box, measured in each unknown's own scale. All is collective."""
 
-    def __init__(self, at: MeshEvaluation, scales: Scales, basis: Basis | None, *, own_tolerance: bool) -> None:
-        """It may go on with the `basis` of a like problem.
+    def __init__(self, at: MeshEvaluation, scales: Scales, earlier: Self | None, *, own_tolerance: bool) -> None:
+        """It goes on with the basis and the radius of an `earlier` run on a like problem.
 
         With `own_tolerance`, the user's tolerance on the optimality decides, and not the usual one on the gap.
         """
@@ -85,11 +85,13 @@ class TrustRegion:
         self._own_tolerance = own_tolerance
         self._lagrangian = at.lagrangian
         self._multipliers = at.multipliers
-        self.subproblem = Subproblem(at.trial, scales, basis)
+        self.subproblem = Subproblem(at.trial, scales, earlier.subproblem.basis if earlier else None)
         is_held = all(np.isfinite(scales.ranges) | [price.curvature > 0 for price in self._goals.prices.values()])
         # Where the model is nearly the problem, and has a minimum, it needs no region until a step fails.
         is_faithful = not functional.acting_pointwise and self._goals.is_quadratic
         self._radius = math.inf if is_held and is_faithful else _FIRST_RADIUS
+        if earlier is not None and math.isfinite(earlier._radius):
+            self._radius = min(4 * earlier._radius, _FIRST_RADIUS)
         self._merit = Merit(functional, self.subproblem)
         # Dear sweeps do not go on beyond the gap that is asked for.
         self._is_dear = functional.where.nodes.total >= _ROUGH_FROM and functional.sweeps.forward.iterates
@@ -123,7 +125,7 @@ class TrustRegion:
             gap = self._gap
             optimality = self._publish(iterate, step)
             optimalities.append(optimality)
-            stop = monitor(Progress(iterate, optimality, self.subproblem.iterations, length, bool(length)))
+            stop = monitor(Progress(iterate, optimality, self.subproblem.iterations, length, bool(length), gap))
             self.subproblem.iterations = 0
             settled = not step.excess and self._merit.is_feasible and gap <= self._wanted
             precise = not (self._own_tolerance and regular) or optimality <= tolerance

@@ -24,7 +24,9 @@ def read_solver(scope: Scope, table: SolverTable) -> Solver:
     calm = scope.positive("solver.calm", table.calm, or_zero=True)
     if calm >= 1:
         scope.log.fault("solver.calm", f"is {calm:g}, but is a share of the objective", "write 1% as 0.01")
-    return Solver(table.method, tolerance, iterations, _options(scope, table.petsc), table.coarse, memory, calm)
+    starts = scope.count("solver.starts", table.starts, 1, limits.STARTS)
+    options = _options(scope, table.petsc)
+    return Solver(table.method, tolerance, iterations, options, table.coarse, memory, calm, starts)
 
 
 def _bytes(scope: Scope, value: Any) -> int:

@@ -1,0 +1,148 @@
+"""Kinks are rounded off while the optimiser works, and the rounding is narrowed until it no longer matters.
+
+Each width is a share of the range of what switches at the kink. A stage ends once its gap is below the error that the
+rounding makes, which a trial of the problem as stated measures. The answer is that trial.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from tao_ocp.objective.coordinates import rows_of
+from tao_ocp.objective.goals import Goals
+from tao_ocp.objective.sensors import Sensors
+from tao_ocp.objective.trial import EXACT, Functional, Trial
+from tao_ocp.optimize.driver import Driver
+from tao_ocp.optimize.method import Stop, accepted_gap
+from tao_ocp.optimize.search import Search, Verdict
+from tao_ocp.parallel import ranges_of, total
+from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.initial_state import InitialState
+from tao_ocp.pde.sweeps import Sweeps
+from tao_ocp.problem import Constraint, Formula, constant
+from tao_ocp.problem.formulas.rounding import margin_of
+from tao_ocp.problem.formulas.slots import number_of, unknowns_in
+from tao_ocp.problem.kinks import Kink, goal_kinks, material_leaps, with_ramped_materials, with_rounded_goals
+from tao_ocp.runs.helpers import same_state
+from tao_ocp.runs.model import Model
+
+import os
+_FIRST_SHARE = float(os.environ.get("S0",1e-2))
+_NARROWING = float(os.environ.get("NA",0.2))
+_LEAST_SHARE = 1e-10
+# The first stage ends at this gap, and each later one at this share of the error of the one before.
+_FIRST_GAP = float(os.environ.get("G0",1e-4))
+_OF_ERROR = float(os.environ.get("OE",0.1))
+# Where the optimum is zero, the error is judged beside this share of the first objective.
+_NEGLIGIBLE = 1e-3
+_WITHOUT_A_WAY = (Stop.STALLED, Stop.INFEASIBLE)
+
+
+class Smoothing:
+    """The problems with rounded kinks that lead to one model's optimum. All is collective."""
+
+    def __init__(self, model: Model, exact: Functional, method: str) -> None:
+        self._model = model
+        self._exact = exact
+        self._problem = problem = model.exactly.problem
+        # SQP knows an L1 price only by its slope. The other methods take it as it is.
+        self._kinks = [kink for kink in goal_kinks(problem) if not self._is_price(kink, one_sign=method == "sqp")]
+        self._leaps = material_leaps(problem)
+
+    def solve(self, driver: Driver, search: Search) -> tuple[Verdict, Trial]:
+        """Returns how the driver ended, and the trial of the problem as stated at its last choice."""
+        if search.smoothing is None:
+            search.smoothing = _FIRST_SHARE if self._kinks or self._leaps else 0.0
+        if search.smoothing:
+            search.first_terms = search.first_terms or self._first.terms
+        enough = _FIRST_GAP
+        while search.smoothing:
+            driver.turn_to(self._functional(search.smoothing), search)
+            verdict = driver.solve(search, enough)
+            trial, error = self._as_stated(driver)
+            if verdict.failure is Stop.CLOSE_ENOUGH and error <= 1:
+                verdict = driver.solve(search)
+                trial, error = self._as_stated(driver)
+            if os.environ.get("SM"): print("   SMOOTH",search.smoothing,verdict.failure,verdict.gap,error,trial.objective)
+            if error <= 1 or verdict.failure not in (None, Stop.CLOSE_ENOUGH, *_WITHOUT_A_WAY):
+                return verdict, trial
+            enough = min(_FIRST_GAP, _OF_ERROR * error * accepted_gap(trial))
+            search.smoothing *= _NARROWING * (search.smoothing > _LEAST_SHARE)
+        driver.turn_to(self._exact, search)
+        return driver.solve(search), driver.iterate.at.trial
+
+    def _is_price(self, kink: Kink, *, one_sign: bool) -> bool:
+        argument = kink.node.args[0]
+        if kink.node.op != "abs" or argument.op != "variable" or not unknowns_in(argument):
+            return False
+        unknown = self._model.unknowns.each[number_of(argument.payload)]
+        bounds = (bound.expr.constant for bound in (unknown.stated.lower, unknown.stated.upper))
+        lower, upper = (math.nan if bound is None else bound for bound in bounds)
+        return lower >= 0 or upper <= 0 or (self._exact.goals.prices[unknown].threshold > 0 and not one_sign)
+
+    def _as_stated(self, driver: Driver) -> tuple[Trial, float]:
+        """The trial without rounding, and how far it is from the driver's, in what the gap and the tolerances allow."""
+        iterate = driver.iterate
+        smooth = iterate.at.trial
+        exact = self._exact
+        exact.weight = smooth.functional.weight
+        if exact.sweeps is smooth.functional.sweeps:
+            trial = Trial(exact, smooth.lowered, smooth.choice, smooth.levels, smooth.accuracy)
+        else:
+            trial = exact.at_lowered(smooth.lowered, smooth.levels, EXACT)
+        # The change of the Lagrangian is that of the optimum, to first order.
+        change = abs(trial.objective - smooth.objective)
+        change += abs(total(exact.comm, iterate.known_multipliers() @ (trial.values - smooth.values)))
+        change = max(change - iterate.at.noise, 0.0)
+        allowed = accepted_gap(trial) * max(trial.size, _NEGLIGIBLE * self._first.size)
+        tolerances = iterate.tolerances()
+        # Where no choice is feasible, the rounding must not be the cause.
+        room = np.where(smooth.violations > tolerances, tolerances, tolerances - smooth.violations)
+        passed = np.abs(trial.violations - smooth.violations) / room.clip(1e-300)
+        return trial, float(passed.max(initial=change / (allowed or 1.0)))
+
+    def _functional(self, share: float) -> Functional:
+        model = self._model
+        span, sizes = self._ranges
+        widths = {kink: share * size for kink, size in zip(self._kinks, sizes, strict=True)}
+        problem = with_rounded_goals(self._problem, widths)
+        sweeps = model.sweeps
+        if self._leaps:
+            equation = DiscreteEquation(model.unknowns, with_ramped_materials(problem, share * span))
+            sweeps = Sweeps(equation, InitialState(equation), expected=model.where.sweeps)
+            sweeps.on_step = model.sweeps.on_step
+        goals = Goals(model.unknowns, problem, Sensors(sweeps.equation, problem.mesh, problem.sensors))
+        return Functional(sweeps, goals, compact=bool(self._exact.coordinates.nodal))
+
+    @cached_property
+    def _first(self) -> Trial:
+        """Of the problem as stated, at its stated first guess. A resumed run finds the same."""
+        model = self._model
+        functional = Functional(model.sweeps, model.stated_goals)
+        return functional.at(functional.coordinates.vector(lambda p: p.unknown.guess(p.index).clip(*p.bounds())))
+
+    @cached_property
+    def _ranges(self) -> tuple[float, list[float]]:
+        """Of the state, and of each kink's margin, at the first guess."""
+        model = self._model
+        probes = tuple(map(_probe, self._kinks))
+        goals = model.goals_of(replace(self._problem, costs=(), measurements=(), constraints=probes))
+        trial = same_state(Functional(model.sweeps, goals), rows_of(self._first.vector), self._first)
+        places = [leap.place.constant for leap in self._leaps if leap.place.constant is not None]
+        span = np.ptp([*ranges_of(model.comm, [trial.levels])[0], *places])
+        sizes = np.abs(ranges_of(model.comm, [limit.of(trial.values) for limit in goals.limits] or [[0.0]])).max(axis=1)
+        return _round(span), list(map(_round, sizes[: len(probes)]))
+
+
+def _probe(kink: Kink) -> Constraint:
+    """A constraint without bounds, whose rows are the kink's margin."""
+    key = kink.formula.key
+    lower, upper = (Formula(key, constant(bound)) for bound in (-math.inf, math.inf))
+    return Constraint(key, key, Formula(key, margin_of(kink.node)), kink.on, "always", lower, upper, None)
+
+
+def _round(size: float) -> float:
+    """To two digits, which are the same on any number of ranks. What is zero has no size to go by, and gets 1."""
+    return float(f"{size:.2g}") or 1.0
