@@ -73,12 +73,11 @@ class Driver:
             self.functional = functional
             self._forget_path(search)
 
-    def start_again(self, search: Search, point: Array) -> None:
-        """Go on from another first guess, with the same history."""
-        search.point[:] = point
-        search.multipliers = search.scale = search.smoothing = None
-        search.weight = 0.0
-        search.stages = []
+    def start_again(self, search: Search, other: Search) -> None:
+        """Move a search to where another stands. It keeps its own history."""
+        search.point[:] = other.point
+        for name in ("multipliers", "weight", "automatic", "scale", "metrics", "stages", "smoothing"):
+            setattr(search, name, getattr(other, name))
         self._sqp = self._scales = None
         self._forget_path(search)
 

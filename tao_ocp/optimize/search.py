@@ -1,6 +1,6 @@
 """The state of an optimisation, its history and its end."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tao_ocp.optimize.method import Stop
@@ -57,6 +57,10 @@ class Search:
     """The width over which kinks are rounded off, as a share of their ranges. None until it has been chosen."""
     optima: list[dict[str, Any]] = field(default_factory=list)
     """Those that several starts have found, as the summary has them."""
+
+    def copy(self) -> "Search":
+        """Of where it stands. The history is shared."""
+        return replace(self, point=self.point.copy(), stages=list(self.stages))
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,11 @@
 import numpy as np
 
 from tao_ocp.fem.discrete import Discrete
-from tao_ocp.objective.coordinates import Part, Rows
+from tao_ocp.objective.coordinates import Part
+from tao_ocp.optimize.driver import Driver
+from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import Array, ranges_of
+from tao_ocp.runs.helpers import with_tight_helpers
 from tao_ocp.runs.model import Model
 
 # Bounds that are further apart than this multiple of a stated guess are taken not to be meant as its range.
@@ -20,10 +23,10 @@ _HALF_PERIODS = 3.0
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def seeded_guess(model: Model, seed: int) -> Rows:
-    """Collective. Values between the bounds, for a positive seed."""
+def seeded_search(model: Model, driver: Driver, seed: int) -> Search:
+    """Collective. From the guess of a positive seed. Raises StateError."""
     draws = {unknown: _Draw(unknown, number, seed) for number, unknown in enumerate(model.unknowns.each)}
-    return lambda part: draws[part.unknown].values(part)
+    return Search(driver.point_of(with_tight_helpers(model, lambda part: draws[part.unknown].values(part))))
 
 
 class _Draw:

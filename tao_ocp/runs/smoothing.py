@@ -28,13 +28,14 @@ from tao_ocp.problem.kinks import Kink, goal_kinks, material_leaps, with_ramped_
 from tao_ocp.runs.helpers import same_state
 from tao_ocp.runs.model import Model
 
-import os
-_FIRST_SHARE = float(os.environ.get("S0",1e-2))
-_NARROWING = float(os.environ.get("NA",0.2))
+_FIRST_SHARE = 1e-2
+# From one width to the next; and after a stage that was easy enough to reach the final gap on its way.
+_NARROWING = 0.2
+_QUICK_NARROWING = 0.05
 _LEAST_SHARE = 1e-10
 # The first stage ends at this gap, and each later one at this share of the error of the one before.
-_FIRST_GAP = float(os.environ.get("G0",1e-4))
-_OF_ERROR = float(os.environ.get("OE",0.1))
+_FIRST_GAP = 1e-4
+_OF_ERROR = 0.1
 # Where the optimum is zero, the error is judged beside this share of the first objective.
 _NEGLIGIBLE = 1e-3
 _WITHOUT_A_WAY = (Stop.STALLED, Stop.INFEASIBLE)
@@ -65,11 +66,11 @@ class Smoothing:
             if verdict.failure is Stop.CLOSE_ENOUGH and error <= 1:
                 verdict = driver.solve(search)
                 trial, error = self._as_stated(driver)
-            if os.environ.get("SM"): print("   SMOOTH",search.smoothing,verdict.failure,verdict.gap,error,trial.objective)
             if error <= 1 or verdict.failure not in (None, Stop.CLOSE_ENOUGH, *_WITHOUT_A_WAY):
                 return verdict, trial
             enough = min(_FIRST_GAP, _OF_ERROR * error * accepted_gap(trial))
-            search.smoothing *= _NARROWING * (search.smoothing > _LEAST_SHARE)
+            narrowing = _QUICK_NARROWING if verdict.converged else _NARROWING
+            search.smoothing *= narrowing if search.smoothing > _LEAST_SHARE else 0.0
         driver.turn_to(self._exact, search)
         return driver.solve(search), driver.iterate.at.trial
 

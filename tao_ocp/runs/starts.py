@@ -18,8 +18,7 @@ from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import on_root, together
 from tao_ocp.results import checkpoint
 from tao_ocp.runs.attempts import solved
-from tao_ocp.runs.guesses import seeded_guess
-from tao_ocp.runs.helpers import with_tight_helpers
+from tao_ocp.runs.guesses import seeded_search
 from tao_ocp.runs.interrupts import Interrupts
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
@@ -100,10 +99,7 @@ class Starts:
         functional = model.functional(compact=method == "newton")
         settings = model.problem.solver
         driver = Driver(functional, method, settings.coarse, Recorder(functional, method, settings, lambda _: False))
-        if number:
-            search = Search(driver.point_of(with_tight_helpers(model, seeded_guess(model, number))))
-        else:
-            search = first_search(model, driver)
+        search = seeded_search(model, driver, number) if number else first_search(model, driver)
         verdict, trial = solved(model, driver, search, Listener())
         numbers = [u for u in model.unknowns.each[: len(model.problem.unknowns)] if u.stated.slot[0] == "n"]
         sizes = driver.sizes()

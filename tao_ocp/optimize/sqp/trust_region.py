@@ -40,6 +40,8 @@ _GOOD = 0.7
 # The radius becomes these shares of a poor step's length, and of a failed one's.
 _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
+# After so many failures in a row, the model's slope is in doubt, and not only its curvature.
+_FAILURES_OF_SLOPE = 2
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share of it will do.
 _LEAST = 1e-4
@@ -98,6 +100,7 @@ class TrustRegion:
         self._finest = _FINE_ENOUGH if self._is_dear and not own_tolerance else EXACT
         """The accuracy of the last sweeps of the state."""
         self._trusted = True
+        self._is_growing = True
         self._aim = Aim.BEST
 
     def __call__(self, iterate: MeshIterate, tolerance: float, monitor: Monitor) -> Outcome:
@@ -125,7 +128,9 @@ class TrustRegion:
             gap = self._gap
             optimality = self._publish(iterate, step)
             optimalities.append(optimality)
-            stop = monitor(Progress(iterate, optimality, self.subproblem.iterations, length, bool(length), gap))
+            # While the region is still growing, it hides most of the gap.
+            seen = 1.0 if self._is_growing and step.length > 0.9 * self._radius else gap
+            stop = monitor(Progress(iterate, optimality, self.subproblem.iterations, length, bool(length), seen))
             self.subproblem.iterations = 0
             settled = not step.excess and self._merit.is_feasible and gap <= self._wanted
             precise = not (self._own_tolerance and regular) or optimality <= tolerance
@@ -262,6 +267,7 @@ class TrustRegion:
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
+        failures = 0
         while min(self._radius, step.length) > _LEAST_RADIUS:
             trial, ratio = self._judged(step)
             if ratio < _POOR:
@@ -270,6 +276,7 @@ class TrustRegion:
                 self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
             if trial is not None and ratio > _ACCEPTED:
                 self._trusted = ratio > _POOR
+                self._is_growing = ratio > _GOOD and not failures
                 self._trial = trial
                 # A multiplier whose constraint has been left far behind would bend the next model out of shape.
                 room = -self._goals.excesses(trial.values).clip(-1e100, 0)
@@ -279,9 +286,21 @@ class TrustRegion:
             if self._gap <= self._wanted and self._merit.is_feasible:
                 break
             step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
+            failures += 1
+            if failures == _FAILURES_OF_SLOPE and self._disowns_multipliers(step):
+                self._multipliers = step.multipliers
+                step = self._linearised_step()
             if self._is_least(step) or (self._gap_of(step) < _FUTILE and self._merit.is_feasible):
                 break
         return 0.0
+
+    def _disowns_multipliers(self, step: Step) -> bool:
+        """Whether most of their force is gone. The model's slopes are exact only for those that it was made with."""
+        before, change = (
+            self._goals.totals(multipliers).sum(axis=1) @ self.subproblem.reaches
+            for multipliers in (self._multipliers, step.multipliers - self._multipliers)
+        )
+        return not step.excess and bool(change > before / 2)
 
     def _judged(self, step: Step) -> tuple[Trial | None, float]:
         """The trial at the end of a step, which may be bent if that does better; and its ratio."""

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from itertools import islice, product
 
 import numpy as np
 
 from tao_ocp.problem.formulas.derivative import derivative
-from tao_ocp.problem.formulas.expr import ZERO, Expr, call, constant, variable
+from tao_ocp.problem.formulas.expr import ZERO, Expr, call, constant, rebuild, variable
 from tao_ocp.problem.formulas.operations import COMPARISONS, LOGIC
 from tao_ocp.problem.formulas.traversal import substitute, walk
 
@@ -15,6 +16,7 @@ _STATE = variable("state")
 _BRIDGE = 1e-4
 # Published formulas in pieces are rounded, so they may fall a little where two pieces meet: by this share of the state.
 _ROUNDED = 1e-3
+_MOST_LINES = 16
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,25 @@ def _switches_plainly(node: Expr, inner: list[float]) -> bool:
     """Whether `breaks` finds every state at which the node switches."""
     if node.op in LOGIC and node.op not in COMPARISONS:
         return not any(inner)
-    return all(degree(arg) <= 1 for arg in node.args)
+    return all(_lines(arg) for arg in node.args)
+
+
+def _lines(expr: Expr) -> list[Expr]:
+    """The linear functions of the state between which it switches, as abs(state - a) does. Empty for any other."""
+    lines: dict[Expr, list[Expr]] = {}
+    for node in walk(expr, lambda node: node.args if "state" in node.variables else ()):
+        if "state" not in node.variables or not node.args:
+            found = [node]
+        elif node.op == "abs":
+            found = [sign * line for line in lines[node.args[0]] for sign in (1, -1)]
+        elif node.op in ("min", "max"):
+            found = lines[node.args[0]] + lines[node.args[1]]
+        else:
+            found = [rebuild(node, args) for args in islice(product(*map(lines.get, node.args)), _MOST_LINES + 1)]  # type: ignore[arg-type]
+        if not 0 < len(found) <= _MOST_LINES or any(degree(line) > 1 for line in found):
+            return []
+        lines[node] = list(dict.fromkeys(found))
+    return lines[expr]
 
 
 def breaks(expr: Expr, *, jumps_only: bool = False) -> Breaks:
@@ -81,13 +101,15 @@ def breaks(expr: Expr, *, jumps_only: bool = False) -> Breaks:
             line = node.args[0]
         elif jumps_only:
             continue
-        if "state" not in line.variables or degree(line) != 1 or (slope := derivative(line, "state")) is ZERO:
-            continue
-        offset = substitute(line, "state", 0.0)
-        if offset.constant is not None and slope.constant is not None:
-            fixed.append((levels - offset.constant) / slope.constant)
-        else:
-            varying |= dict.fromkeys((float(level) - offset) / slope for level in levels)
+        # The switch is at a root of one of its lines. The other roots are breaks that do no harm.
+        for one in _lines(line) if line is not node or degree(line) == 1 else ():
+            if (slope := derivative(one, "state")) is ZERO:
+                continue
+            offset = substitute(one, "state", 0.0)
+            if offset.constant is not None and slope.constant is not None:
+                fixed.append((levels - offset.constant) / slope.constant)
+            else:
+                varying |= dict.fromkeys((float(level) - offset) / slope for level in levels)
     return Breaks(np.unique(np.concatenate(fixed)), list(varying))
 
 
