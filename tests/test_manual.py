@@ -45,14 +45,16 @@ def test_the_readme(tmp_path):
 
 @pytest.mark.slow
 def test_the_tutorial(tmp_path):
-    (tmp_path / "ramp.toml").write_text(*blocks("docs/tutorial.md", "toml"))
+    (tmp_path / "plate.toml").write_text(*blocks("docs/tutorial.md", "toml"), encoding="utf-8")
+    printed = ""
     for program, *arguments in commands("docs/tutorial.md"):
         assert program == "tao-ocp"
         done = tao_ocp(*arguments, cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
-    constant, best, capped = (summary(tmp_path / name) for name in ("constant", "best", "capped"))
-    assert best["objective"] < capped["objective"] < constant["objective"]
-    assert 0 < capped["violation"] <= 0.1
+        assert (done.returncode, done.stderr) == (0, "")
+        printed += done.stdout
+    guess, best, looser = (summary(tmp_path / name) for name in ("guess", "best", "looser"))
+    assert looser["objective"] < best["objective"] < guess["objective"]
+    assert all(line in printed for line in blocks("docs/tutorial.md", "text")[0].splitlines())
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_adding_a_cost_term(copy):
         edit(copy, name, before, new + before)
 
     insert("problem/schema.py", "    sparsity: Number", '    quartic: Number = _key("The weight on u^4", 0)\n')
-    insert("problem/model.py", "    sparsity: float", "    quartic: float = 0.0\n")
+    insert("problem/shorthand_model.py", "    sparsity: float", "    quartic: float = 0.0\n")
     section = "problem/sections/objective.py"
     insert(section, "    sparsity: float", "    quartic: float\n")
     insert(section, "sparsity=scope.", 'quartic=scope.positive("objective.quartic", table.quartic, or_zero=True), ')

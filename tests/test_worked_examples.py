@@ -108,6 +108,18 @@ def test_a_coarse_platen(name):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
+def test_the_platens_recipe_keeps_its_limits_on_the_face():
+    settings = {"mesh.size": 0.016, "time.phases.0.steps": 6, "time.phases.1.steps": 2}
+    best = tao_ocp.solve(tao_ocp.load("platen-recipe", settings))
+    assert best.converged, best.summary["reason"]
+    face = best.field("state")[6:, best.points[:, 2] > 0.06 - 1e-9]
+    assert face.min() == pytest.approx(180, abs=0.02)
+    assert np.ptp(face, axis=1).max() == pytest.approx(15, abs=0.02)
+    assert list(best.unknowns) == ["outer", "middle", "inner", "ramp_time", "soak_time"]
+
+
+@pytest.mark.mpi
 @pytest.mark.full
 @pytest.mark.parametrize(("name", "optimum"), [("platen", 5700.627), ("platen-nonlinear", 5569.242)])
 def test_a_platen_reaches_its_optimum(name, optimum):

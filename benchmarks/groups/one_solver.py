@@ -38,6 +38,13 @@ def platen_nonlinear() -> Iterator[Row]:
     yield from platen_rows("platen-nonlinear", 5569.242, 5, ranks=1)
 
 
+@group
+def platen_recipe() -> Iterator[Row]:
+    ours = run("solve", "platen-recipe")["seconds"]["solve"]
+    theirs = run("simulate", "platen-recipe")["seconds"]["solve"]
+    yield f"platen-recipe: solve ({ours:.1f} s) over simulate ({theirs:.1f} s)", ours / theirs, "<=", 10
+
+
 @comparison
 def twins() -> Iterator[Row]:
     for name, shorthand in TWINS.items():

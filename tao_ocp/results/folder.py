@@ -30,7 +30,8 @@ class ResultFolder:
         self.path, self.staging = path, path / _WRITING
         self._lock: TextIO | None = None
 
-    def claim(self) -> None:
+    def claim(self, *, with_recipe: bool = False) -> None:
+        """Unless the result is `with_recipe`, a file of the user's may have that name, and is left alone."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / _LOCK).open("a")
@@ -43,7 +44,7 @@ class ResultFolder:
             raise input_error("output folder", cause, "wait for it, or choose another with -o FOLDER")
         _finish_commit(self.path)
         self.discard()
-        if names := _foreign_files(self.path):
+        if names := _foreign_files(self.path) + [layout.RECIPE] * (with_recipe and _has_foreign_recipe(self.path)):
             self.release()
             cause = f"{self.path} has a file {names[0]} that is not from an earlier run, and a result would replace it"
             raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
@@ -124,10 +125,19 @@ def in_plain_words(error: OSError) -> str:
 def _foreign_files(path: Path) -> list[str]:
     """The user's own files with a result's names, such as the problem file itself."""
     ours = any((path / name).exists() for name in (layout.FIELDS, layout.ITERATE))
-    names = [name for name in layout.RESULT_FILES if not ours and (path / name).exists()]
+    names = [name for name in layout.RESULT_FILES if not ours and name != layout.RECIPE and (path / name).exists()]
     with suppress(OSError, RuntimeError), h5py.File(path / layout.CHECKPOINT, "r", locking=False) as file:
         names += [] if "record" in file else [layout.CHECKPOINT]
     return names
+
+
+def _has_foreign_recipe(path: Path) -> bool:
+    """Users kept files of that name beside their results before any run wrote one."""
+    try:
+        with (path / layout.RECIPE).open("rb") as file:
+            return not file.read(20).replace(b'"', b"").startswith(b"name,start")
+    except OSError:
+        return os.path.lexists(path / layout.RECIPE)
 
 
 def _try_lock(file: TextIO) -> bool:
@@ -143,8 +153,8 @@ def _finish_commit(path: Path) -> None:
     ready, moving = path / _READY, path / _MOVING
     if ready.exists():
         for name in (*reversed(layout.RESULT_FILES), layout.CHECKPOINT):
-            with suppress(FileNotFoundError):
-                (path / name).unlink()
+            if name != layout.RECIPE or not _has_foreign_recipe(path):
+                (path / name).unlink(missing_ok=True)
         ready.rename(moving)
     if moving.exists():
         for name in layout.RESULT_FILES:

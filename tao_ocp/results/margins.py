@@ -73,21 +73,24 @@ def _of_constraints(result: StoredResult, units: Units) -> Iterator[_Bound]:
 
 
 def _of_unknowns(result: StoredResult, units: Units) -> Iterator[_Bound]:
-    summary = result.summary
-    for name, sides in summary.get("bounds", {}).items():
+    for name, sides in result.summary.get("bounds", {}).items():
         for side, binding in (entry for entry in sides.items() if entry[1]["active"]):
-            values = summary.get("unknowns", {}).get(name)
-            # A number that is on its bound is that bound.
-            limits = values
-            for kind in ("unknown_fields", "actuators", "schedules"):
-                if kind in result.curves and name in summary.get(kind, ()):
-                    index = summary[kind].index(name)
-                    limits = result.curves[f"{kind}_{side}"][:, index]
-                    own = result.curves[kind][:, index]
-            if limits is None:
-                own = result.curves["control_range"]
-                limits = result.curves[f"control_{side}_range"]
-            yield _Bound(name, side, units.of("unknowns", name), own if values is None else values, limits, binding)
+            yield _Bound(name, side, units.of("unknowns", name), *_course(result, name, side), binding)
+
+
+def _course(result: StoredResult, name: str, side: str) -> tuple[Any, Any]:
+    """The values of an unknown that reaches a bound, and those of the bound."""
+    summary = result.summary
+    curves = result.curves
+    own = summary.get("unknowns", {}).get(name)
+    for kind in ("unknown_fields", "schedules", "actuators"):
+        if kind in curves and name in summary.get(kind, ()):
+            index = summary[kind].index(name)
+            return own or curves[kind][:, index], curves[f"{kind}_{side}"][:, index]
+    if own is not None:
+        # A number that is on its bound is that bound.
+        return own, own
+    return curves.get("control_range", ()), curves.get(f"control_{side}_range", ())
 
 
 def _worded(bound: _Bound, units: Units) -> Margin:

@@ -64,7 +64,7 @@ class RunOptions:
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:
     """Collective. Returns the summary; a solve that does not converge is a result, not an exception."""
-    with petsc_scope(problem, comm), _claimed(options, comm) as folder:
+    with petsc_scope(problem, comm), _claimed(options, comm, problem) as folder:
         if problem.accuracy is None or folder is None:
             return _Run(problem, comm, options, folder).execute(optimise)
 
@@ -73,7 +73,7 @@ def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) ->
         ) -> tuple[dict[str, Any], Estimate | None]:
             listener, started = WithoutWarnings(options.listener), None if level else options.started
             inner = replace(options, folder=path, resume=resume, listener=listener, started=started, start=None)
-            with _claimed(inner, comm) as place:
+            with _claimed(inner, comm, own) as place:
                 one = _Run(own, comm, inner, place, (problem, level, curved))
                 return one.execute(optimise), one.estimate
 
@@ -85,12 +85,13 @@ def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) ->
 
 
 @contextmanager
-def _claimed(options: RunOptions, comm: Comm) -> Iterator[ResultFolder | None]:
+def _claimed(options: RunOptions, comm: Comm, problem: Problem) -> Iterator[ResultFolder | None]:
     if (path := options.folder) is None:
         yield None
         return
     folder = ResultFolder(path)
-    on_root(comm, folder.claim)
+    has_phases = bool(problem.time and problem.time.phases[0].name)
+    on_root(comm, partial(folder.claim, with_recipe=has_phases or any(unknown.knots for unknown in problem.unknowns)))
     try:
         yield folder
     except BrokenPipeError:

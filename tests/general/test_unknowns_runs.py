@@ -264,7 +264,7 @@ def test_the_report_opens_with_the_answers(tmp_path):
     result = tao_ocp.solve(tao_ocp.load("retort", settings), tmp_path)
     page = write_report(tmp_path).read_text()
     price = result.summary["constraints"]["<b>F0</b>"]["price"]
-    assert page.index(f"lowers J by {price:.4g}") < page.index('id="problem"')
+    assert page.index(f"0.1 less saves {price / 10:.3g}") < page.index('id="choices"')
     assert "<b>F0" not in page
     assert all(title in page for title in ("Schedule “steam”", "Constraint “cooled”", "Sensor “centre”"))
     assert result.plot("steam").lines[0].get_xdata() == pytest.approx(np.linspace(0, 7200, 7))
