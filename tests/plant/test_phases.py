@@ -110,20 +110,20 @@ def test_during_picks_its_steps_and_levels():
         "time": {"scheme": "crank-nicolson", "phases": phases(("a", 1, 2), ("b", 2, 4), ("c", 3, 2))},
         "equation": {"source": 1},
         "unknowns": {"u": {"varies": "time", "initial": "t"}},
-        "sensors": {"y": {"mean": "state"}},
+        "sensors": {"level": {"mean": "state"}},
         "cost": [
-            {"name": "total", "of": "y", "during": ["a", "c"]},
+            {"name": "total", "of": "level", "during": ["a", "c"]},
             {"name": "field", "of": "state", "on": "domain", "during": "b"},
             {"name": "length", "of": 1, "during": "b"},
             {"name": "end", "of": "state^2", "on": "domain", "when": "end", "during": ["b", "a"]},
-            {"name": "peak", "of": "y * (7 - y)", "when": "peak", "during": ["a", "c"], "weight": 2},
-            {"name": "low peak", "of": "y", "when": "peak", "during": "b", "weight": -1},
+            {"name": "peak", "of": "level * (7 - level)", "when": "peak", "during": ["a", "c"], "weight": 2},
+            {"name": "low peak", "of": "level", "when": "peak", "during": "b", "weight": -1},
         ],
         "constraint": [
             {"name": "always", "of": "state", "on": "domain", "upper": 2.5, "during": "b"},
             {"name": "by steps", "of": "u", "upper": 9, "during": "b"},
-            {"name": "end", "of": "y", "when": "end", "lower": 0, "during": "a"},
-            {"name": "total", "of": "y", "when": "total", "lower": 0, "during": "b"},
+            {"name": "end", "of": "level", "when": "end", "lower": 0, "during": "a"},
+            {"name": "total", "of": "level", "when": "total", "lower": 0, "during": "b"},
         ],
     }
     summary = simulate(document)
