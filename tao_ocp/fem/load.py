@@ -3,7 +3,7 @@
 import numpy as np
 
 from tao_ocp.fem.patch import Axis
-from tao_ocp.fem.reference import DATA_DEGREE
+from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, time_means
 from tao_ocp.fem.subcells import refined_for_load
@@ -57,7 +57,8 @@ class Load:
 def _by_term(region: Region, terms: list[Formula], weight: Formula, test: Axis) -> tuple[Array, Array]:
     where = region.where
     local, gram = np.zeros((len(terms), where.nodes.local)), np.zeros((len(terms), len(terms)))
-    for patch in region.patches(DATA_DEGREE) if terms else ():
+    varies = any(formula.expr.variables for formula in (*terms, weight))
+    for patch in region.patches_for(terms, DATA_DEGREE if varies else PRODUCT_DEGREE) if terms else ():
         weights = Sampler(where, weight, patch.points).at(0.0)
         values = np.empty((len(terms), *patch.weights.shape))
         for term, term_values, vector in zip(terms, values, local, strict=True):

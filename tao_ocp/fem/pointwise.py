@@ -23,6 +23,7 @@ from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler, Values
 from tao_ocp.fem.sites import CornerSites, PatchSites
+from tao_ocp.fem.space import pairs_in
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, summed
@@ -185,14 +186,14 @@ class PointwiseTerms:
     def _layout(self) -> tuple[sparse.csr_matrix, dict[int, tuple[int, Any]]]:
         """The pairs of nodes that the terms couple, and where the element matrices on these corners go among them."""
         size, corners = self.where.nodes.local, [patch.corners for patch in self._by_patch]
-
-        def pairs(nodes: Any) -> Any:
-            return (nodes[:, :, None].astype(np.int64) * size + nodes[:, None, :]).ravel()
-
-        keys = np.unique(np.concatenate([np.zeros(0, np.int64), *(np.unique(pairs(nodes)) for nodes in corners)]))
-        pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, max(size, 1))), shape=(size, size))
-        found = ((id(nodes), keys.searchsorted(pairs(nodes))) for nodes in corners)
-        return pattern, {key: (int(places.min()), (places - places.min()).astype(np.int32)) for key, places in found}
+        pattern = pairs_in(corners, size)
+        numbers = sparse.csr_matrix((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+        layout = {}
+        for nodes in corners:
+            rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
+            places = np.asarray(numbers[rows.ravel(), columns.ravel()]).ravel()
+            layout[id(nodes)] = int(places.min()), (places - places.min()).astype(np.int32)
+        return pattern, layout
 
 
 class Linearised:

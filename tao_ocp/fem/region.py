@@ -21,6 +21,8 @@ ON_AXIS = "lies on the axis x = 0, where a round body has no surface"
 
 # Patches of this many points stay in the processor's cache, and bound the temporaries on large meshes.
 _PATCH_POINTS = 32_768
+# Compiled loops make few temporaries, and are so quick that the calls to them count.
+_COMPILED_PATCH_POINTS = 131_072
 # In space-time nodes.
 _COMPILED_FROM = 100_000
 
@@ -100,9 +102,28 @@ class Region:
             parts.append((part, [Formula(formula.key, expr) for formula, expr in zip(formulas, exprs, strict=True)]))
         return parts
 
+    def _support(self, formulas: Sequence[Formula]) -> "Region":
+        """For `patches`: the same, less the groups in which per-group tables make all these formulas vanish."""
+        mesh = self.where.mesh
+        groups = {name for formula in formulas for names in tables(formula.expr) for name in names}
+        # Sampling is what reports an unknown group, so then nothing is left out.
+        if not groups or self.rows is None or not all(mesh.has_group(name, self.kind) for name in groups):
+            return self
+        matters = np.zeros(len(mesh.class_sizes[self.kind]), dtype=bool)
+        for tag in range(len(matters)):
+            inside = {name for name in groups if mesh.in_group(name, self.kind, tag)}
+            matters[tag] = any(in_groups(formula.expr, inside).constant != 0 for formula in formulas)
+        part = copy.copy(self)
+        part._keep([matters[block.tags] for block in self.blocks])
+        return part
+
     def _keep(self, masks: list[Any]) -> None:
         self.blocks = [Block(b.shape, b.nodes[mask], b.tags[mask]) for b, mask in zip(self.blocks, masks, strict=True)]
         self.rows = [rows[mask] for rows, mask in zip(self.rows, masks, strict=True)]
+
+    def patches_for(self, formulas: Sequence[Formula], degree: int) -> Iterator[Patch]:
+        """Those on which the formulas' integrals may be other than zero."""
+        return self._support(formulas).patches(degree)
 
     def patches(self, degree: int, *, with_corners: bool = False, every_step: bool = False) -> Iterator[Patch]:
         """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
@@ -110,7 +131,7 @@ class Region:
         compiled = every_step and space.nodes.total * self.where.grid.steps >= _COMPILED_FROM
         for block, numbers in zip(self.blocks, self.numbers, strict=True):
             element = rule(block.shape, degree + space.radial_power, with_corners)
-            size = _PATCH_POINTS // len(element.weights)
+            size = (_COMPILED_PATCH_POINTS if compiled else _PATCH_POINTS) // len(element.weights)
             for first in range(0, len(block.nodes), size):
                 part = slice(first, first + size)
                 cells = Block(block.shape, block.nodes[part], block.tags[part])

@@ -1,6 +1,7 @@
 """The finite element space: first-order functions that may jump across contacts, and the measure of its integrals."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import scipy.sparse as sparse
 
 from tao_ocp.errors import Findings, input_error
 from tao_ocp.mesh import Block, Mesh
-from tao_ocp.mesh.arrays import centres
+from tao_ocp.mesh.arrays import Indices, centres
 from tao_ocp.mesh.conformity import linked
 from tao_ocp.mesh.cutting import cut
 from tao_ocp.parallel import Array
@@ -37,15 +38,12 @@ class Space:
         """2πx or 4πx², for a space with a symmetry."""
         return 2 * math.pi * self.radial_power * radius**self.radial_power
 
-    def pattern(self) -> sparse.csr_matrix:
+    def pattern(self, *, across_contacts: bool = True) -> sparse.csr_matrix:
         """A positive entry for each pair of this rank's nodes that share a cell or face each other across a contact."""
-        total = sparse.identity(self.nodes.local, format="csr")
-        for block in (*self.mesh.cells, *(block for blocks in self.contacts for block in blocks)):
-            count, corners = block.nodes.shape
-            layout = (np.ones(block.nodes.size), block.nodes.ravel(), corners * np.arange(count + 1))
-            incidence = sparse.csr_matrix(layout, shape=(count, self.nodes.local))
-            total = total + incidence.T.tocsr() @ incidence
-        return total
+        contacts = self.contacts if across_contacts else []
+        blocks = (*self.mesh.cells, *(block for blocks in contacts for block in blocks))
+        size = self.nodes.local
+        return pairs_in((block.nodes for block in blocks), size) + sparse.identity(size, format="csr")
 
     @cached_property
     def parts(self) -> tuple[int, Any]:
@@ -83,6 +81,19 @@ class Space:
                 row += np.bincount(block.nodes.ravel(), np.repeat(values, block.nodes.shape[1]), len(row))
         sums = self.nodes.reduce(sums)
         return points + 0.25 * self.on_contact[: len(points), None] * ((sums[:-1] / sums[-1]).T - points)
+
+
+def pairs_in(blocks: Iterable[Indices], size: int) -> sparse.csr_matrix:
+    """A positive entry for each pair of nodes that share a row in one of these tables of corners."""
+    incidences = [sparse.csr_matrix((0, size), dtype=np.float32)]
+    for nodes in blocks:
+        count, corners = nodes.shape
+        layout = (np.ones(nodes.size, np.float32), nodes.ravel(), corners * np.arange(count + 1))
+        incidences.append(sparse.csr_matrix(layout, shape=(count, size)))
+    incidence = sparse.vstack(incidences, format="csr")
+    pairs = incidence.T.tocsr() @ incidence
+    pairs.sort_indices()
+    return pairs
 
 
 def _fit_to_axis(mesh: Mesh, symmetry: str) -> None:

@@ -46,7 +46,17 @@ def box_mesh(comm: Comm, low: Array, high: Array, counts: tuple[int, ...], eleme
     facets = Block(ELEMENT_SHAPES[element][dim - 1], np.concatenate(sides), side_tags)
     spacing = (high - low) / counts
     h = math.hypot(*spacing) if element == "P1" else float(spacing.max())
-    return join_parts(comm, points, labels, [cells], [facets], _side_groups(dim), h)
+    depths = _depths([index.ravel("F") for index in indices], counts)
+    return join_parts(comm, points, depths, labels, [cells], [facets], _side_groups(dim), h)
+
+
+def _depths(lines: list[Indices], counts: tuple[int, ...]) -> Indices:
+    """A coarser box keeps every second grid line, and the last one too where the count is odd."""
+    depths = np.zeros(len(lines[0]), np.int8)
+    for level in range(1, max(counts).bit_length()):
+        kept = [(line % 2**level == 0) | (line == count) for line, count in zip(lines, counts, strict=True)]
+        depths += np.all(kept, axis=0)
+    return depths
 
 
 def _cells(grid: Indices, element: str) -> Indices:

@@ -45,12 +45,16 @@ def build_mesh(spec: MeshSpec, comm: Comm, findings: Findings, *, allow_commands
     if spec.kind == "box":
         return _box(spec, comm, capacity)
     part, table, refinements = _coarse_part(spec, comm, findings, capacity, allow_commands)
+    depths = np.zeros(len(part.points), np.int8)
     for _ in range(refinements):
         part = refined(comm, part)
+        # The new nodes follow the old.
+        depths = np.pad(depths + 1, (0, len(part.points) - len(depths)))
     part = replace(part, points=part.points * spec.scale)
     cells = [Block(block.shape, block.nodes, block.tags) for block in part.cells]
     h = largest(comm, part.longest_edge())
-    return join_parts(comm, part.points, part.labels, cells, part.facets(), table, h, morton_order(part.points))
+    order = morton_order(part.points)
+    return join_parts(comm, part.points, depths, part.labels, cells, part.facets(), table, h, order)
 
 
 def _box(spec: MeshSpec, comm: Comm, capacity: Capacity) -> Mesh:

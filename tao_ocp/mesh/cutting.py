@@ -42,12 +42,12 @@ def cut(mesh: Mesh, contacts: Sequence[Contact], findings: Findings) -> tuple[Me
         near |= _touched(mesh, first) & _touched(mesh, second)
     rows = [np.flatnonzero(near[block.nodes].any(axis=1)) for block in mesh.cells]
     ids = mesh.nodes.global_ids.astype(np.int64)
-    own = [
-        (b.shape, ids[b.nodes[r]], b.tags[r], mesh.points[b.nodes[r]]) for b, r in zip(mesh.cells, rows, strict=True)
-    ]
+    # Each copy of a node has its coordinates and its depth.
+    traits = np.column_stack([mesh.points, mesh.depths])
+    own = [(b.shape, ids[b.nodes[r]], b.tags[r], traits[b.nodes[r]]) for b, r in zip(mesh.cells, rows, strict=True)]
     band: list[Any] = [(rank, *part) for rank, parts in enumerate(mesh.comm.allgather(own)) for part in parts]
     nodes = np.concatenate([part[2].ravel() for part in band])
-    places = np.concatenate([part[4].reshape(-1, mesh.dim) for part in band])
+    places = np.concatenate([part[4].reshape(-1, mesh.dim + 1) for part in band])
     starts = np.cumsum([0, *(part[2].size for part in band)])
     faces = _faces(band, starts)
 
@@ -77,7 +77,7 @@ def cut(mesh: Mesh, contacts: Sequence[Contact], findings: Findings) -> tuple[Me
     for slots, tags, ranks in (part for found in pairs for part in found):
         mine = ranks == mesh.comm.rank
         facets.append(Block(FACET_SHAPES[slots.shape[1] // 2], renamed[slots[mine]], tags[mine]))
-    whole, extra = _joined(mesh, cells, facets, np.append(ids, renamed), np.vstack([mesh.points, places]))
+    whole, extra = _joined(mesh, cells, facets, np.append(ids, renamed), np.vstack([traits, places]))
     return whole, [extra[index * len(faces) : (index + 1) * len(faces)] for index in range(len(contacts))]
 
 
@@ -172,6 +172,9 @@ def _joined(
     used = np.unique(np.concatenate([block.nodes.ravel() for block in (*cells, *facets)]))
     known, first = np.unique(ids, return_index=True)
     cells, facets = ([Block(b.shape, used.searchsorted(b.nodes), b.tags) for b in some] for some in (cells, facets))
-    count, points = len(mesh.facets), places[first[known.searchsorted(used)]]
+    count = len(mesh.facets)
+    traits = places[first[known.searchsorted(used)]]
+    points = traits[:, :-1]
+    depths = traits[:, -1].astype(np.int8)
     extra = facets[count:]
-    return join_parts(mesh.comm, points, used, cells, facets[:count], mesh.table, mesh.h, also=extra), extra
+    return join_parts(mesh.comm, points, depths, used, cells, facets[:count], mesh.table, mesh.h, also=extra), extra

@@ -13,6 +13,7 @@ import numpy as np
 
 from tao_ocp.errors import InputError, input_error
 from tao_ocp.mesh.capacity import GMSH_BYTES_PER_CELL
+from tao_ocp.mesh.kept import kept_mesh
 
 TIME_LIMIT_VARIABLE = "TAO_OCP_GMSH_SECONDS"
 DEFAULT_SECONDS = 1800
@@ -39,7 +40,32 @@ def run_gmsh(
     join: bool = False,
     sizes: tuple[Any, Any] | None = None,
 ) -> tuple[bytes, dict[str, Any]]:
-    """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed."""
+    """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed.
+
+    The answer is kept for later runs that ask the same.
+    """
+    request = {
+        "unit": unit,
+        "join": join,
+        "name_bodies": generate and isinstance(source, Path) and source.suffix.lower() not in (".geo", ".msh"),
+        "generate": generate,
+        "size": size,
+        "element": element,
+    }
+    field = b"" if sizes is None else _size_field(*sizes)
+    answer = kept_mesh(source, request, field, lambda: _answer(source, key, request, field, memory), _time_limit())
+    notes, _, mesh = answer.partition(b"\n")
+    return mesh, json.loads(notes)
+
+
+def _size_field(corners: Any, values: Any) -> bytes:
+    """For each simplex, its corners by axis and then their sizes."""
+    axes = np.pad(corners, ((0, 0), (0, 0), (0, 3 - corners.shape[2]))).swapaxes(1, 2)
+    return np.hstack([axes.reshape(len(values), -1), values]).tobytes()
+
+
+def _answer(source: Path | str, key: str, request: dict[str, Any], field: bytes, memory: int) -> bytes:
+    """Gmsh's notes on one line, and then the mesh."""
     with tempfile.TemporaryDirectory(prefix="tao_ocp_gmsh_") as name:
         folder = Path(name)
         if isinstance(source, str):
@@ -48,25 +74,18 @@ def run_gmsh(
         elif source.suffix.lower() == ".geo":
             source = _with_last_line(source, folder / "script")
         output, report, log = folder / "mesh.msh", folder / "report.json", folder / "log"
-        if sizes is not None:
-            corners, values = sizes
-            axes = np.pad(corners, ((0, 0), (0, 0), (0, 3 - corners.shape[2]))).swapaxes(1, 2)
-            np.hstack([axes.reshape(len(values), -1), values]).tofile(folder / "sizes")
-        request = {
-            "sizes": None if sizes is None else str(folder / "sizes"),
+        if field:
+            (folder / "sizes").write_bytes(field)
+        # Whatever shapes the mesh belongs in `request`, by which it is found again.
+        circumstances = {
+            "sizes": str(folder / "sizes") if field else None,
             "input": str(source),
             "output": str(output),
             "report": str(report),
-            "unit": unit,
-            "join": join,
-            "name_bodies": generate and source.suffix.lower() not in (".geo", ".msh"),
-            "generate": generate,
-            "size": size,
-            "element": element,
             "memory": memory,
             "most_cells": memory / GMSH_BYTES_PER_CELL,
         }
-        status = _run(request, source.parent, log, key)
+        status = _run(request | circumstances, source.parent, log, key)
         notes = json.loads(report.read_text()) if report.exists() else {}
         if "detail" in notes:
             raise _explained(notes, key, memory)
@@ -75,7 +94,7 @@ def run_gmsh(
             last_words = log.read_text(errors="replace").strip().splitlines()[-1:]
             hint = "open the geometry in Gmsh to see why; a script must not call Exit"
             raise input_error(key, ": ".join([f"Gmsh {how}", *last_words]), hint)
-        return output.read_bytes(), notes
+        return b"\n".join([report.read_bytes(), output.read_bytes()])
 
 
 def _with_last_line(script: Path, folder: Path) -> Path:

@@ -35,13 +35,15 @@ class Mesh:
 
     Every cell and facet is on exactly one rank, and all ranks list the same shapes in the same order.
     `facets` are the outer boundary and the interior facets that are in a group. `points` has the owned
-    nodes first, then the ghosts.
+    nodes first, then the ghosts. `depths` says for each of them in how many coarser meshes it lies, if this mesh
+    has a hierarchy: those with a depth of at least k are the nodes of the mesh with 2ᵏ times the cell size.
     """
 
     def __init__(
         self,
         comm: Comm,
         points: Array,
+        depths: Indices,
         nodes: Numbering,
         cells: list[Block],
         facets: list[Block],
@@ -51,6 +53,7 @@ class Mesh:
         self.comm = comm
         self.dim: int = points.shape[1]
         self.points = points
+        self.depths = depths
         self.nodes = nodes
         self.cells = cells
         self.facets = facets

@@ -62,6 +62,7 @@ class Part:
 def join_parts(
     comm: Comm,
     points: Array,
+    depths: Indices,
     labels: Indices,
     cells: list[Block],
     facets: list[Block],
@@ -91,4 +92,4 @@ def join_parts(
             for b in blocks
         ]
 
-    return Mesh(comm, points[order], numbering, renumbered(cells), renumbered(facets), table, h)
+    return Mesh(comm, points[order], depths[order].astype(np.int8), numbering, renumbered(cells), renumbered(facets), table, h)

@@ -1,4 +1,4 @@
-"""Find the commands in Gmsh scripts that start programs or change files, before Gmsh runs them."""
+"""What a Gmsh script would do, found before it runs: the programs that it starts, and the files that it touches."""
 
 import re
 from collections.abc import Iterator
@@ -17,6 +17,12 @@ COMMANDS = {
 # These are also the names of option categories and, plausibly, of variables.
 _HARMLESS_BEFORE = {"System": ("=",), "Save": ("=",), "Print": ("=", ".")}
 _READERS = ("Include", "Merge", "MergeWithBoundingBox")
+_DATA_READERS = ("ShapeFromFile", "ListFromFile", "FileExists")
+# With these, the same files may give another mesh.
+_FICKLE = (
+    *("GetEnv", "Today", "Rand", "Cpu", "Memory", "TotalMemory", "GetValue", "GetStringValue", "FileName"),
+    *("CurrentDir", "CurrentDirectory", "CurrentFileName", "AbsolutePath", "FixRelativePath"),
+)
 _SCRIPT_SUFFIXES = (".geo", ".geo_unrolled", ".opt", ".pos", ".msh")
 _DATA_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs", ".stl", ".med", ".unv")
 _MSH_STARTS = (b"$MeshFormat", b"$Comments", b"$NOD")
@@ -36,6 +42,31 @@ def is_msh(path: Path) -> bool:
 
 def refuse_commands(path: Path, key: str) -> None:
     """Check `path`, the scripts that it reads, and the .opt files that Gmsh would read along with them."""
+    for file, text, commands in _files(path):
+        for position, cause in commands:
+            line = text.count("\n", 0, position) + 1
+            hint = "remove it, or pass --allow-geo-commands if you trust the file"
+            raise input_error(key, f"{file.name}, line {line}: {cause}", hint)
+
+
+def files_read(path: Path) -> list[Path] | None:
+    """All the files on which the mesh of `path` depends. None if they are not known, or if more than files count."""
+    files = []
+    for file, text, commands in _files(path):
+        words = [token[0] for token in _tokens(text)] + ["", "", ""]
+        if commands or set(words) & set(_FICKLE):
+            return None
+        files.append(file)
+        for index in (index for index, word in enumerate(words) if word in _DATA_READERS):
+            _, name, closing = words[index + 1 : index + 4]
+            if not name.startswith(('"', "'")) or closing not in ")]" or not name.isascii():
+                return None
+            files.append(file.parent / name[1:-1])
+    return files
+
+
+def _files(path: Path) -> Iterator[tuple[Path, str, list[tuple[int, str]]]]:
+    """Each file that Gmsh opens, with its text if it is a script, and the commands in that."""
     pending, seen = [(path, False)], set()
     while pending:
         file, included = pending.pop()
@@ -47,17 +78,19 @@ def refuse_commands(path: Path, key: str) -> None:
         # Gmsh recognises only the lower and the upper case of a suffix.
         suffix = file.suffix.lower() if file.suffix.isupper() else file.suffix
         if not included and (suffix in _DATA_SUFFIXES or is_msh(file)):
+            yield file, "", []
             continue
         text = file.read_bytes().decode("latin-1")
-        for position, cause in _commands(text, file.parent, pending):
-            line = text.count("\n", 0, position) + 1
-            hint = "remove it, or pass --allow-geo-commands if you trust the file"
-            raise input_error(key, f"{file.name}, line {line}: {cause}", hint)
+        yield file, text, list(_commands(text, file.parent, pending))
+
+
+def _tokens(text: str) -> list[re.Match[str]]:
+    return [token for token in _TOKEN.finditer(text) if not token[0].startswith(("//", "/*"))]
 
 
 def _commands(text: str, folder: Path, reads: list[tuple[Path, bool]]) -> Iterator[tuple[int, str]]:
     """The position and description of each command. Files that the script reads are added to `reads`."""
-    tokens = [token for token in _TOKEN.finditer(text) if not token[0].startswith(("//", "/*"))]
+    tokens = _tokens(text)
     yield from _among(tokens, folder, reads)
     if any(token[0][0] in "\"'" and _STRING_EXIT.search(token[0]) for token in tokens):
         checked = {token.start() for token in tokens if token[0] in _READERS}

@@ -1,7 +1,6 @@
 """Compiling C code, once for each user and machine type."""
 
 import ctypes
-import hashlib
 import os
 import platform
 import shlex
@@ -12,10 +11,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from tao_ocp.cache import Entry, digest
+
 # Nothing here is particular to a processor, so the nodes of a mixed cluster can share one cache.
 _FLAGS = (
     "-std=c11",
     "-O3",
+    # CC may bring fast-math along. It would drop the tests for NaN, and make the whole process flush tiny numbers.
+    "-fno-fast-math",
     "-ffp-contract=fast",
     "-fno-strict-aliasing",
     "-fno-math-errno",
@@ -23,6 +26,8 @@ _FLAGS = (
     "-shared",
     "-fPIC",
 )
+# Intel's compilers have it on by default, and the classic one knows no other way to turn it off.
+_INTEL_FLAGS = ("-fp-model=precise",)
 _HEADER = "vectorised.h"
 _MOST_SECONDS = 60
 
@@ -39,13 +44,19 @@ def built(name: str, source: str, *more_flags: str) -> ctypes.CDLL | None:
     source = source.replace(f'#include "{_HEADER}"', Path(__file__).with_name(_HEADER).read_text(encoding="utf-8"))
     flags = [*_FLAGS, *more_flags]
     identity = repr((source, flags, os.environ.get("CC"), platform.system(), platform.machine()))
-    file_name = f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:20]}.so"
-    with suppress(OSError, RuntimeError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        return _load(Path(os.environ.get("TAO_OCP_CACHE") or home / "tao_ocp") / "kernels" / file_name, source, flags)
-    # The home folder may be read-only on a compute node.
+    entry = Entry("kernels", f"{name}-{digest(identity.encode())}", ".so")
+    try:
+        path, binary = entry.obtain(lambda: _compiled(source, flags), _MOST_SECONDS)
+    except (OSError, ValueError, subprocess.SubprocessError):
+        return None
+    if path is not None:
+        with suppress(OSError):
+            return ctypes.CDLL(str(path))
+    # On a compute node the home folder may be read-only, or may not allow programs.
     with suppress(OSError), tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
-        return _load(Path(folder) / file_name, source, flags)
+        path = Path(folder, f"{name}.so")
+        path.write_bytes(binary)
+        return ctypes.CDLL(str(path))
     return None
 
 
@@ -62,24 +73,19 @@ def function(code: ctypes.CDLL, name: str, arguments: int) -> Any:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)((name, code))
 
 
-def _load(path: Path, source: str, flags: list[str]) -> ctypes.CDLL | None:
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            text, binary = Path(folder, "source.c"), Path(folder, path.name)
-            text.write_text(source, encoding="utf-8")
-            if not _compile([*flags, str(text), "-o", str(binary)]):
-                return None
-            # Unlike a renaming, a link never replaces a file that another rank has loaded.
-            with suppress(FileExistsError):
-                os.link(binary, path)
-    return ctypes.CDLL(str(path))
+def _compiled(source: str, flags: list[str]) -> bytes:
+    """The shared library. It is built on the node's own disk."""
+    with tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
+        text = Path(folder, "source.c")
+        binary = Path(folder, "library.so")
+        text.write_text(source, encoding="utf-8")
+        # A wrapper such as mpicc or Cray's cc hides the compiler's name, but not its macros.
+        is_intel = b"__INTEL_" in _run_compiler("-E", "-dM", "-x", "c", os.devnull)
+        _run_compiler(*(_INTEL_FLAGS if is_intel else ()), *flags, str(text), "-o", str(binary))
+        return binary.read_bytes()
 
 
-def _compile(arguments: list[str]) -> bool:
-    try:
-        command = [*shlex.split(os.environ.get("CC") or "cc"), *arguments]
-        subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=_MOST_SECONDS)
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return False
-    return True
+def _run_compiler(*arguments: str) -> bytes:
+    command = [*shlex.split(os.environ.get("CC") or "cc"), *arguments]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=True, timeout=_MOST_SECONDS)
+    return done.stdout

@@ -25,7 +25,7 @@ def adjoint_levels(
             if equation.stores_nonlinearly and (linearisation := equation.linearised_along(state, step, choice)):
                 matrix.assemble(step, 1.0, linearisation.shifted(1.0, 0.0), stiffness=0.0)
             elif mass.varies or not matrix.setups:
-                matrix.assemble_from(mass, step, mass_like=True, symmetric=equation.symmetric_mass)
+                matrix.assemble_from(mass, step, symmetric=equation.symmetric_mass)
             after += matrix.solve(jump, 1e-12)
         if step + 1 == grid.steps:
             levels[-1] = after

@@ -9,6 +9,8 @@ from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 
+from petsc4py import PETSc
+
 from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import values_of
 from tao_ocp.fem.load import Load
@@ -17,7 +19,7 @@ from tao_ocp.fem.pointwise import PointwiseTerms, Term, field_of
 from tao_ocp.fem.region import ON_AXIS, Region
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
-from tao_ocp.pde import coefficients
+from tao_ocp.pde import coefficients, multigrid
 from tao_ocp.pde.dirichlet import Dirichlet
 from tao_ocp.pde.driven import DrivenTerm
 from tao_ocp.pde.inputs import Inputs
@@ -159,6 +161,11 @@ class DiscreteEquation:
     def constant(self) -> bool:
         """Whether every step solves a linear system with the same matrix."""
         return self.gradual and not self.nonlinear
+
+    @cached_property
+    def prolongations(self) -> list[PETSc.Mat]:
+        """For geometric multigrid. Collective."""
+        return multigrid.prolongations(self.where.space, self.dirichlet.nodes)
 
     @property
     def gradual(self) -> bool:

@@ -128,7 +128,7 @@ class InitialState:
         equation = self._equation
         parts = [Form(Formula("", constant(self._mass_factor)), equation.domain), *self._diffusion()]
         matrix = StepMatrix(equation, "initial_", solves=1)
-        matrix.assemble_from(Operator(self._where, parts), mass_like=not self._ritz, symmetric=is_symmetric(parts))
+        matrix.assemble_from(Operator(self._where, parts), symmetric=is_symmetric(parts))
         state = self._start + matrix.solve(self._defect, 1e-12)
         if anywhere(self._where.comm, not np.isfinite(state).all()):
             raise StateError("the projection of the initial state failed: its linear system could not be solved")

@@ -1,12 +1,13 @@
 """The choice of a linear solver by dimension, size, symmetry and number of ranks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
 from tao_ocp.native import fronts
+from tao_ocp.parallel import anywhere
 from tao_ocp.petsc_options import default_options
 
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
@@ -20,7 +21,10 @@ _FOR_PETSCS_FACTORS = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type
 # Beyond this many interface nodes the dense Schur complement costs more than multigrid.
 _INTERFACE_NODES, _INTERFACE_NODES_FEW_SOLVES = 3_000, 1_200
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
-_MULTIGRID_STIFFNESS = 150.0
+_ALGEBRAIC_STIFFNESS = 150.0
+_GEOMETRIC_STIFFNESS = 10.0
+# So many solutions are kept for first guesses. Each costs about a hundredth of an iteration.
+_RECYCLED = 50
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,13 @@ class SystemKind:
     symmetric: bool
     definite: bool
     stiffness_ratio: float
+    """Of the diagonal to its share from the mass."""
     solves: int
     """Roughly how many there will be."""
     renewals: int
     """How often the steps' sizes will call for a new matrix."""
+    recurring: bool
+    """Whether the solutions resemble earlier ones, as those of a sweep's steps do."""
 
 
 def has_compiled_factors(mesh: Mesh, solves: int) -> bool:
@@ -72,26 +79,28 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
         return [sturdy]
     if supernodal and ranks == 1 and PETSc.Sys.hasExternalPackage("suitesparse"):
         return [{"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}, sturdy]
-    krylov = (
-        {"ksp_type": "cg"} if positive else {"ksp_type": "gmres", "ksp_gmres_restart": "60", "ksp_pc_side": "right"}
-    )
+    # The flexible GMRES spares a last use of the preconditioner, which counts where a solve has one or two iterations.
+    krylov = {"ksp_type": "cg"} if positive else {"ksp_type": "fgmres", "ksp_gmres_restart": "60"}
     krylov |= {"ksp_norm_type": "unpreconditioned", "ksp_max_it": "1000"}
+    if kind.recurring and not small and not PETSc.Options(prefix).hasName("ksp_type"):
+        # Fischer (1998): start from the best combination of earlier solutions, in the energy or else in the residual.
+        krylov |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"{2 if positive else 1},{_RECYCLED}"}
     one_level = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if positive else "ilu"}
-    if kind.stiffness_ratio < _MULTIGRID_STIFFNESS:
+    is_nested = anywhere(mesh.comm, mesh.depths.any())
+    if kind.stiffness_ratio < (_GEOMETRIC_STIFFNESS if is_nested else _ALGEBRAIC_STIFFNESS):
         return [one_level, sturdy]
     # Over-relaxing saves up to an eighth of the iterations, but is safe only for a positive definite matrix.
-    relaxed = {"mg_levels_pc_sor_omega": "1.3"} if positive else {}
-    return [krylov | _MULTIGRID | relaxed, one_level, sturdy]
+    algebraic = _ALGEBRAIC | ({"mg_levels_pc_sor_omega": "1.3"} if positive else {})
+    if not is_nested:
+        return [krylov | algebraic, one_level, sturdy]
+    # The coarsest mesh may be of any size. A small one gets a single level of this, which is a factorisation.
+    coarsest = {f"mg_coarse_{name}": value for name, value in algebraic.items()}
+    return [krylov | _GEOMETRIC | coarsest, one_level, sturdy]
 
 
-_MULTIGRID = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": "0",
-    "pc_gamg_coarse_eq_limit": "500",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": "1",
-    "mg_levels_pc_type": "sor",
-}
+_SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
+_ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": "0", "pc_gamg_coarse_eq_limit": "500"} | _SMOOTHER
+_GEOMETRIC = {"pc_type": "mg", "pc_mg_galerkin": "both"} | _SMOOTHER
 _SCHWARZ = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": "200",
@@ -122,11 +131,23 @@ def pivoting(ranks: int) -> dict[str, str]:
     return {}
 
 
-def configure(ksp: PETSc.KSP, matrix: PETSc.Mat, defaults: Mapping[str, str]) -> None:
+def configure(
+    ksp: PETSc.KSP, matrix: PETSc.Mat, defaults: Mapping[str, str], prolongations: Callable[[], list[PETSc.Mat]] = list
+) -> None:
     """Set a solver up for this matrix. Inner solvers read their options late, so all of it happens here."""
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.getPC().setType("none")
         ksp.setOperators(matrix)
+        if PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type") == "mg":
+            _set_levels(ksp.getPC(), prolongations())
         ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
+
+
+def _set_levels(pc: PETSc.PC, prolongations: list[PETSc.Mat]) -> None:
+    """PETSc counts the levels from the coarsest."""
+    pc.setType("mg")
+    pc.setMGLevels(len(prolongations) + 1)
+    for level, prolongation in enumerate(reversed(prolongations), start=1):
+        pc.setMGInterpolation(level, prolongation)

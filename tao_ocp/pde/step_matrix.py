@@ -25,17 +25,26 @@ class StepMatrix:
     """Dirichlet nodes keep only a diagonal entry, so corrections vanish there and symmetry survives."""
 
     def __init__(
-        self, equation: DiscreteEquation, prefix: str, *, solves: int, transposed: bool = False, lags: bool = False
+        self,
+        equation: DiscreteEquation,
+        prefix: str,
+        *,
+        solves: int,
+        transposed: bool = False,
+        lags: bool = False,
+        recurring: bool = False,
     ) -> None:
-        """One that `lags` behind the true matrix in an iteration needs no exact factors."""
+        """One that `lags` behind the true matrix needs no exact factors. `recurring` solutions are recycled."""
+        self._prefix = prefix
+        self._recurring = recurring
         self._equation, self._transposed, self._solves = equation, transposed, solves
         self._mesh = mesh = equation.where.mesh
         self._rough = lags and mesh.nodes.total >= _ROUGH_FROM * mesh.comm.size
         pattern = Matrix(equation.where.space, equation.where.space.pattern(), fixed=False)
         self._pattern, self.apply = pattern.petsc, pattern.apply
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
-        self.ksp = PETSc.KSP().create(mesh.comm)
-        self.ksp.setOptionsPrefix(prefix)
+        self.ksp = self._new_solver()
+        """It is another one after `escalate`."""
         self._vectors = self.petsc.createVecs()
         self.diagonal = np.zeros(mesh.nodes.owned)
         self.setups, self.direct = 0, False
@@ -47,26 +56,25 @@ class StepMatrix:
         equation = self._equation
         self._pattern.zeroEntries()
         self._add(equation.mass, step, shift)
-        mass_diagonal = self._pattern.getDiagonal().sum()
         self._add(equation.stiffness, step, stiffness)
         if slope is not None:
             add_local(self._pattern, slope.local_matrix())
             if self._definite and not slope.monotone():
                 self._definite, self._solvers = False, []
-        self._finish(mass_diagonal, equation.symmetric)
+        self._finish(equation.symmetric)
 
     def assemble_identity(self) -> None:
         """A stand-in after an overflow, with which the solver can wind up."""
         self._pattern.zeroEntries()
         self._pattern.shift(1.0)
-        self._finish(0.0, self._equation.symmetric)
+        self._finish(self._equation.symmetric)
 
-    def assemble_from(self, operator: Operator, step: int = 0, *, mass_like: bool, symmetric: bool) -> None:
+    def assemble_from(self, operator: Operator, step: int = 0, *, symmetric: bool) -> None:
         """Another operator on the same nodes, for projections."""
         self._pattern.zeroEntries()
         self._add(operator, step, 1.0)
         self._definite = True
-        self._finish(self._pattern.getDiagonal().sum() if mass_like else 0.0, symmetric)
+        self._finish(symmetric)
 
     def escalate(self) -> bool:
         """After a failed solve, move on to a sturdier solver if there is one."""
@@ -74,11 +82,18 @@ class StepMatrix:
         if len(self._solvers) < 2:
             return False
         self._solvers.pop(0)
+        # PETSc cannot take the recycled solutions away from a solver, and a direct one would refuse them.
+        self.ksp = self._new_solver()
         self._configure()
         return True
 
+    def _new_solver(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._mesh.comm)
+        ksp.setOptionsPrefix(self._prefix)
+        return ksp
+
     def _configure(self) -> None:
-        linear_solver.configure(self.ksp, self.petsc, self._solvers[0])
+        linear_solver.configure(self.ksp, self.petsc, self._solvers[0], lambda: self._equation.prolongations)
         self.direct = self.ksp.getType() == "preonly"
 
     def solve(self, load: Array, tolerance: float) -> Array:
@@ -98,12 +113,14 @@ class StepMatrix:
         for factor, matrix in operator.terms(step):
             self._pattern.axpy(scale * factor, matrix.petsc, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
 
-    def _finish(self, mass_diagonal: float, symmetric: bool) -> None:
+    def _finish(self, symmetric: bool) -> None:
         mesh, dirichlet = self._mesh, self._equation.dirichlet
         self.diagonal = np.abs(self._pattern.getDiagonal().array_r)
         trace = total(mesh.comm, self.diagonal.sum())
         if not np.isfinite(trace):
             raise FloatingPointError
+        if is_new := not self._solvers:
+            self._solvers = linear_solver.candidates(mesh, self._kind(symmetric, trace), self._prefix)
         if dirichlet.present:
             fixed = dirichlet.nodes.astype(PETSc.IntType) + mesh.nodes.start
             self._pattern.zeroRowsColumns(fixed, diag=trace / mesh.nodes.total)
@@ -112,12 +129,6 @@ class StepMatrix:
             flipped.copy(self.petsc, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         self.setups += 1
         free_dropped_objects(mesh.comm)
-        if is_new := not self._solvers:
-            ratio = min(trace / mass_diagonal if mass_diagonal else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
-            grid = self._equation.where.grid
-            renewals = self._solves // grid.steps * len(grid.size_changes)
-            kind = SystemKind(symmetric, self._definite, ratio, self._solves, renewals)
-            self._solvers = linear_solver.candidates(mesh, kind, self.ksp.getOptionsPrefix())
         self._describe(symmetric)
         if is_new:
             self._configure()
@@ -133,6 +144,15 @@ class StepMatrix:
             self._rough = False
             self._describe(symmetric)
             self._configure()
+
+    def _kind(self, symmetric: bool, trace: float) -> SystemKind:
+        """Conduction adds nothing to the sum of all entries, so that sum tells the mass, also of a nonlinear capacity."""
+        mesh = self._mesh
+        grid = self._equation.where.grid
+        mass_diagonal = total(mesh.comm, self.apply(np.ones(mesh.nodes.owned)).sum()) * 2 / (mesh.dim + 2)
+        ratio = min(trace / mass_diagonal if mass_diagonal > 0 else np.inf, mesh.nodes.total ** (2 / mesh.dim) / 8)
+        renewals = self._solves // grid.steps * len(grid.size_changes)
+        return SystemKind(symmetric, self._definite, ratio, self._solves, renewals, self._recurring)
 
     def _describe(self, symmetric: bool) -> None:
         """For the compiled factorisation."""

@@ -45,7 +45,8 @@ class Stepper:
         self._equation, self._prefix, self._transposed = equation, prefix, transposed
         self._where = where = equation.where
         lags = equation.nonlinear is not None and not where.grid.steady
-        self.matrix = StepMatrix(equation, prefix, solves=sweeps * where.grid.steps, transposed=transposed, lags=lags)
+        solves = sweeps * where.grid.steps
+        self.matrix = StepMatrix(equation, prefix, solves=solves, transposed=transposed, lags=lags, recurring=solves > 1)
         self.level = np.zeros(where.owned)
         """The solution at the current time level, which `advance` moves on."""
         self.linear_iterations = self.linear_solves = 0
@@ -104,6 +105,7 @@ class Stepper:
         if restart is not None:
             self.level[:] = restart
         self._judge.begin(careful=solvers is not self._quick, nonlinear=self._step.choice is not None)
+        snes.setKSP(self.matrix.ksp)
         ts.setTime(self._times[index])
         ts.setTimeStep(self._sizes[index])
         ts.setStepNumber(index)
@@ -132,7 +134,7 @@ class Stepper:
         ts.setErrorIfStepFails(False)
         ts.setMaxStepRejections(0)
         snes = ts.getSNES()
-        # This KSP is replaced below, but reads the options first, and its default ILU would refuse some of them.
+        # This KSP is replaced in each step, but reads the options first, and its default ILU would refuse some of them.
         snes.getKSP().getPC().setType("none")
         snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
         defaults = {"snes_type": "ksponly"}
@@ -160,7 +162,6 @@ class Stepper:
         ts.setTheta(self._where.grid.theta)
         ts.setThetaEndpoint(False)
         ts.setUp()
-        snes.setKSP(self.matrix.ksp)
         return ts, snes
 
     def _first_guess(self, stage: PETSc.Vec) -> None:
