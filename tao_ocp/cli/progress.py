@@ -44,7 +44,7 @@ class SweepProgress:
         left = (steps - done) * (now - self._first[1]) / (done - self._first[0])
         # Among many short sweeps, "0 s left" would read as the end of the run.
         name = f"sweep {self._sweeps} ({sweep})"
-        figures = f"step {done}/{steps}" + (f", {_duration(left)} left" if left >= _PATIENCE else "")
+        figures = f"step {done}/{steps}" + (f", {in_words(left)} left" if left >= _PATIENCE else "")
         self._show(name, figures, done / steps, now)
 
     def _show(self, name: str, figures: str, share: float | None, now: float) -> None:
@@ -117,7 +117,8 @@ def _launcher_columns() -> int | None:
         os.close(descriptor)
 
 
-def _duration(seconds: float) -> str:
+def in_words(seconds: float) -> str:
+    """A duration, rounded."""
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"

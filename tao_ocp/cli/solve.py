@@ -9,7 +9,6 @@ import typer
 from tao_ocp.cli import runtime
 from tao_ocp.cli.failures import Status
 from tao_ocp.cli.options import AllowCommands, Folder, NoReport, ProblemName, Settings, duration
-from tao_ocp.cli.report import report_on_root
 
 # The share of a wall limit, and the most seconds, kept back for writing the checkpoint.
 _RESERVE = (0.1, 120.0)
@@ -81,7 +80,7 @@ def _run(
         # The modules stay to the end, so no collection need go through them.
         gc.disable()
         comm = runtime.start()
-        from tao_ocp.cli.terminal import Terminal
+        from tao_ocp.cli.conclusion import Conclusion
         from tao_ocp.runs.execution import RunOptions, run
         from tao_ocp.runs.loading import load_on_all_ranks
 
@@ -89,11 +88,9 @@ def _run(
         gc.enable()
         problem = load_on_all_ranks(source, settings or (), comm)
         folder = folder or Path(f"{problem.name}-{'result' if optimise else 'simulation'}")
-        with Terminal(comm, problem) as terminal:
+        with Conclusion(comm, problem, folder, with_report=not no_report) as terminal:
             options = RunOptions(folder, resume, allow_commands, interval, terminal, interrupts, runtime.STARTED)
             summary = run(problem, comm, options, optimise=optimise)
-            if not no_report:
-                report_on_root(folder, comm, terminal)
-            terminal.closing(summary, folder)
+            terminal.conclude(summary)
     if not summary["converged"]:
         raise typer.Exit(Status.NOT_CONVERGED)

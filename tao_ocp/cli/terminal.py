@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, Self, TextIO
 
 from tao_ocp.cli import runtime
 from tao_ocp.cli.progress import SweepProgress, terminal_columns
@@ -27,7 +27,7 @@ class Terminal(Listener):
         self._headed, self._method = False, ""
         self._progress = SweepProgress(terminal_columns() if self._speaks else None)
 
-    def __enter__(self) -> "Terminal":
+    def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:

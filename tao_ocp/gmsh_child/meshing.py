@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 NO_SIZE = 1e21
+HXT = 10
 # Simplices of a Gmsh mesh in a square or cube whose side is the size.
 CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.5}
 TENSOR_CELLS = ("Line", "Quadrilateral", "Hexahedron")
@@ -28,6 +29,8 @@ def follow_sizes(gmsh: Any, dim: int, path: Path) -> None:
     field.setAsBackgroundMesh(number)
     others = ("Min", "FromPoints", "FromCurvature", "ExtendFromBoundary")
     set_options(gmsh, {f"Mesh.MeshSize{name}": 0 for name in others} | {"Mesh.MeshSizeFactor": 1})
+    # HXT is several times quicker. It is not the default, as stored results must find the mesh that they were made on.
+    set_options(gmsh, {"Mesh.Algorithm3D": HXT})
     gmsh.model.mesh.clear()
 
 

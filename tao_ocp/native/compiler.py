@@ -27,7 +27,8 @@ _FLAGS = (
     "-fPIC",
 )
 # Intel's compilers have it on by default, and the classic one knows no other way to turn it off.
-_INTEL_FLAGS = ("-fp-model=precise",)
+# With their run-time library inside, the result also loads in a job that lacks the compiler's module.
+_INTEL_FLAGS = ("-fp-model=precise", "-static-intel")
 _HEADER = "vectorised.h"
 _MOST_SECONDS = 60
 
@@ -43,20 +44,16 @@ def built(name: str, source: str, *more_flags: str) -> ctypes.CDLL | None:
     """None if it cannot be built. The source may include the header beside this file. It does not communicate."""
     source = source.replace(f'#include "{_HEADER}"', Path(__file__).with_name(_HEADER).read_text(encoding="utf-8"))
     flags = [*_FLAGS, *more_flags]
-    identity = repr((source, flags, os.environ.get("CC"), platform.system(), platform.machine()))
+    identity = repr((source, flags, _INTEL_FLAGS, os.environ.get("CC"), platform.system(), platform.machine()))
     entry = Entry("kernels", f"{name}-{digest(identity.encode())}", ".so")
-    try:
+    with suppress(OSError, ValueError, subprocess.SubprocessError):
         path, binary = entry.obtain(lambda: _compiled(source, flags), _MOST_SECONDS)
-    except (OSError, ValueError, subprocess.SubprocessError):
-        return None
-    if path is not None:
+        if path is None:
+            return _loaded(binary)
         with suppress(OSError):
             return ctypes.CDLL(str(path))
-    # On a compute node the home folder may be read-only, or may not allow programs.
-    with suppress(OSError), tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
-        path = Path(folder, f"{name}.so")
-        path.write_bytes(binary)
-        return ctypes.CDLL(str(path))
+        # The cache's file system may not allow programs, or the machine that filled it may have other libraries.
+        return _loaded(_compiled(source, flags))
     return None
 
 
@@ -71,6 +68,13 @@ def address(array: Any) -> int:
 def function(code: ctypes.CDLL, name: str, arguments: int) -> Any:
     """One whose arguments are all addresses, or integers as wide."""
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)((name, code))
+
+
+def _loaded(binary: bytes) -> ctypes.CDLL:
+    with tempfile.TemporaryDirectory(prefix="tao_ocp-") as folder:
+        path = Path(folder, "library.so")
+        path.write_bytes(binary)
+        return ctypes.CDLL(str(path))
 
 
 def _compiled(source: str, flags: list[str]) -> bytes:

@@ -37,7 +37,7 @@ _ENOUGH = 0.25
 def sweep_accuracy(method: str, tolerance: float, *, penalised: bool) -> Accuracy:
     """The Hessian amplifies the sweeps' errors, and under a heavy penalty by many digits."""
     gradient = max(1e-16, min(1e-9, tolerance * (1e-8 if penalised else 1e-3)))
-    return Accuracy(gradient, {"newton": 1e-8 if penalised else 1e-5, "interior-point": 1e-6}.get(method, 1e-9))
+    return Accuracy(gradient, {"newton": 1e-8 if penalised else 1e-3, "interior-point": 1e-6}.get(method, 1e-9))
 
 
 class Weighting:

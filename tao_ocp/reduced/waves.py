@@ -21,7 +21,7 @@ from tao_ocp.reduced.limits import enlarged_limit, usual_limit
 _NEGLIGIBLE_RESPONSE = 0.01
 _SMALL_PART = 0.25
 _BATCH = 16
-_SOLVE_TOLERANCE = 1e-4
+_SOLVE_TOLERANCE = 1e-2
 
 Load = Callable[[Array], Any]
 """From a nodal function to a load, or to None for none."""

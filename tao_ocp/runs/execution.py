@@ -12,7 +12,7 @@ import numpy as np
 from tao_ocp.checks.curves import warn_of_far_readings
 from tao_ocp.checks.maximum_principle import Binding, MaximumPrinciple
 from tao_ocp.checks.memory import require_indices
-from tao_ocp.errors import Interrupted, OutputError, StateError
+from tao_ocp.errors import InputError, Interrupted, OutputError, StateError
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import idle_options
 from tao_ocp.optimize.driver import Driver
@@ -28,13 +28,15 @@ from tao_ocp.results.field_writer import write_fields
 from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
+from tao_ocp.runs.accuracy.budget import affordable_replays, needed_replays
 from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
 from tao_ocp.runs.accuracy.finer import curved_geometry
 from tao_ocp.runs.accuracy.fitted import bias_warnings
 from tao_ocp.runs.accuracy.levels import Levels
+from tao_ocp.runs.coarse_start import coarser_problem, search_from
 from tao_ocp.runs.cores import cores_of
 from tao_ocp.runs.interrupts import Interrupts
-from tao_ocp.runs.listener import Listener, WithoutWarnings
+from tao_ocp.runs.listener import Listener, StepsOnly, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
 from tao_ocp.runs.restart import Checkpoints, stored_search
@@ -161,9 +163,11 @@ class _Run:
         on_root(self._comm, folder.commit)
         # The result is safe first.
         if summary["converged"] and (self._within or (optimise and options.estimates)):
-            seconds = None if self._within else summary["seconds"]["solve"]
             with self._phase("accuracy"):
-                summary["accuracy"] = self._estimated(model, solution, summary, folder.path, seconds)
+                accuracy = self._estimated(model, solution, summary, folder.path)
+            if accuracy is None:
+                return summary
+            summary["accuracy"] = accuracy
             model.findings.warnings += bias_warnings(summary)
             summary["warnings"] = [asdict(warning) for warning in model.findings.warnings]
             summary |= {"seconds": self._phase.seconds()} | resources(model)
@@ -172,17 +176,31 @@ class _Run:
         return summary
 
     def _estimated(
-        self, model: Model, solution: Solution, summary: dict[str, Any], path: Path, seconds: float | None
-    ) -> dict[str, Any]:
+        self, model: Model, solution: Solution, summary: dict[str, Any], path: Path
+    ) -> dict[str, Any] | None:
+        """The summary's `accuracy`. None if a signal ends an estimate that nobody asked for."""
+        listener = self._options.listener
         stated, level, curved = self._within or (self._problem, None, None)
         geometry = curved_geometry(stated.mesh, model.where.mesh) if curved is None else stated.mesh if curved else None
+        if self._within:
+            replays = needed_replays(model, solution, geometry)
+        else:
+            replays = affordable_replays(model, solution, geometry, summary["seconds"]["solve"])
+        if replays.is_long:
+            listener.answered(summary, replays.seconds)
         stored = partial(together, self._comm, lambda: StoredResult(path))
         # A short estimate is not worth stopping for a signal.
-        on_step = self._on_step if self._within else self._options.listener.step
+        on_step = self._on_step if self._within or replays.is_long else listener.step
         replayer = Replayer(stated, self._comm, self._options.allow_commands, on_step)
         level = level or Level(stated.mesh, positions_of(model.where.grid))
         self.estimate = Estimate(replayer, level, geometry, model, solution)
-        return self.estimate.record(summary, self._curves, stored, seconds)
+        try:
+            return self.estimate.record(summary, self._curves, stored, replays)
+        except Interrupted as stop:
+            if self._within:
+                raise
+            listener.note(f"The error estimate is left out ({stop.cause}); tao-ocp verify {path} makes one.")
+            return None
 
     def _tell_warnings(self, model: Model) -> None:
         for warning in model.findings.warnings[self._warnings_told :]:
@@ -217,7 +235,7 @@ class _Run:
         recorder = Recorder(functional, method, settings, observe)
         driver = Driver(functional, method, settings.coarse, recorder)
         start = stored or self._options.start
-        search = stored_search(start, model, driver, whole=bool(stored)) if start else driver.first_guess()
+        search = stored_search(start, model, driver, whole=bool(stored)) if start else self._first_search(model, driver)
         if self._options.resume:
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
@@ -238,6 +256,30 @@ class _Run:
             "gap": verdict.gap,
             "tolerance": recorder.tolerance,
         }
+
+    def _first_search(self, model: Model, driver: Driver) -> Search:
+        """At the optimum of a coarser mesh where that pays, and otherwise at the first guess."""
+        _, level, _ = self._within or (None, None, None)
+        if self._folder is None or level is not None or (coarse := coarser_problem(model, driver.functional)) is None:
+            return driver.first_guess()
+        path = on_root(self._comm, self._folder.begin)
+        listener = self._options.listener
+        listener.note("solving on a coarser mesh first")
+        options = replace(
+            self._options, folder=path, resume=False, listener=StepsOnly(listener), started=None, estimates=False
+        )
+        try:
+            with _claimed(options, self._comm) as place:
+                _Run(coarse, self._comm, options, place).execute(optimise=True)
+            return search_from(path, model, driver)
+        except Interrupted as stop:
+            raise Interrupted(stop.cause, "No iteration was finished, so the next run starts afresh.") from None
+        except (InputError, StateError):
+            # The coarser mesh may lack what the problem needs, which is no fault of the problem.
+            return driver.first_guess()
+        finally:
+            if self._comm.rank == 0:
+                self._folder.discard()
 
     def _simulate(self, model: Model) -> tuple[Solution, dict[str, Any]]:
         solution, verdict, terms, more = simulation(model)

@@ -1,6 +1,6 @@
 """What a run tells its caller on the way."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from tao_ocp.errors import Fault
 
@@ -30,6 +30,9 @@ class Listener:
     def finished(self) -> None:
         """The solvers are done, and the output is about to be written."""
 
+    def answered(self, summary: dict[str, Any], wait: float) -> None:
+        """The result is stored. A long estimate of its error follows, of about `wait` seconds."""
+
     def iteration(self, record: "Iteration") -> bool:
         """True, on any rank, ends the optimisation at this iterate."""
         return False
@@ -41,3 +44,13 @@ class WithoutWarnings(Listener):
     def __init__(self, listener: Listener) -> None:
         for name in ("prepared", "chose", "note", "step", "finished", "iteration"):
             setattr(self, name, getattr(listener, name))
+
+
+class StepsOnly(Listener):
+    """For a run that only prepares another."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._listener = listener
+
+    def step(self, sweep: str, done: int, steps: int) -> None:
+        self._listener.step(sweep, done, steps)

@@ -12,7 +12,7 @@ from solving import tao_ocp as program
 import tao_ocp
 from tao_ocp.errors import InputError
 from tao_ocp.report import write_report
-from tao_ocp.runs.accuracy import estimate
+from tao_ocp.runs.accuracy import budget
 from tao_ocp.runs.accuracy.verify import stated_problem, verify
 from tao_ocp.runs.execution import RunOptions, run
 from tao_ocp.runs.listener import Listener
@@ -30,7 +30,7 @@ KNOWN = [
 @pytest.fixture(autouse=True)
 def _time_enough(monkeypatch):
     """So that what is replayed does not depend on how busy the machine is."""
-    monkeypatch.setattr(estimate, "_SECONDS", 1e3)
+    monkeypatch.setattr(budget, "_SECONDS", 1e3)
 
 
 def verified(folder):
@@ -54,8 +54,8 @@ def test_the_error_of_j_is_estimated_within_a_factor_of_two(name, settings, sche
 @pytest.mark.parametrize(("name", "settings"), KNOWN)
 @pytest.mark.slow
 def test_residuals_alone_give_the_error_of_dg0_with_fine_steps(name, settings, shared_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_SECONDS", 0)
-    monkeypatch.setattr(estimate, "_SHARE", 0)
+    monkeypatch.setattr(budget, "_SECONDS", 0)
+    monkeypatch.setattr(budget, "_SHARE", 0)
     # They give the error's first order, which on the coarsest steps is not yet the main part.
     settings = settings | {"time.scheme": "dg0", "time.steps": 4 * settings["time.steps"]}
     summary = solve(name, settings, folder=shared_path)
@@ -117,8 +117,8 @@ def test_a_schedules_rate_is_the_same_on_finer_steps(tmp_path):
 
 
 def test_without_time_for_a_replay_the_verdict_names_verify(tmp_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_SECONDS", 0)
-    monkeypatch.setattr(estimate, "_SHARE", 0)
+    monkeypatch.setattr(budget, "_SECONDS", 0)
+    monkeypatch.setattr(budget, "_SHARE", 0)
     accuracy = solve("capped-disk", KNOWN[-1][1], folder=tmp_path)["accuracy"]
     assert accuracy["violation"] is None and accuracy["objective"]["space"] < 0
     assert "met on this mesh and these steps. tao-ocp verify" in write_report(tmp_path).read_text()

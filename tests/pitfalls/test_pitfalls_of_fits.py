@@ -12,7 +12,7 @@ from tao_ocp.problem import Measurement
 from tao_ocp.report import write_report
 from tao_ocp.results.answers import answers
 from tao_ocp.results.residuals import Noise, Series
-from tao_ocp.runs.accuracy import estimate
+from tao_ocp.runs.accuracy import budget
 from tao_ocp.runs.accuracy.verify import stated_problem, verify
 from tao_ocp.runs.listener import Listener
 
@@ -24,7 +24,7 @@ DESIGN = np.column_stack([TIMES, np.ones(len(TIMES))])
 @pytest.fixture(autouse=True)
 def _time_enough(monkeypatch):
     """So that what is replayed does not depend on how busy the machine is."""
-    monkeypatch.setattr(estimate, "_SECONDS", 1e3)
+    monkeypatch.setattr(budget, "_SECONDS", 1e3)
 
 
 def log(folder, name="log.csv", **columns):
@@ -117,8 +117,8 @@ def test_the_mesh_biases_a_fit_to_a_flux_meter(shared_path):
 
 @pytest.mark.mpi
 def test_verify_finds_a_bias_for_which_the_solve_had_no_time(shared_path, monkeypatch):
-    monkeypatch.setattr(estimate, "_SECONDS", 0)
-    monkeypatch.setattr(estimate, "_SHARE", 0)
+    monkeypatch.setattr(budget, "_SECONDS", 0)
+    monkeypatch.setattr(budget, "_SHARE", 0)
     # The state is exp(-m x), and the readings are those of m = 4.
     sensors = {f"at{n}": {"at": [n / 4], "measured": float(np.exp(-n)), "noise": 1e-4} for n in (1, 2)}
     fin = {

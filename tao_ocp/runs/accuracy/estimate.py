@@ -13,14 +13,14 @@ from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.storage import return_freed_memory
 from tao_ocp.fem.time_grid import TimeGrid
-from tao_ocp.parallel import Array, Comm, largest, total
+from tao_ocp.parallel import Array, Comm, total
 from tao_ocp.problem import MeshSpec, Problem
-from tao_ocp.problem.formulas.expr import SPACE
 from tao_ocp.problem.model import Level
 from tao_ocp.results import pictures
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.runs.accuracy import allowances
+from tao_ocp.runs.accuracy.budget import Replays
 from tao_ocp.runs.accuracy.finer import halved
 from tao_ocp.runs.accuracy.origin import started_from, stored_fields
 from tao_ocp.runs.accuracy.own_terms import error_of_start, gains_in_space, gains_in_time
@@ -31,9 +31,6 @@ from tao_ocp.runs.model import Model
 from tao_ocp.runs.tasks import simulation
 
 Record = dict[str, Any]
-# An estimate may take this share of the solve's time, or so many seconds.
-_SHARE, _SECONDS = 0.25, 2.0
-_SECONDS_TO_LOCATE = 1e-5
 # A replay's steps need only be far more exact than the errors that it is to find.
 _STEP_ACCURACY = 1e-7
 
@@ -144,13 +141,13 @@ class Estimate:
         return gains_in_space(self.solution), gains_in_time(self.solution)
 
     def record(
-        self, summary: Record, curves: Mapping[str, Array], stored: Callable[[], StoredResult], seconds: float | None
+        self, summary: Record, curves: Mapping[str, Array], stored: Callable[[], StoredResult], replays: Replays
     ) -> Record:
-        """Within the time that is allowed after a solve of these `seconds`, if they are given."""
+        """The summary's `accuracy`, from these replays, and otherwise from residuals."""
         model, solution, comm = self.model, self.solution, self.model.comm
         base = excesses_of(model, solution)
         own = violations(base, model.where.grid)
-        split, in_space = self._affordable(seconds)
+        split = replays.split
         return_freed_memory()
         reference = Reference.of({}, summary, curves, own)
         space = Error()
@@ -160,7 +157,7 @@ class Estimate:
             reference = replace(reference, fields=multiplier)
             with self._trying():
                 time = self._replayer.in_time(model, solution, self._level, reference, split, weight_of(summary))
-        if in_space:
+        if replays.in_space:
             finer = replace(self._level, mesh=halved(self._level.mesh, model.where.space.uncut, self.geometry))
             with self._trying(), closing(stored()) as origin:
                 space = self._replayer.in_space(finer, origin, own)[0]
@@ -185,34 +182,6 @@ class Estimate:
                 for name in amounts.keys() & record.get(kind, {}).keys():
                     record[kind][name]["allowed"] = amounts[name]
         return record
-
-    def _affordable(self, seconds: float | None) -> tuple[int, bool]:
-        """Into how many parts a replay splits the steps, if there is one; and whether another halves the cells.
-
-        Their times are foreseen from this run's. For dG(0), four parts tell errors of the first order from the rest.
-        """
-        model, problem, mesh = self.model, self.model.problem, self.model.where.mesh
-        stated, accuracy = problem.equation, problem.accuracy
-        values = (boundary.value.expr for boundary in problem.boundaries if boundary.value)
-        # The weighted residuals know nothing of these.
-        beyond = self.geometry or stated.lumped or stated.stabilise or any(value.variables & SPACE for value in values)
-        is_regular = self.solution.chosen.trial.functional.is_regular
-        wanted = bool(beyond or not is_regular or problem.constraints or self.solution.stages is None)
-        if seconds is None:
-            return 2, wanted or bool(accuracy and accuracy.state)
-        first, *later = model.sweeps.seconds
-        # Twice the steps to assemble and to take, and about a sweep's time for the residuals and the comparison.
-        reading = model.seconds["sensors"]
-        in_time = 2 * (model.seconds["assembly"] + min([first, *later]) + reading) + first
-        in_time *= not model.where.grid.steady
-        growth, meshing = 2**mesh.dim, model.seconds["mesh"]
-        in_space = growth * (model.seconds["assembly"] + first + _SECONDS_TO_LOCATE * mesh.nodes.local) + 2 * meshing
-        in_space += reading
-        allowed = max(_SHARE * largest(model.comm, seconds), _SECONDS)
-        in_time, in_space = (largest(model.comm, part) for part in (in_time, in_space))
-        on_finer_mesh = wanted and in_time + in_space <= allowed
-        ample = model.where.grid.theta == 1 and 2 * in_time + in_space * on_finer_mesh <= _SECONDS
-        return 4 if ample else 2 * (in_time <= allowed), on_finer_mesh
 
 
 def _added(in_space: Array, in_time: Array, base: Array) -> Array:
