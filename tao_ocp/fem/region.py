@@ -23,8 +23,13 @@ ON_AXIS = "lies on the axis x = 0, where a round body has no surface"
 _PATCH_POINTS = 32_768
 # Compiled loops make few temporaries, and are so quick that the calls to them count.
 _COMPILED_PATCH_POINTS = 131_072
-# In space-time nodes.
+# In space-time nodes, summed over the sweeps.
 _COMPILED_FROM = 100_000
+
+
+def repays_compiling(where: SpaceTime, sweeps: int) -> bool:
+    """Whether loops that run on every step of so many sweeps save more than the compiler's time."""
+    return where.nodes.total * where.grid.steps * sweeps >= _COMPILED_FROM
 
 
 class Region:
@@ -125,10 +130,10 @@ class Region:
         """Those on which the formulas' integrals may be other than zero."""
         return self._support(formulas).patches(degree)
 
-    def patches(self, degree: int, *, with_corners: bool = False, every_step: bool = False) -> Iterator[Patch]:
-        """Patches that serve `every_step` get compiled loops, where the work repays the compiler's time."""
+    def patches(self, degree: int, *, with_corners: bool = False, sweeps: int = 0) -> Iterator[Patch]:
+        """Patches that serve every step of some `sweeps` get compiled loops, where that pays."""
         space = self.where.space
-        compiled = every_step and space.nodes.total * self.where.grid.steps >= _COMPILED_FROM
+        compiled = repays_compiling(self.where, sweeps)
         for block, numbers in zip(self.blocks, self.numbers, strict=True):
             element = rule(block.shape, degree + space.radial_power, with_corners)
             size = (_COMPILED_PATCH_POINTS if compiled else _PATCH_POINTS) // len(element.weights)
