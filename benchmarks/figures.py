@@ -14,9 +14,9 @@ from typing import NamedTuple
 import measure
 from groups.registry import COMPARISONS, GROUPS
 
-SUBJECTS = ("speed", "baselines", "sturdiness", "general", "accuracy", "one_solver")
+SUBJECTS = ("speed", "baselines", "sturdiness", "general", "accuracy", "one_solver", "large")
 _AGAINST = """also measure each row with the code of this git revision, in this environment, and print the ratios of the
-figures and of the seconds that their runs took. The groups platen, platen-nonlinear and twins are measured once, and
+figures and of the seconds that their runs took. The groups that compare with a baseline are measured once, and
 divide by this revision's times instead of the checkout's"""
 
 

@@ -34,6 +34,11 @@ def peer_large() -> Iterator[Row]:
 
 
 @group
+def peer_cube() -> Iterator[Row]:
+    yield against("dolfinx-adjoint", "dolfinx_bench_cube.py", "bench-cube", (32, 32), 100)
+
+
+@group
 def scipy_script() -> Iterator[Row]:
     yield against("the SciPy script", "scipy_bench_heat.py", "bench-heat", (128, 128), 8)
 

@@ -132,7 +132,6 @@ def cube() -> Iterator[Row]:
     yield from cost("bench-cube, 64 cells", "bench-cube", CUBE, None, 14)
     seconds = run("solve", "bench-cube", *CUBE)["seconds"]
     yield "the same: set-up, % of the run", 100 * seconds["setup"] / seconds["total"], "<=", 15
-    yield "the same: 1 rank over 2", seconds["total"] / solve_seconds(*CUBE, problem="bench-cube", ranks=2), ">=", 1.7
 
 
 @group

@@ -15,6 +15,11 @@ def target_shape(x: Array, y: Array) -> Array:
     return np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) * np.exp(2 * x) / 6
 
 
+def target_in_cube(x: Array, y: Array, z: Array) -> Array:
+    """The same for `bench-cube`."""
+    return target_shape(x, y) * np.sin(np.pi * z)
+
+
 def target_amplitudes(steps: int) -> Array:
     """The target's factor in time, as the mean of each step's two ends."""
     levels = np.sin(np.pi * np.linspace(0, 1, steps + 1))

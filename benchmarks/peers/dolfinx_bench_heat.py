@@ -12,20 +12,20 @@ import ufl
 from mpi4py import MPI
 
 
-def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) -> None:
+def optimise(cells: int, steps: int, *, dim: int, options: common.Options, record: protocol.Record) -> None:
     """Tape one simulation, then minimise."""
-    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    mesh = create(MPI.COMM_SELF, *[cells] * dim)
     space = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
     state, old, control = (dolfinx_adjoint.Function(space) for _ in range(3))
     controls = [dolfinx_adjoint.Function(space) for _ in range(steps)]
     step = dolfinx.fem.Constant(mesh, 1 / steps)
     amplitude = dolfinx_adjoint.Constant(mesh, 0.0)
-    target = amplitude * common.tabulate(mesh, data.target_shape)
+    target = amplitude * common.tabulate(mesh, data.target_shape if dim == 2 else data.target_in_cube)
 
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     residual = ((trial - old) / step - control) * test
     residual += ufl.inner(ufl.grad(trial + old), ufl.grad(test)) / 2
-    options = common.MUMPS if mumps else common.CHOLESKY
     problem = dolfinx_adjoint.LinearProblem(
         *ufl.system(residual * ufl.dx),
         u=state,
@@ -43,10 +43,13 @@ def optimise(cells: int, steps: int, *, mumps: bool, record: protocol.Record) ->
         objective += dolfinx_adjoint.assemble_scalar(cost)
         dolfinx_adjoint.assign(state, old)
 
-    curvature = data.ALPHA / (steps * cells**2)
+    curvature = data.ALPHA / (steps * cells**dim)
     common.minimise(objective, controls, bounds=data.BOUNDS, curvature=curvature, record=record)
 
 
 if __name__ == "__main__":
     args = common.parse_arguments(__doc__, size=data.SIZE)
-    protocol.measure(lambda record: optimise(args.cells, args.steps, mumps=args.mumps, record=record), args.optimum)
+    solver = common.MUMPS if args.mumps else common.CHOLESKY
+    protocol.measure(
+        lambda record: optimise(args.cells, args.steps, dim=2, options=solver, record=record), args.optimum
+    )

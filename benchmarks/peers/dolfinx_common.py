@@ -37,6 +37,9 @@ CHOLESKY: Options = MUMPS | {
     "ksp_reuse_preconditioner": True,
 }
 
+# The same in 3D, where PETSc's own factorisation has no dense blocks to be quick with.
+SUPERNODAL: Options = MUMPS | {"pc_type": "cholesky", "ksp_reuse_preconditioner": True}
+
 # A replay starts Newton at the last evaluation's state, where only an absolute tolerance can be met.
 NEWTON = {"snes_linesearch_type": "none", "snes_atol": 1e-10, "snes_error_if_not_converged": True}
 
@@ -56,16 +59,17 @@ def quadrilaterals(cells: int) -> tuple[dolfinx.mesh.Mesh, dolfinx.fem.FunctionS
 
 def zero_on_boundary(space: dolfinx.fem.FunctionSpace) -> dolfinx.fem.DirichletBC:
     """The homogeneous Dirichlet condition."""
-    space.mesh.topology.create_connectivity(1, 2)
+    dim = space.mesh.topology.dim
+    space.mesh.topology.create_connectivity(dim - 1, dim)
     facets = dolfinx.mesh.exterior_facet_indices(space.mesh.topology)
-    return dolfinx.fem.dirichletbc(0.0, dolfinx.fem.locate_dofs_topological(space, 1, facets), space)
+    return dolfinx.fem.dirichletbc(0.0, dolfinx.fem.locate_dofs_topological(space, dim - 1, facets), space)
 
 
 def tabulate(mesh: dolfinx.mesh.Mesh, formula: Callable[..., Any]) -> dolfinx_adjoint.Function:
-    """`formula(x, y)` at the quadrature points of `dx`, so that no sweep evaluates it again."""
+    """A formula of the coordinates at the quadrature points of `dx`, so that no sweep evaluates it again."""
     element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=DEGREE)
     values = dolfinx_adjoint.Function(dolfinx.fem.functionspace(mesh, element))
-    values.interpolate(lambda points: formula(points[0], points[1]))
+    values.interpolate(lambda points: formula(*points[: mesh.topology.dim]))
     return values
 
 
@@ -79,7 +83,7 @@ def minimise(
 ) -> None:
     """L-BFGS-B on the taped objective.
 
-    `curvature` is alpha × step × cell size², the control cost's second derivative in one unknown. Dividing
+    `curvature` is alpha × step × cell volume, the control cost's second derivative in one unknown. Dividing
     by it gives SciPy the L2 gradient of J/alpha, since the mesh is uniform (boundary nodes apart).
     """
     pyadjoint.pause_annotation()

@@ -72,9 +72,7 @@ def _farthest(where: SpaceTime, expr: Expr, owner: object, levels: Array | None)
     if not expr.variables <= {*VARIABLES} or ("state" in expr.variables and levels is None):
         return most
     region = Region(where, getattr(owner, "on", None), facets=isinstance(owner, Boundary)).lumped()
-    patches = (
-        list(region.patches(PRODUCT_DEGREE, sweeps="state" in expr.variables)) if expr.variables - {"t"} else []
-    )
+    patches = list(region.patches(PRODUCT_DEGREE, sweeps="state" in expr.variables)) if expr.variables - {"t"} else []
     samplers = [Sampler(where, formula, patch.points) for patch in patches]
     for level in range(int(where.grid.steady), where.grid.steps + 1) if expr.variables & {"t", "state"} else (0,):
         time = float(where.grid.times[level])

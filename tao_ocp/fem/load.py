@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.fem.patch import Axis
 from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
@@ -54,6 +55,7 @@ class Load:
         return np.dot(self._factors[step], self._vectors)
 
 
+@logged("OcpAssembly")
 def _by_term(region: Region, terms: list[Formula], weight: Formula, test: Axis) -> tuple[Array, Array]:
     where = region.where
     local, gram = np.zeros((len(terms), where.nodes.local)), np.zeros((len(terms), len(terms)))
@@ -68,6 +70,7 @@ def _by_term(region: Region, terms: list[Formula], weight: Formula, test: Axis) 
     return _owned_rows(region, local), summed(where.comm, gram)
 
 
+@logged("OcpAssembly")
 def _by_step(region: Region, formula: Formula, weight: Formula, test: Axis) -> tuple[Array, Array]:
     where = region.where
     nodes, steps = where.nodes, where.grid.steps

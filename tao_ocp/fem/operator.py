@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.fem.forms import Form, element_matrices, local_matrix
 from tao_ocp.fem.matrix import Matrix
 from tao_ocp.fem.sampler import time_means
@@ -76,6 +77,7 @@ class Operator:
         always = at(0)
         return lambda step: always
 
+    @logged("OcpAssembly")
     def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:
         local = local_matrix(self._where.nodes.local, element_matrices(forms, step))
         local.eliminate_zeros()

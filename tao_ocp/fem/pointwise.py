@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from tao_ocp.events import logged
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, MergedPatch, NodalPatch
@@ -172,6 +173,7 @@ class PointwiseTerms:
         """Functions in rows, as `Derivative.project` takes them."""
         return np.ascontiguousarray(self.where.nodes.expand(basis).T)
 
+    @logged("OcpAssembly")
     def assemble(self, parts: Parts) -> sparse.csr_matrix:
         """Over this rank's nodes."""
         pattern, places = self._layout

@@ -92,6 +92,4 @@ def join_parts(
             for b in blocks
         ]
 
-    return Mesh(
-        comm, points[order], depths[order].astype(np.int8), numbering, renumbered(cells), renumbered(facets), table, h
-    )
+    return Mesh(comm, points[order], depths[order], numbering, renumbered(cells), renumbered(facets), table, h)

@@ -90,12 +90,13 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
     if kind.stiffness_ratio < (_GEOMETRIC_STIFFNESS if is_nested else _ALGEBRAIC_STIFFNESS):
         return [one_level, sturdy]
     # Over-relaxing saves up to an eighth of the iterations, but is safe only for a positive definite matrix.
-    algebraic = _ALGEBRAIC | ({"mg_levels_pc_sor_omega": "1.3"} if positive else {})
+    algebraic = _ALGEBRAIC | {"mg_levels_pc_sor_omega": "1.3" if positive else "1"}
+    geometric = _GEOMETRIC | {"mg_levels_pc_sor_omega": "1.2" if positive else "1"}
     if not is_nested:
         return [krylov | algebraic, one_level, sturdy]
     # The coarsest mesh may be of any size. A small one gets a single level of this, which is a factorisation.
     coarsest = {f"mg_coarse_{name}": value for name, value in algebraic.items()}
-    return [krylov | _GEOMETRIC | coarsest, one_level, sturdy]
+    return [krylov | geometric | coarsest, one_level, sturdy]
 
 
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}

@@ -17,7 +17,7 @@ COARSEST_NODES = 1000
 
 
 def prolongations(space: Space, fixed: Indices) -> list[PETSc.Mat]:
-    """To each level from the next coarser one, the finest first. The coarser ones lack the `fixed` nodes. Collective."""
+    """To each level from the next coarser one, the finest first. Only that has the `fixed` nodes. Collective."""
     comm = space.comm
     depths = space.mesh.depths[: space.nodes.owned]
     is_free = np.ones(len(depths), dtype=bool)

@@ -32,11 +32,11 @@ class StepMatrix:
         solves: int,
         transposed: bool = False,
         lags: bool = False,
-        recurring: bool = False,
+        recycles: bool = False,
     ) -> None:
-        """One that `lags` behind the true matrix needs no exact factors. `recurring` solutions are recycled."""
+        """One that `lags` behind the true matrix needs no exact factors. One that `recycles` starts from old solutions."""
         self._prefix = prefix
-        self._recurring = recurring
+        self._recurring = recycles and solves > 1
         self._equation, self._transposed, self._solves = equation, transposed, solves
         self._mesh = mesh = equation.where.mesh
         self._rough = lags and mesh.nodes.total >= _ROUGH_FROM * mesh.comm.size
@@ -146,7 +146,7 @@ class StepMatrix:
             self._configure()
 
     def _kind(self, symmetric: bool, trace: float) -> SystemKind:
-        """Conduction adds nothing to the sum of all entries, so that sum tells the mass, also of a nonlinear capacity."""
+        """Conduction adds nothing to the sum of all entries, so that tells the mass, also a nonlinear one."""
         mesh = self._mesh
         grid = self._equation.where.grid
         mass_diagonal = total(mesh.comm, self.apply(np.ones(mesh.nodes.owned)).sum()) * 2 / (mesh.dim + 2)

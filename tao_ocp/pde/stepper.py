@@ -46,9 +46,9 @@ class Stepper:
         self._where = where = equation.where
         lags = equation.nonlinear is not None and not where.grid.steady
         solves = sweeps * where.grid.steps
-        self.matrix = StepMatrix(
-            equation, prefix, solves=solves, transposed=transposed, lags=lags, recurring=solves > 1
-        )
+        # While a field is optimised, its loads have too many shapes for old solutions to repay their reading.
+        recycles = sweeps == 1 or not equation.inputs.fields
+        self.matrix = StepMatrix(equation, prefix, solves=solves, transposed=transposed, lags=lags, recycles=recycles)
         self.level = np.zeros(where.owned)
         """The solution at the current time level, which `advance` moves on."""
         self.linear_iterations = self.linear_solves = 0

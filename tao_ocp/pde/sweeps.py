@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from tao_ocp.errors import StateError
+from tao_ocp.events import logged
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.equation import DiscreteEquation
@@ -52,6 +53,7 @@ class Sweeps:
             matrix.assemble(0, 1 / (grid.theta * grid.sizes[0]), linearisation.by_stage if linearisation else None)
         return matrix
 
+    @logged("OcpState")
     @np.errstate(all="ignore")
     def state(self, choice: Choice, accuracy: float, near: Array | None = None, steps: int = 0) -> Array:
         """The state at all levels, or after some `steps`. `near` is close to it, and gives the steps their guesses."""
@@ -92,6 +94,7 @@ class Sweeps:
             raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")
         return levels
 
+    @logged("OcpTangent")
     @np.errstate(all="ignore")
     def tangent(self, state: Array, loads: Loads, accuracy: float, choice: Choice | None = None) -> Array:
         """The derivative of the levels `state` in the direction of these loads."""
@@ -141,30 +144,33 @@ class Sweeps:
         predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
         stepper.level[:] = 0
         carry = None
-        for index in reversed(range(grid.steps)):
-            step, by_old = Step(index, loads(index), accuracy / self._strictness), None
-            if linearisation := self.equation.linearised_along(state, index, choice):
-                step.slope = linearisation.by_stage
-                if curved is not None:
-                    first, tangent = curved
-                    by_stage, by_old = linearisation.curvature(first[index], tangent[index], grid.stage(tangent, index))
-                    step.load -= by_stage
-            carry = plus(carry, self.equation.with_capacity_jump(index, stepper.level, jumps(index)))
-            if carry is not None:
-                step.load += carry / (theta * grid.sizes[index])
-                carry = None if theta == 1 else carry * ((theta - 1) / theta)
-            before = None if near is None else near[index]
-            step.guess = predictor.guess(before) if stepper.iterates else None
-            stage = (1 - theta) * stepper.level
-            with np.errstate(all="ignore"):
-                stepper.advance(step)
-            stage += stepper.level if theta == 1 else theta * stepper.level
-            if linearisation and linearisation.by_old is not None:
-                carry = plus(carry, -grid.sizes[index] * plus(linearisation.by_old.apply(stage, True), by_old))  # type: ignore[operator]
-            if step.guess is not None:
-                predictor.record(stage, before)
-            self.on_step("adjoint", grid.steps - index, grid.steps)
-            yield index, stage
+        with logged("OcpAdjoint"):
+            for index in reversed(range(grid.steps)):
+                step, by_old = Step(index, loads(index), accuracy / self._strictness), None
+                if linearisation := self.equation.linearised_along(state, index, choice):
+                    step.slope = linearisation.by_stage
+                    if curved is not None:
+                        first, tangent = curved
+                        by_stage, by_old = linearisation.curvature(
+                            first[index], tangent[index], grid.stage(tangent, index)
+                        )
+                        step.load -= by_stage
+                carry = plus(carry, self.equation.with_capacity_jump(index, stepper.level, jumps(index)))
+                if carry is not None:
+                    step.load += carry / (theta * grid.sizes[index])
+                    carry = None if theta == 1 else carry * ((theta - 1) / theta)
+                before = None if near is None else near[index]
+                step.guess = predictor.guess(before) if stepper.iterates else None
+                stage = (1 - theta) * stepper.level
+                with np.errstate(all="ignore"):
+                    stepper.advance(step)
+                stage += stepper.level if theta == 1 else theta * stepper.level
+                if linearisation and linearisation.by_old is not None:
+                    carry = plus(carry, -grid.sizes[index] * plus(linearisation.by_old.apply(stage, True), by_old))  # type: ignore[operator]
+                if step.guess is not None:
+                    predictor.record(stage, before)
+                self.on_step("adjoint", grid.steps - index, grid.steps)
+                yield index, stage
         self.count += 1
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.storage import return_freed_memory
@@ -114,6 +115,7 @@ class CoarseModel:
                 return 0.0
         return growth
 
+    @logged("OcpSmallModel")
     def inverse(self, freedom: Sequence[Any]) -> Callable[[Array, Array], None]:
         """What finds the step x = freedom · (residual - T x), for flags or shares at the sites of each part.
 

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.errors import StateError
+from tao_ocp.events import logged
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, anywhere, summed
@@ -81,6 +82,7 @@ class SmallModel:
         own = [source.coupling.transposed(step, function) for function in self.projection.functions]
         return np.hstack(self._where.comm.allgather(np.reshape(own, (self.size, len(source.unknown.measures)))))
 
+    @logged("OcpSmallModel")
     def linearise(self, trial: Trial, curvature: Curvature, spans: int) -> Chain:
         """With the nonlinear terms projected on so many `spans` of time. Raises StateError."""
         self._trial = trial

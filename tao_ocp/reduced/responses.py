@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, summed
@@ -42,6 +43,7 @@ def expected_size(functional: Functional) -> int:
     return min(nodes, 2 * loads + 40 if functional.where.grid.steps > 1 else loads)
 
 
+@logged("OcpBasis")
 def response_basis(trial: Trial, sizes: Sequence[Array]) -> Basis:
     """Unknowns that act pointwise are probed with random changes, of each of these `sizes` in turn. Collective."""
     functional = trial.functional

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.objective.evaluation import MeshEvaluation
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, anywhere, total
@@ -35,6 +36,7 @@ def basis_limit(functional: Functional, *, enlarged: bool = False) -> int:
     return enlarged_limit(*size, where.comm.size, budget) if enlarged else usual_limit(*size, budget)
 
 
+@logged("OcpBasis")
 def wave_basis(at: MeshEvaluation, *, enlarged: bool) -> Basis:
     """The equation's responses to long waves, and to local loads. It needs no hierarchy of meshes. Collective."""
     trial = at.trial

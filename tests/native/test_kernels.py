@@ -1,12 +1,14 @@
 import itertools
+import os
 import shutil
 
 import numpy as np
 import pytest
-from solving import sized, solve
+from mpi4py import MPI
+from solving import saved, sized, solve
 
 from tao_ocp.fem import region
-from tao_ocp.native.compiler import library
+from tao_ocp.native.compiler import built, library
 from tao_ocp.native.quadrature import Quadrature, quickest_quadrature
 
 needs_compiler = pytest.mark.skipif(shutil.which("cc") is None, reason="needs a C compiler")
@@ -57,7 +59,64 @@ def test_a_library_is_built_once_and_then_needs_no_compiler(cache, monkeypatch):
     assert small_library()
     monkeypatch.setenv("PATH", "")
     assert small_library()
-    assert [path.suffix for path in cache.iterdir()] == [".so"]
+    assert len(list(cache.glob("*/*.so"))) == 1
+
+
+@needs_compiler
+def test_a_truncated_library_is_built_again(cache, tmp_path, monkeypatch):
+    assert small_library()
+    # The damage is done to a copy, as this process has mapped the first.
+    shutil.copytree(cache, tmp_path / "copy/kernels")
+    monkeypatch.setenv("TAO_OCP_CACHE", str(tmp_path / "copy"))
+    (damaged,) = tmp_path.glob("copy/kernels/*/*.so")
+    size = damaged.stat().st_size
+    os.truncate(damaged, size // 3)
+    assert small_library().interpolate
+    assert [path.stat().st_size for path in tmp_path.glob("copy/kernels/*/*.so")] == [size]
+
+
+@needs_compiler
+def test_the_cache_needs_neither_links_nor_locks(cache, monkeypatch):
+    def refuse(*_):
+        raise OSError("not on this file system")
+
+    monkeypatch.setattr(os, "link", refuse)
+    monkeypatch.setattr("fcntl.flock", refuse)
+    assert small_library()
+    assert len(list(cache.glob("*/*.so"))) == 1
+
+
+@needs_compiler
+@pytest.mark.mpi
+@pytest.mark.three_ranks
+def test_one_rank_compiles_for_all(cache, shared_path, monkeypatch):
+    counting = saved(shared_path, "cc", f'case "$*" in *-shared*) echo >> {shared_path}/calls ;; esac\nexec cc "$@"\n')
+    monkeypatch.setenv("CC", f"sh {counting}")
+    monkeypatch.setenv("TAO_OCP_CACHE", str(shared_path / "shared"))
+    assert all(MPI.COMM_WORLD.allgather(small_library() is not None))
+    assert (shared_path / "calls").read_text() == "\n"
+
+
+# It stands in for Intel's compiler: it has that one's macro, and fast-math unless it is given that one's option.
+INTEL = """fast=-ffast-math
+for word; do
+    shift
+    case $word in -fp-model=precise) fast= ;; -static-intel) ;; *) set -- "$@" "$word" ;; esac
+done
+exec cc -D__INTEL_LLVM_COMPILER "$@" $fast
+"""
+
+
+@needs_compiler
+@pytest.mark.parametrize("compiler", ["cc -ffast-math", "sh intel"])
+def test_a_compiler_with_fast_math_still_sees_nan(cache, tmp_path, monkeypatch, compiler):
+    (tmp_path / "intel").write_text(INTEL)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CC", compiler)
+    code = built("nan", "volatile double zero; int sees(void) { double x = zero / zero; return x != x; }")
+    assert code.sees() == 1
+    tiny = np.finfo(float).tiny
+    assert tiny / 2 > 0
 
 
 @needs_compiler
@@ -70,7 +129,7 @@ def test_an_unusable_cache_is_passed_over(cache):
 def test_a_broken_compiler_gives_no_library_and_leaves_nothing(cache, monkeypatch, compiler):
     monkeypatch.setenv("CC", compiler)
     assert small_library() is None
-    assert not list(cache.iterdir())
+    assert [path.name for path in cache.glob("*/*")] == ["lock"]
 
 
 @needs_compiler

@@ -131,7 +131,7 @@ def test_iterative_solvers_give_the_direct_result(monkeypatch, ratio, equation):
         monkeypatch.setattr(linear_solver, name, 0)
     monkeypatch.setattr(linear_solver, "_MULTIGRID_STIFFNESS", ratio)
     iterative = solve("bench-cube", settings)
-    assert iterative["linear_solver"]["method"].endswith("bjacobi" if ratio else "gamg")
+    assert iterative["linear_solver"]["method"].endswith("bjacobi" if ratio else " mg")
     assert iterative["objective"] == pytest.approx(direct["objective"], rel=1e-8)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.events import logged
 from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Trial
@@ -148,6 +149,7 @@ class Subproblem:
         self._price = _FIRST_PRICE * self.reach
         self.is_convex = self._quadratic.is_convex
 
+    @logged("OcpSmallModel")
     def solve(self, values: Array, allowances: Array, radius: float, expected: float, aim: Aim = Aim.BEST) -> Step:
         """For these values of the constraints, each of which may be passed by its allowance."""
         self._values = values

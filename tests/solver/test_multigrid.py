@@ -1,0 +1,137 @@
+"""Geometric multigrid and recycled first guesses, against direct solves."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from solving import problem_of, saved, simulate, solve
+
+from tao_ocp.pde import linear_solver, multigrid
+from tao_ocp.runs.model import Model
+
+pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
+
+BLOCKS = """SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 1, 1, 0.5};
+Box(2) = {0, 0, 0.5, 1, 1, 0.5};
+BooleanFragments{ Volume{:}; Delete; }{}
+Physical Volume("below") = {1};
+Physical Volume("above") = {2};
+Physical Surface("base") = Surface In BoundingBox{-1, -1, -0.1, 2, 2, 0.1};
+"""
+CUBE = [[0, 0, 0], [1, 1, 1]]
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """Multigrid, on meshes that are small enough for a test."""
+
+    def switch():
+        monkeypatch.setattr(linear_solver, "_DIRECT_2D", 0)
+        monkeypatch.setattr(linear_solver, "_DIRECT_3D", 0)
+        monkeypatch.setattr(linear_solver, "_DIRECT_3D_SUPERNODAL", 0)
+        monkeypatch.setattr(linear_solver, "_GEOMETRIC_STIFFNESS", 0)
+        monkeypatch.setattr(multigrid, "COARSEST_NODES", 20)
+
+    return switch
+
+
+def heated(mesh, on="zmin", **more):
+    """A steady body, whose objective measures its state."""
+    return {
+        "mesh": mesh,
+        "equation": {"source": "1 + sin(5*x + 3*y)"},
+        "boundary": [{"on": on, "value": 0}],
+        "control": {"space": "P1"},
+        "objective": {"target": "x", "alpha": 1e-3},
+    } | more
+
+
+def blocks(folder, conductance):
+    mesh = {"file": saved(folder, "blocks.geo", BLOCKS), "size": 0.45, "refine": 2}
+    return heated(mesh, "base", contact=[{"between": ["below", "above"], "conductance": conductance}])
+
+
+def assert_agrees(document, iterative, most_iterations):
+    direct = simulate(document)
+    iterative()
+    summary = simulate(document)
+    solver = summary["linear_solver"]
+    assert direct["linear_solver"]["method"].startswith("preonly") and solver["method"].endswith("with mg")
+    assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
+    assert 0 < solver["iterations"] <= most_iterations
+
+
+@pytest.mark.parametrize(
+    ("mesh", "on"),
+    [
+        ({"box": CUBE, "cells": 16}, "zmin"),
+        ({"box": CUBE, "cells": [15, 13, 17]}, "boundary"),
+        ({"box": CUBE, "cells": 3, "refine": 2, "element": "Q1"}, "zmax"),
+        ({"box": [[0, 0], [1, 1]], "cells": 63}, "xmax"),
+        ({"vertices": [[0, 0], [1, 0.1], [0.9, 0.8], [0, 1]], "size": 0.05, "refine": 2, "element": "Q1"}, "boundary"),
+    ],
+    ids=["even", "odd", "hexahedra", "triangles", "refined"],
+)
+def test_multigrid_finds_the_direct_solution(mesh, on, iterative):
+    assert_agrees(heated(mesh, on), iterative, 18)
+
+
+@pytest.mark.parametrize("conductance", [1e-3, 10])
+def test_the_coarse_levels_jump_at_a_contact(shared_path, conductance, iterative):
+    assert_agrees(blocks(shared_path, conductance), iterative, 22)
+
+
+@pytest.mark.parametrize("element", ["P1", "Q1"])
+def test_a_prolongation_keeps_a_linear_function(element, iterative):
+    iterative()
+    corners = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.2, 0.3, 1]]
+    mesh = {"vertices": corners, "size": 0.5, "refine": 2, "element": element}
+    space = Model(problem_of(heated(mesh, "boundary")), MPI.COMM_WORLD, optimise=False).where.space
+    owned = slice(space.nodes.owned)
+    linear = space.mesh.points[owned] @ [1.0, -2.0, 3.0]
+    found = multigrid.prolongations(space, np.zeros(0, int))
+    assert found
+    for level, prolongation in enumerate(found):
+        coarse, fine = prolongation.createVecs()
+        coarse.array[:] = linear[space.mesh.depths[owned] > level]
+        prolongation.mult(coarse, fine)
+        assert fine.array == pytest.approx(linear[space.mesh.depths[owned] >= level], abs=1e-13)
+
+
+def test_an_optimum_with_flow_and_radiation_is_that_of_direct_solves(iterative):
+    settings = {"mesh.cells": 8, "time.steps": 4, "equation.convection": [2, 1, 0], "equation.reaction": "9*state^3"}
+    direct = solve("bench-cube", settings)
+    iterative()
+    summary = solve("bench-cube", settings)
+    assert summary["linear_solver"]["method"] == "fgmres with mg"
+    assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
+
+
+def test_rough_hessians_cost_a_stiff_problem_no_iterations(iterative):
+    settings = {"mesh.cells": 8, "time.steps": 6, "objective.alpha": 1e-7}
+    direct = solve("bench-cube", settings)
+    iterative()
+    summary = solve("bench-cube", settings)
+    assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
+    assert summary["iterations"] <= direct["iterations"] + 1
+
+
+SWITCHED = {"mesh.cells": 10, "time.steps": 40, "time.scheme": "dg0", "control.initial": "x * sin(900*t*t)"}
+
+
+def test_a_simulation_recycles_its_steps(iterative, monkeypatch):
+    direct = simulate("bench-cube", SWITCHED)
+    iterative()
+    recycled = simulate("bench-cube", SWITCHED)
+    monkeypatch.setattr(linear_solver, "_RECYCLED", 1)
+    plain = simulate("bench-cube", SWITCHED)
+    assert recycled["objective"] == pytest.approx(direct["objective"], rel=1e-9)
+    assert recycled["linear_solver"]["iterations"] < plain["linear_solver"]["iterations"] / 2
+
+
+def test_a_solver_that_recycles_still_hands_over_to_a_direct_one(iterative):
+    direct = simulate("bench-cube", SWITCHED)
+    iterative()
+    summary = simulate("bench-cube", SWITCHED | {"solver.petsc": {"state_ksp_max_it": 2}})
+    assert not summary["linear_solver"]["method"].startswith("cg")
+    assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
