@@ -39,6 +39,7 @@ def run_gmsh(
     unit: str | None = None,
     join: bool = False,
     sizes: tuple[Any, Any] | None = None,
+    parameters: tuple[tuple[str, float], ...] = (),
 ) -> tuple[bytes, dict[str, Any]]:
     """Mesh a file or the text of a script, or just convert a mesh. Returns it as MSH 4.1, and what was noticed.
 
@@ -46,6 +47,7 @@ def run_gmsh(
     """
     request = {
         "unit": unit,
+        "parameters": parameters,
         "join": join,
         "name_bodies": generate and isinstance(source, Path) and source.suffix.lower() not in (".geo", ".msh"),
         "generate": generate,

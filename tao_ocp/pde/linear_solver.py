@@ -101,7 +101,7 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
 
 _SMOOTHER = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": "1", "mg_levels_pc_type": "sor"}
 _ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_threshold": "0", "pc_gamg_coarse_eq_limit": "500"} | _SMOOTHER
-_GEOMETRIC = {"pc_type": "mg", "pc_mg_galerkin": "both"} | _SMOOTHER
+_GEOMETRIC = {"pc_type": "mg"} | _SMOOTHER
 _SCHWARZ = {
     "ksp_type": "gmres",
     "ksp_gmres_restart": "200",
@@ -139,9 +139,12 @@ def configure(
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.getPC().setType("none")
         ksp.setOperators(matrix)
-        if PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type") == "mg":
+        is_geometric = PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type") == "mg"
+        if is_geometric:
             _set_levels(ksp.getPC(), prolongations())
-        ksp.setFromOptions()
+        # The levels have no other matrices, also where it is the user who asks for them.
+        with default_options(ksp.getOptionsPrefix(), {"pc_mg_galerkin": "both"} if is_geometric else {}):
+            ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
 

@@ -34,7 +34,7 @@ class StepMatrix:
         lags: bool = False,
         recycles: bool = False,
     ) -> None:
-        """One that `lags` behind the true matrix needs no exact factors. One that `recycles` starts from old solutions."""
+        """One that `lags` behind the true matrix needs no exact factors. One that `recycles` keeps solutions."""
         self._prefix = prefix
         self._recurring = recycles and solves > 1
         self._equation, self._transposed, self._solves = equation, transposed, solves

@@ -98,7 +98,15 @@ def test_a_prolongation_keeps_a_linear_function(element, iterative):
         assert fine.array == pytest.approx(linear[space.mesh.depths[owned] >= level], abs=1e-13)
 
 
-def test_an_optimum_with_flow_and_radiation_is_that_of_direct_solves(iterative):
+def test_a_user_who_asks_for_multigrid_gets_the_levels(monkeypatch):
+    monkeypatch.setattr(multigrid, "COARSEST_NODES", 20)
+    document = heated({"box": CUBE, "cells": 12})
+    summary = simulate(document, {"solver.petsc": {"state_pc_type": "mg"}})
+    assert summary["objective"] == pytest.approx(simulate(document)["objective"], rel=1e-9)
+    assert summary["linear_solver"]["method"] == "fgmres with mg" and summary["linear_solver"]["iterations"] <= 15
+
+
+def test_an_optimum_with_flow_and_a_reaction_is_that_of_direct_solves(iterative):
     settings = {"mesh.cells": 8, "time.steps": 4, "equation.convection": [2, 1, 0], "equation.reaction": "9*state^3"}
     direct = solve("bench-cube", settings)
     iterative()
