@@ -11,10 +11,12 @@ from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import together
-from tao_ocp.problem import MeshSpec, Problem
+from tao_ocp.problem import MeshSpec, Problem, Unknown
+from tao_ocp.problem.formulas.traversal import walk
 from tao_ocp.problem.model import Level
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.runs.accuracy.origin import started_from
+from tao_ocp.runs.helpers import with_tight_helpers
 from tao_ocp.runs.model import Model
 
 # On fewer nodes, a second set-up and a second small model cost what the saved sweeps would.
@@ -32,7 +34,13 @@ def coarser_problem(model: Model, functional: Functional) -> Problem | None:
     spec = _coarser(model.problem.mesh)
     if spec is None or mesh.dim < 3 or mesh.nodes.total < _FEWEST_NODES or not functional.acting_pointwise:
         return None
-    return model.problem.on(Level(spec))
+    return None if any(map(_starts_from_data, model.problem.unknowns)) else model.problem.on(Level(spec))
+
+
+def _starts_from_data(unknown: Unknown) -> bool:
+    """Such a guess, as from an earlier result, may be better than a coarser mesh can hold."""
+    formulas = unknown.initial if isinstance(unknown.initial, tuple) else (unknown.initial,)
+    return any(node.op == "data" for formula in formulas for node in walk(formula.expr))
 
 
 def _coarser(spec: MeshSpec) -> MeshSpec | None:
@@ -49,7 +57,9 @@ def search_from(path: Path, model: Model, driver: Driver) -> Search:
     return_freed_memory()
     with closing(together(model.comm, lambda: StoredResult(path))) as stored:
         guessed = Unknowns(model.where.quietly(), started_from(model.problem, stored).unknowns)
-        twins = dict(zip(model.unknowns.each, guessed.each, strict=True))
-        search = Search(driver.point_of(lambda part: twins[part.unknown].guess(part.index)))
+        # The helpers come last, and have no twins.
+        twins = dict(zip(model.unknowns.each, guessed.each, strict=False))
+        values = with_tight_helpers(model, lambda part: twins.get(part.unknown, part.unknown).guess(part.index))
+        search = Search(driver.point_of(values))
         search.first_terms = stored.summary["first_guess_terms"]
     return search

@@ -29,8 +29,8 @@ from tao_ocp.results.folder import ResultFolder, in_plain_words
 from tao_ocp.results.recipe import recipe_of
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
-from tao_ocp.runs.accuracy.budget import affordable_replays, needed_replays
 from tao_ocp.results.units import Units
+from tao_ocp.runs.accuracy.budget import affordable_replays, needed_replays
 from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
 from tao_ocp.runs.accuracy.finer import curved_geometry
 from tao_ocp.runs.accuracy.fitted import bias_warnings
@@ -238,9 +238,10 @@ class _Run:
         driver = Driver(functional, method, settings.coarse, recorder)
         start = stored or self._options.start
         try:
-            search = (
-                stored_search(start, model, driver, whole=bool(stored)) if start else self._first_search(model, driver)
-            )
+            if start:
+                search = stored_search(start, model, driver, whole=bool(stored))
+            else:
+                search = self._first_search(model, driver)
         except StateError as error:
             raise at_first_guess(model, error) from None
         if self._options.resume:

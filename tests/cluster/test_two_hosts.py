@@ -38,9 +38,9 @@ def test_multigrid_on_two_hosts_gives_the_state_of_one_rank(tmp_path):
 
 
 def test_a_job_that_stops_on_two_hosts_is_resumed_there(tmp_path):
-    words = ("solve", *arguments_of("gmsh"), "--no-report", "-o", "out")
+    words = ("solve", *arguments_of("P1"), "--no-report", "-o", "out")
     stopped = program(*words, "--set", "solver.max_iterations=1", cwd=tmp_path, ranks=2)
     assert stopped.returncode == 3, stopped.stderr
     done = program(*words, "--resume", cwd=tmp_path, ranks=3)
     assert done.returncode == 0 and "resuming from" in done.stdout, done.stderr
-    assert summary_in(tmp_path / "out")["objective"] == pytest.approx(uninterrupted("gmsh")["objective"], rel=1e-3)
+    assert summary_in(tmp_path / "out")["objective"] == pytest.approx(uninterrupted("P1")["objective"], rel=1e-9)

@@ -1,10 +1,12 @@
 """What only a long run does: it starts from a coarser mesh, and answers before it estimates."""
 
+import csv
 import json
+import os
 
 import pytest
 from mpi4py import MPI
-from solving import problem_of, solve, tao_ocp
+from solving import problem_of, simulate, solve, tao_ocp
 
 from tao_ocp.checks import memory
 from tao_ocp.cli.conclusion import Conclusion
@@ -23,20 +25,42 @@ CONDUCTIVITY = {
 
 
 @pytest.mark.mpi
-def test_a_start_from_a_coarser_mesh_reaches_the_same_optimum_from_nearer(shared_path, monkeypatch):
+def test_a_solve_starts_at_the_optimum_of_a_coarser_mesh(shared_path, monkeypatch):
+    coarse = solve("conductivity-field", CONDUCTIVITY | {"mesh.cells": 4}, folder=shared_path / "coarse")
+    earlier = {"data.earlier": {"result": str(shared_path / "coarse"), "field": "m"}, "unknowns.m.initial": "earlier"}
+    start = simulate("conductivity-field", CONDUCTIVITY | earlier)
     cold = solve("conductivity-field", CONDUCTIVITY, folder=shared_path / "cold")
     monkeypatch.setattr(coarse_start, "_FEWEST_NODES", 700)
     warm = solve("conductivity-field", CONDUCTIVITY, folder=shared_path / "warm")
-    first = {}
-    for name in ("cold", "warm"):
-        heading, row, *_ = (shared_path / name / "history.csv").read_text().splitlines()
-        first[name] = float(row.split(",")[heading.split(",").index("objective")])
+    first = next(csv.DictReader((shared_path / "warm/history.csv").read_text().splitlines()))
+    assert float(first["objective"]) == pytest.approx(start["objective"], rel=1e-6)
     assert warm["objective"] == pytest.approx(cold["objective"], rel=1e-6)
-    assert first["warm"] - cold["objective"] < (first["cold"] - cold["objective"]) / 2
-    assert sum(warm["first_guess_terms"].values()) == pytest.approx(first["cold"], rel=0.5)
-    assert {path.name for path in (shared_path / "warm").iterdir()} == {
-        path.name for path in (shared_path / "cold").iterdir()
-    }
+    assert warm["first_guess_terms"] == pytest.approx(coarse["first_guess_terms"])
+    assert sorted(os.listdir(shared_path / "warm")) == sorted(os.listdir(shared_path / "cold"))
+
+    earlier["data.earlier"]["result"] = str(shared_path / "cold")
+    again = solve("conductivity-field", CONDUCTIVITY | earlier, folder=shared_path / "again")
+    assert sum(again["first_guess_terms"].values()) == pytest.approx(cold["objective"], rel=1e-6)
+
+
+COOLED = {
+    "mesh": {"box": [[0, 0, 0], [1, 1, 1]], "cells": 4, "refine": 1},
+    "time": {"end": 1, "steps": 4},
+    "equation": {"source": "20 * x"},
+    "boundary": [{"on": "boundary", "flux": "-film * state"}],
+    "unknowns": {"film": {"varies": "time", "lower": 0.1, "upper": 50, "initial": 20}},
+    "sensors": {"hottest": {"max": "state", "on": "domain"}},
+    "cost": [{"name": "peak", "of": "hottest", "when": "peak"}, {"name": "fan", "of": "film^2"}],
+}
+
+
+@pytest.mark.mpi
+def test_schedules_and_maxima_start_from_a_coarser_mesh_too(shared_path, monkeypatch):
+    cold = solve(COOLED, folder=shared_path)
+    monkeypatch.setattr(coarse_start, "_FEWEST_NODES", 700)
+    warm = solve(COOLED, folder=shared_path)
+    assert warm["objective"] == pytest.approx(cold["objective"], rel=1e-5)
+    assert warm["iterations"] < cold["iterations"]
 
 
 class Stop(Interrupts):
@@ -105,7 +129,7 @@ def test_a_replay_on_a_finer_mesh_keeps_to_the_memory_of_the_solve(shared_path, 
 def test_the_log_has_events_for_sweeps_assembly_and_the_small_model(tmp_path, ranks):
     sizes = ("--set", "mesh.cells=8", "--set", "time.steps=8", "--set", "solver.coarse=on")
     done = tao_ocp("solve", "bench-heat", *sizes, "--no-report", "-o", "out", "-log_view", cwd=tmp_path, ranks=ranks)
-    solving = done.stdout.partition("Event Stage 2: solve")[2].partition("Event Stage")[0]
+    solving = done.stdout.partition(": solve\n")[2].partition("Event Stage")[0]
     counts = {words[0]: int(words[1]) for words in map(str.split, solving.splitlines()) if words and "Ocp" in words[0]}
     sweeps = json.loads((tmp_path / "out/summary.json").read_text())["sweeps"]
     assert counts["OcpState"] + counts["OcpAdjoint"] + counts.get("OcpTangent", 0) == sweeps

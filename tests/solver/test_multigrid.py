@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 from solving import problem_of, saved, simulate, solve
 
+from tao_ocp.mesh import build
 from tao_ocp.pde import linear_solver, multigrid
 from tao_ocp.runs.model import Model
 
@@ -82,8 +83,9 @@ def test_the_coarse_levels_jump_at_a_contact(shared_path, conductance, iterative
 
 
 @pytest.mark.parametrize("element", ["P1", "Q1"])
-def test_a_prolongation_keeps_a_linear_function(element, iterative):
+def test_a_prolongation_keeps_a_linear_function(element, iterative, monkeypatch):
     iterative()
+    monkeypatch.setattr(build, "FEWEST_CELLS_PER_RANK", 0)
     corners = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.2, 0.3, 1]]
     mesh = {"vertices": corners, "size": 0.5, "refine": 2, "element": element}
     space = Model(problem_of(heated(mesh, "boundary")), MPI.COMM_WORLD, optimise=False).where.space

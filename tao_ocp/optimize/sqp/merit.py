@@ -16,9 +16,7 @@ from tao_ocp.parallel import Array, total
 _ALLOWANCE = 1e-3
 # A violation costs this multiple of what the objective gains by it, of which this share goes by the largest one.
 _SURCHARGE = 1.5
-import os
-
-_BY_LARGEST = float(os.environ.get("SH", 0.05))
+import os; _BY_LARGEST = float(os.environ.get('SH',0.05))
 # A step may pass the constraints by this share of what it can move them by.
 _STRAY = 0.1
 # Once a violation has been cut to this share, no step may bring it back.
