@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
+from tao_ocp.events import logged
 from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, MergedPatch, NodalPatch
@@ -24,6 +25,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import NOWHERE, Sampler, Values
 from tao_ocp.fem.scaled import Factor, MatrixPatch
 from tao_ocp.fem.sites import CornerSites, PatchSites
+from tao_ocp.fem.space import pairs_in
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, summed
@@ -195,6 +197,7 @@ class PointwiseTerms:
         """Functions in rows, as `Derivative.project` takes them."""
         return np.ascontiguousarray(self.where.nodes.expand(basis).T)
 
+    @logged("OcpAssembly")
     def assemble(self, parts: Parts) -> sparse.csr_matrix:
         """Over this rank's nodes."""
         pattern, places = self._layout
@@ -212,14 +215,14 @@ class PointwiseTerms:
         """The pairs of nodes that the terms couple, and where the element matrices on these corners go among them."""
         size = self.where.nodes.local
         corners = [patch.corners for patch in self._by_patch if not isinstance(patch, MatrixPatch)]
-
-        def pairs(nodes: Any) -> Any:
-            return (nodes[:, :, None].astype(np.int64) * size + nodes[:, None, :]).ravel()
-
-        keys = np.unique(np.concatenate([np.zeros(0, np.int64), *(np.unique(pairs(nodes)) for nodes in corners)]))
-        pattern = sparse.csr_matrix((np.ones(len(keys)), np.divmod(keys, max(size, 1))), shape=(size, size))
-        found = ((id(nodes), keys.searchsorted(pairs(nodes))) for nodes in corners)
-        return pattern, {key: (int(places.min()), (places - places.min()).astype(np.int32)) for key, places in found}
+        pattern = pairs_in(corners, size)
+        numbers = sparse.csr_matrix((np.arange(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+        layout = {}
+        for nodes in corners:
+            rows, columns = np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :])
+            places = np.asarray(numbers[rows.ravel(), columns.ravel()]).ravel()
+            layout[id(nodes)] = int(places.min()), (places - places.min()).astype(np.int32)
+        return pattern, layout
 
 
 def _is_symmetric(term: Term) -> bool:
