@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form
-from tao_ocp.fem.operator import Operator
+from tao_ocp.fem.operator import Entries, Operator
 from tao_ocp.fem.patch import Patch
 from tao_ocp.fem.reference import DATA_DEGREE, PRODUCT_DEGREE, lowest_mass_eigenvalue
 from tao_ocp.fem.region import Region
@@ -29,6 +29,9 @@ class Coupling(Protocol):
     def load(self, step: int, values: Array) -> Array: ...
 
     def transposed(self, step: int, nodal: Array) -> Array: ...
+
+    def entries(self, step: int) -> Entries:
+        """With a row for each node and a column for each site."""
 
 
 class FieldSpace(ABC):
@@ -141,6 +144,15 @@ class _NodalCoupling:
     def transposed(self, step: int, nodal: Array) -> Array:
         return self._space.at_sites(self._operator.apply(step, nodal, not self._symmetric))
 
+    def entries(self, step: int) -> Entries:
+        where = self._space.where
+        holders = np.concatenate(where.comm.allgather(where.nodes.start + self._space.region.nodes))
+        sites = np.full(where.nodes.total, -1)
+        sites[holders] = np.arange(len(holders))
+        rows, nodes, values = self._operator.entries(step)
+        inside = sites[nodes] >= 0
+        return Entries(rows[inside], sites[nodes[inside]], values[inside])
+
 
 class SampledSpace(FieldSpace):
     """A space whose sites are orthogonal: each is some quadrature points of one cell or facet."""
@@ -213,6 +225,7 @@ class SampledCoupling:
 
     def __init__(self, space: SampledSpace, forms: Sequence[Form]) -> None:
         self._nodes = space.where.nodes
+        self._comm = space.where.comm
         self._varies = any("t" in form.coefficient.expr.variables for form in forms)
         regions = dict.fromkeys(form.region for form in forms)
 
@@ -236,6 +249,11 @@ class SampledCoupling:
 
     def transposed(self, step: int, nodal: Array) -> Array:
         return self.matrix(step) @ self._nodes.expand(nodal)  # type: ignore[no-any-return]
+
+    def entries(self, step: int) -> Entries:
+        matrix = self.matrix(step).tocoo()
+        first = sum(self._comm.allgather(matrix.shape[0])[: self._comm.rank])
+        return Entries(self._nodes.global_ids[matrix.col], first + matrix.row, matrix.data)
 
 
 class CellwiseSpace(SampledSpace):

@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 
+from typing import Any, NamedTuple
 import numpy as np
+import scipy.sparse as sparse
 
 from tao_ocp.events import logged
 from tao_ocp.fem.forms import Form, element_matrices, local_matrix
@@ -13,6 +15,14 @@ from tao_ocp.fem.sampler import time_means
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula, constant, separate
+
+
+class Entries(NamedTuple):
+    """This rank's share of a sparse matrix, by the numbers of all ranks. Entries in one place add up."""
+
+    rows: Any
+    columns: Any
+    values: Array
 
 
 class Operator:
@@ -59,6 +69,15 @@ class Operator:
                 image *= factor
             result = image if result is None else result + image
         return np.zeros(len(values)) if result is None else result
+
+    def entries(self, step: int) -> Entries:
+        """Of its matrix, in the rows of the owned nodes."""
+        nodes = self._where.nodes
+        whole = sparse.csr_matrix((nodes.owned, nodes.total))
+        for factor, matrix in self.terms(step):
+            whole += factor * sparse.csr_matrix(matrix.petsc.getValuesCSR()[::-1], whole.shape)
+        entries = whole.tocoo()
+        return Entries(nodes.start + entries.row, entries.col, entries.data)
 
     def project(self, basis: Array, *, frozen: bool = True) -> Callable[[int], Array]:
         """On a reduced basis, by step. Parts that do not separate are `frozen` at mid-time, or else collective."""

@@ -51,6 +51,10 @@ class Evaluation(ABC):
         """The same choice under another penalty. A small model has none."""
         return self
 
+    def gauss_newton(self) -> Self:
+        """The same, with a Hessian that has no negative eigenvalue as long as the costs are convex."""
+        return self
+
     def site_gradient(self, part: Part, values: Array) -> Array:
         """The gradient of all but the L1 terms, at the sites of a part that has these values."""
         rest = part.lift(part.represent(self.gradient()[part.span]))
@@ -149,8 +153,7 @@ class MeshEvaluation(Evaluation):
         other._lagrangian = self._lagrangian if penalty is self.penalty else None
         return other
 
-    def gauss_newton(self) -> "MeshEvaluation":
-        """The same, with a Hessian that has no negative eigenvalue as long as the costs are convex."""
+    def gauss_newton(self) -> Self:
         other = copy.copy(self)
         other.curved = False
         return other

@@ -63,6 +63,9 @@ class Functional:
         is_priced = all(price.curvature > 0 for price in goals.prices.values())
         self.is_regular = is_priced and not self.pointwise and not goals.is_pointwise
         """Whether all unknowns have a quadratic price, and all but the equation's own nonlinearity is assembled."""
+        is_linear = not (self.equation.nonlinear or self.acting_pointwise)
+        self.is_linear_quadratic = is_linear and goals.is_quadratic
+        """Whether the objective is at most quadratic in the unknowns, and the constraints are linear."""
         # Scales and a fit's covariance need the values themselves.
         fields = self.unknowns.fields if compact and is_priced and not goals.misfit else ()
         sources = filter(None, map(self._nodal_source, fields))
@@ -243,11 +246,15 @@ class Trial:
     def direct_curvature(self, weights: Array, step: int) -> sparse.csr_matrix:
         """With its transpose, the second derivative by a step's variables of the pointwise costs, so weighted."""
         goals = self._goals
-        assembly = Assembly()
         weights = np.append(weights * self.counted[step], np.zeros(goals.outputs - len(weights)))
-        for sample in self.taken(step).outputs if weights.any() else ():
-            sample.add_curvatures(assembly, weights)
-        return assembly.matrix(goals.variables, goals.variables)
+
+        def make() -> sparse.csr_matrix:
+            assembly = Assembly()
+            for sample in self.taken(step).outputs if weights.any() else ():
+                sample.add_curvatures(assembly, weights)
+            return assembly.matrix(goals.variables, goals.variables)
+
+        return self.kept(("curvature", *weights[: len(goals.costs)]), step, make)
 
     def residual(self, step: int, *, by_state: bool) -> list[Sample]:
         return self.functional.blocks.samples(self.choice, step, self.variables(step), by_state=by_state)

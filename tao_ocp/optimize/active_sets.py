@@ -101,6 +101,9 @@ class ActiveSets:
         held = iterate.at.penalty and replace(iterate.at.penalty, sides=self._sides)
         iterate.at = iterate.at.moved_to(values).with_penalty(held)
         step = self._solve(iterate, self._pieces, 0.0, enough)
+        if step.indefinite:
+            # Far from the optimum the equation's curvature may be negative. That of the costs alone still gives a step.
+            step = self._solve(replace(iterate, at=iterate.at.gauss_newton()), self._pieces, 0.0, enough)
         if step.indefinite or step.broke_down:
             raise StateError("the problem is not convex for these active sets")
         iterate.point += step.vector

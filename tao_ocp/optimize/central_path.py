@@ -6,10 +6,12 @@ some twenty steps whatever the active sets do, and hold about thirty copies of t
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from tao_ocp.errors import StateError
 from tao_ocp.mesh.capacity import machine_memory
 from tao_ocp.objective.coordinates import rows_of
 from tao_ocp.objective.evaluation import MeshEvaluation
@@ -19,20 +21,35 @@ from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.interior_point import Bounds, InteriorPoint, Solver
 from tao_ocp.optimize.newton_system import NewtonSystem, conjugate_gradients
-from tao_ocp.optimize.preconditioner import for_barriers
+from tao_ocp.optimize.preconditioner import exact, for_barriers
 from tao_ocp.parallel import Array, anywhere, summed, total
+from tao_ocp.reduced.steady_system import NotConvex, SteadySystem, can_be_factorised
 
 COPIES = 30
 
 # The start keeps away from the unknowns' bounds by this share of their range, or of their typical size if that is less.
 _OF_RANGE = 0.1
 _OF_SIZE = 0.7
+_ON_BOUND = 1e-6
 # The residuals that predictor and corrector may leave, over the root of the gap.
 _ROUGH_FORCING = 0.3
 _FORCING = 0.1
 _MOST_ITERATIONS = 300
 # A step aims at no less than this share of the gap, as its direction is not exact.
 _LEAST_AIM = 0.01
+# Without convexity, nor at less than this share of what the gradient still promises.
+_OF_UNBALANCED = 0.1
+# With exact factors, a much smaller residual costs only an iteration or two.
+_OF_EXACT = 1e-3
+_MOST_EXACT_ITERATIONS = 12
+# The shift of the Newton matrix, over the objective's size for steps of a typical size: its first value, its factors up and down, and its limit.
+_FIRST_SHIFT = 1e-3
+_SHIFT_UP = 5.0
+_SHIFT_DOWN = 3.0
+_LARGEST_SHIFT = 1e10
+# A step is halved until the Lagrangian rises above its model by no more than this share of what is at stake.
+_FAITHFUL = 0.4
+_MOST_HALVINGS = 30
 
 
 def has_room(functional: Functional) -> bool:
@@ -75,6 +92,8 @@ class CentralPath:
         self._rates = rates[self._kinked]
         self._heights = np.abs(self.values[self._kinked])
         self._cuts = np.cumsum([len(self._own), len(self._rows), len(self._kinked)])
+        self._shift = 0.0
+        self._is_exact = not coarse.is_unwanted and can_be_factorised(at.functional)
         self.duals = self._start(max(at.size, self.at.size) if gap is None else gap, is_centred=gap is not None)
 
     @property
@@ -91,14 +110,82 @@ class CentralPath:
         room = self._rows.room(at.trial.values) if at else self._parts(self.duals.slack)[1]
         return total(self._comm, self._parts(self.duals.multiplier)[1] @ room)
 
+    def own_gap(self) -> float:
+        """By how much the unknowns' own inequalities, and what their multipliers leave of the gradient, may hide a gain.
+
+        Unlike a price, these tell how far away the optimum is only together with the unknowns' typical sizes.
+        """
+        own, rows, over, under = self._parts(self.duals.slack * self.duals.multiplier)
+        return total(self._comm, own.sum() + over.sum() + under.sum()) + self._unbalanced()
+
+    def snapped(self, near: float) -> Array:
+        """The values, with those on a bound or a kink that are so `near` to it, relative to their typical size."""
+        values = self.values.copy()
+        values[self._kinked] *= np.abs(values[self._kinked]) > near * self.typical[self._kinked]
+        return self._coordinates.unknowns.snapped(values, near * self.typical)
+
     def advance(self) -> float:
         """Take a step, and return its length."""
-        self.duals.softness = self._softness()
-        (step, rise), length = self.duals.advance(self._room(), self._factorised)
+        duals = self.duals
+        duals.softness = self._softness()
+        if not self._coordinates.is_priced:
+            self.typical = self._typical_sizes(self.at, known=True)
+        if self._shift:
+            # Without convexity the barriers must not fade before the gradient does, or the steps jam at the bounds.
+            duals.least_aim = min(max(_LEAST_AIM, _OF_UNBALANCED * self._unbalanced() / duals.gap), 1.0)
+        self._shift /= _SHIFT_DOWN
+        self._shift_unit = self.at.size / total(self._comm, self._weights @ self.typical**2)
+        self._steady: SteadySystem | None = None
+        while True:
+            try:
+                (step, rise), length = duals.advance(self._room(), self._factorised, shorten=self._faithful_length)
+                break
+            except NotConvex:
+                self._shift = max(_SHIFT_UP * self._shift, 0.0 if self._shift else _FIRST_SHIFT)
+                if self._shift > _LARGEST_SHIFT:
+                    raise np.linalg.LinAlgError from None
         self.values = self.values + length * step
         self._heights += length * rise
-        self.at = self._latest.moved_to(rows_of(self.values)).with_penalty(None)
+        self.at = self._reached.with_penalty(None)
         return length
+
+    def _unbalanced(self) -> float:
+        on_own, _, over, under = self._parts(self.duals.multiplier)
+        at = self.at.with_penalty(Penalty.of_multipliers(self.at.functional.goals, self.multipliers()))
+        residual = self._weights * at.site_gradients(self.values) + self._own.forces(on_own)
+        residual[self._kinked] += over - under
+        return total(self._comm, np.abs(residual * self._is_free) @ self.typical)
+
+    def _faithful_length(self, move: tuple[Array, Array], length: float) -> float:
+        """The part of a step for which the equation has a solution, and on which the quadratic model holds."""
+        step = move[0]
+        functional = self.at.functional
+        is_checked = not (functional.is_regular or functional.is_linear_quadratic)
+        if is_checked:
+            multipliers = self.multipliers()
+            at = self.at.with_penalty(Penalty.of_multipliers(functional.goals, multipliers))
+            slope = total(self._comm, (self._weights * at.site_gradients(self.values)) @ step)
+            bend = total(self._comm, at.lagrangian.hessian(step, at.accuracy.hessian) @ step)
+            shifted = total(self._comm, self._shift * self._shift_unit * self._weights @ step**2)
+        for halvings in range(_MOST_HALVINGS):
+            with suppress(StateError):
+                self._reached = self._latest.moved_to(rows_of(self.values + length * step))
+                if not is_checked:
+                    return length
+                rise = self._smooth_value(self._reached, multipliers) - self._smooth_value(at, multipliers)
+                error = rise - length * slope - length**2 * bend / 2
+                at_stake = length * abs(slope) + length**2 * shifted + self.duals.gap * length
+                if error <= _FAITHFUL * at_stake + at.noise:
+                    self._shift = max(self._shift, _FIRST_SHIFT * bool(halvings)) * 2**halvings
+                    return length
+            length /= 2
+        raise np.linalg.LinAlgError
+
+    def _smooth_value(self, at: MeshEvaluation, multipliers: Array) -> float:
+        """Of the Lagrangian, without the L1 terms."""
+        trial = at.trial
+        l1_terms = self._coordinates.price(trial.lowered)[1]
+        return float(trial.objective - l1_terms + total(self._comm, multipliers @ trial.values))
 
     def _start(self, gap: float, *, is_centred: bool) -> InteriorPoint:
         """Share the gap out evenly between the kinds of inequality, and within each by the measures."""
@@ -115,6 +202,9 @@ class CentralPath:
         share = np.concatenate(shares) / extents[kinds]
         room = self._room()
         margins = 0.1 * totals(share * np.abs(room))
+        # A start on its bound has no room that could tell the constraint's size.
+        sizes = np.repeat([limit.extent(self.at.trial.values) for limit in goals.limits], 2)
+        margins[3:] = np.where(margins[3:] > _ON_BOUND * sizes, margins[3:], _OF_RANGE * sizes)
         margins = np.where(margins > 0, margins, 0.1)
         share /= max(np.count_nonzero(extents), 1)
         products = gap * share
@@ -124,7 +214,7 @@ class CentralPath:
             slack = np.where(room > 0, larger, softness * products / np.where(larger > 0, larger, 1))
         else:
             # Values that are all inside stay so.
-            slack = np.abs(room) + (margins * (totals(1.0 * (room <= 0)) > 0))[kinds]
+            slack = np.abs(room) + (margins * (totals(1.0 * (room <= _ON_BOUND * margins[kinds] * (kinds > 2))) > 0))[kinds]
         kinks = slice(self._cuts[1], None)
         self._heights += np.maximum(margins[2], 2 * self._parts(products)[2] / self._rates)
         slack[kinks] = self._room()[kinks]
@@ -160,7 +250,7 @@ class CentralPath:
         on_own, on_rows, over, under = self._parts(weights)
         stiffness = self._own.sums(on_own)
         stiffness[self._kinked] += 4 / (1 / over + 1 / under)
-        freedom = self._is_free / (1 + stiffness / self._weights)
+        freedom = self._is_free / (1 + stiffness / self._weights + self._shift * self._shift_unit)
         on_rows = self._rows.sums(on_rows)
         enough = math.sqrt(self.duals.gap)
         system: _BarrierSystem | None = None
@@ -170,7 +260,12 @@ class CentralPath:
             from_own, from_rows, from_over, from_under = self._parts(self.duals.multiplier + forces)
             penalty = self.penalty and replace(self.penalty, derivatives=(self._rows.forces(from_rows), on_rows))
             self._latest = at = self.at.with_penalty(penalty)
-            system = system or _BarrierSystem(at, freedom, self._coarse)
+            if system is None:
+                # The predictor's multipliers are zero, so the curvature is taken with the present ones.
+                curved = self.at.with_penalty(self.penalty and replace(penalty, derivatives=(self.multipliers(), on_rows)))
+                about = curved if self._is_exact else at
+                self._steady = self._steady or (SteadySystem(about) if self._is_exact else None)
+                system = _BarrierSystem(about, freedom, self._coarse, self._steady)
             # Each height is eliminated: the multipliers of its two inequalities must add up to its price.
             unpaid = from_over + from_under - self._rates
             barriers = self._own.forces(from_own)
@@ -188,28 +283,31 @@ class CentralPath:
 class _BarrierSystem:
     """The Newton system of one step, each of whose solves goes on from the last. Its unknown is step / freedom."""
 
-    def __init__(self, at: MeshEvaluation, freedom: Array, coarse: CoarseLevel) -> None:
+    def __init__(self, at: MeshEvaluation, freedom: Array, coarse: CoarseLevel, steady: SteadySystem | None) -> None:
         self._at = at
         self._freedom = freedom
         self._coarse = coarse
-        self._inverse = for_barriers(at, freedom, coarse.for_many_solves(at))
+        self._is_exact = steady is not None
+        self._inverse = exact(steady, at, freedom) if steady else for_barriers(at, freedom, coarse.for_many_solves(at))
         self._solution, self._met = np.zeros((2, len(freedom)))
         coarse.effort = 0
 
     def solve(self, force: Array, enough: float) -> Array:
-        """At negative curvature it starts anew with only the costs' own."""
+        """At negative curvature it starts anew with only the costs' own, unless new factors are as cheap."""
         coordinates = self._at.coordinates
         residual = force - self._met
         system = NewtonSystem(self._at, [self._freedom[part.span] for part in coordinates.parts], residual)
         enough = min(enough, 0.1 * math.sqrt(coordinates.pair(self._freedom * residual, residual)))
-        step = conjugate_gradients(system, self._inverse, 0.0, enough, lambda s: s.iterations >= _MOST_ITERATIONS)
+        enough *= _OF_EXACT if self._is_exact else 1.0
+        most = _MOST_EXACT_ITERATIONS if self._is_exact else _MOST_ITERATIONS
+        step = conjugate_gradients(system, self._inverse, 0.0, enough, lambda s: s.iterations >= most)
         self._coarse.effort += step.iterations
         self._solution += step.vector
         self._met = force - residual
         if not (step.indefinite or step.broke_down):
             return self._freedom * self._solution  # type: ignore[no-any-return]
-        if not self._at.curved:
-            raise np.linalg.LinAlgError
+        if self._is_exact or not self._at.curved:
+            raise NotConvex
         self._at = self._at.gauss_newton()
         self._solution[:] = self._met[:] = 0
         return self.solve(force, enough)

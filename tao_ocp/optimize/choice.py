@@ -13,6 +13,7 @@ from tao_ocp.optimize.central_path import has_room
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.responses import expected_size
+from tao_ocp.reduced.steady_system import can_be_factorised
 
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 INTERIOR_POINT = "interior-point"
@@ -62,7 +63,7 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
     unknowns = functional.unknowns
     is_variational = any(field.stated.space == "variational" for field in unknowns.fields)
     l1_parts = [part for part in functional.coordinates.parts if part.threshold]
-    if l1_parts and method not in ("auto", "sqp", "newton"):
+    if l1_parts and method not in ("auto", "sqp", "newton", INTERIOR_POINT):
         cause = f"{method} cannot handle a cost on an absolute value, which is not smooth"
         raise input_error(key, cause, 'use "newton"')
     if is_variational and (free := [u.stated for u in unknowns.each if not functional.goals.prices[u].curvature]):
@@ -71,8 +72,6 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
         raise input_error(free[0].key, "needs a cost on its square beside a variational control", 'or use space = "P0"')
     if method == INTERIOR_POINT and (cause := _against_barriers(functional)):
         raise input_error(key, f"{method} {cause}", 'use "auto"')
-    # SQP knows an absolute value only by its slope, which will do for an unknown of one sign.
-    has_kink = anywhere(functional.comm, any(map(_may_change_sign, l1_parts)))
     if method == "sqp" and is_variational:
         raise input_error(key, "a variational control needs Newton's method", 'use "newton"')
     work = _work_of_sqp(functional)
@@ -81,15 +80,15 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
         raise input_error(key, cause, 'use "auto"')
     if method != "auto":
         return method
-    if is_variational or has_kink or (l1_parts and functional.is_regular):
+    if not functional.is_regular and _needs_barriers(problem, functional, work):
+        return INTERIOR_POINT
+    if is_variational or _has_l1_kink(functional) or (l1_parts and functional.is_regular):
         return "newton"
     if functional.is_regular:
         return _for_regular(problem, functional, work)
     # These leave the Hessian far from the costs' direct curvature, by which conjugate gradients go.
     is_hard = problem.constraints or problem.measurements or _is_bounded(functional)
-    is_linear_programme = not functional.coordinates.is_priced and not functional.pointwise
-    limit = _POSSIBLE if is_linear_programme else _AFFORDABLE
-    return "sqp" if unknowns.count <= _FEW_VALUES or (is_hard and work <= limit) else "newton"
+    return "sqp" if unknowns.count <= _FEW_VALUES or (is_hard and work <= _AFFORDABLE) else "newton"
 
 
 def is_affordable(functional: Functional, *, anyway: bool) -> bool:
@@ -110,13 +109,32 @@ def _for_regular(problem: Problem, functional: Functional, work: float) -> str:
         return "newton"
     if work > _AFFORDABLE:
         separable = all(source.separable for source in functional.equation.inputs.fields)
-        suits = separable and not _against_barriers(functional)
+        suits = separable and bool(problem.constraints) and not _against_barriers(functional)
         return INTERIOR_POINT if suits and _is_stiff(functional) else "newton"
     on_boundary = all(field.space and field.space.region.kind == "facets" for field in fields)
     if not fields or (on_boundary and (has_exact_bounds or work <= _CHEAP)):
         return "sqp"
     bounded = has_exact_bounds or _is_bounded(functional)
     return "sqp" if bounded and _is_stiff(functional) else "newton"
+
+
+def _needs_barriers(problem: Problem, functional: Functional, work: float) -> bool:
+    """Whether a field is too large for SQP, and so loosely held that active sets would cycle."""
+    goals = functional.goals
+    # One that no cost of its own curves is at a bound, or at zero, nearly everywhere.
+    is_bang_bang = any(not goals.prices[u].curvature and u not in functional.read_pointwise for u in goals.prices)
+    is_steady = can_be_factorised(functional)
+    is_large = work > (_CHEAP if is_steady else _AFFORDABLE) or (is_bang_bang and _has_l1_kink(functional))
+    is_wanted = (is_bang_bang and not problem.measurements) or (is_steady and bool(goals.limits))
+    # A field of coefficients is far from convex, and one shift for all its values would make the steps creep.
+    are_loads = all(field not in functional.acting_pointwise for field in functional.unknowns.fields)
+    return is_large and is_wanted and are_loads and not _against_barriers(functional)
+
+
+def _has_l1_kink(functional: Functional) -> bool:
+    """Collective. Whether an unknown with an L1 price may change its sign."""
+    l1_parts = (part for part in functional.coordinates.parts if part.threshold)
+    return anywhere(functional.comm, any(map(_may_change_sign, l1_parts)))
 
 
 def _work_of_sqp(functional: Functional) -> float:
@@ -149,10 +167,9 @@ def _against_barriers(functional: Functional) -> str:
     """Collective. Why the interior-point method cannot take this problem, if it cannot."""
     goals = functional.goals
     finite = anywhere(functional.comm, np.isfinite(goals.lower).any() or np.isfinite(goals.upper).any())
-    if not finite or goals.penalties.any():
-        return "needs [state_bounds] or a [[constraint]] with a finite bound and no fixed penalty"
-    if not functional.coordinates.is_priced:
-        return "needs a cost on the square of each unknown, such as a positive objective.alpha"
+    has_l1 = any(price.threshold for price in goals.prices.values())
+    if not (finite or has_l1 or _is_bounded(functional)) or goals.penalties.any():
+        return "needs a finite bound or a cost on an absolute value, and no constraint with a fixed penalty"
     return "" if has_room(functional) else "holds thirty copies of the unknowns, for which memory is short"
 
 

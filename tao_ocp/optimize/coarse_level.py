@@ -52,6 +52,7 @@ class CoarseLevel:
         self.model: CoarseModel | None = None
         self.status = "off" if mode == "off" else "not needed"
         self.mode = mode
+        self.is_unwanted = mode == "off"
         self.gain = 1.0
         """The factor by which the last step cut the residual, if that was a full one. The method sets it."""
         self.effort = 0

@@ -53,10 +53,17 @@ class InteriorPoint:
         """The sum of the products."""
         return total(self.comm, self.slack @ self.multiplier)
 
-    def advance(self, room: Array, factorise: Callable[[Array], Solver], yielding: Values = 0.0) -> tuple[Any, float]:
+    def advance(
+        self,
+        room: Array,
+        factorise: Callable[[Array], Solver],
+        yielding: Values = 0.0,
+        shorten: Callable[[Any, float], float] = lambda step, length: length,
+    ) -> tuple[Any, float]:
         """Take one step. Returns that of x, and the length at which the caller is to take it.
 
         `factorise` takes the weights. `yielding` is a softness in them alone, which limits the condition number.
+        `shorten` may cut the length that the inequalities allow.
         """
         slack = self.slack
         multiplier = self.multiplier
@@ -93,7 +100,7 @@ class InteriorPoint:
             if not other.longest > 1.01 * move.longest:
                 break
             move = other
-        length = min(1.0, _TO_BOUNDARY * move.longest)
+        length = shorten(move.step, min(1.0, _TO_BOUNDARY * move.longest))
         self.slack = slack + length * move.slack
         self.multiplier = multiplier + length * move.multiplier
         return move.step, length

@@ -23,7 +23,7 @@ from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.method import Iterate, MeshIterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.nested import step_to_coarse_optimum
 from tao_ocp.optimize.newton_system import NewtonStep, add_scaled, conjugate_gradients
-from tao_ocp.optimize.normal_map import Pieces, linearised, projected, root_for
+from tao_ocp.optimize.normal_map import Pieces, is_free, linearised, on_piece, pressed_pieces, projected, root_for
 from tao_ocp.optimize.preconditioner import MASS_ERROR, for_active_sets
 from tao_ocp.parallel import Array
 from tao_ocp.reduced.coarse import CoarseModel
@@ -34,6 +34,8 @@ _LOOSEST_FORCING = 0.1
 _PATIENCE = 6
 # Without prices, nothing else limits a step. It is in the unknowns' scales, and follows the steps that are taken.
 _FIRST_RADIUS = 2.0
+# A site within this share of the radius from a bound counts as on it.
+_NEAR_BOUND = 1e-2
 # Sweeps need only be this accurate beside the optimality. Whatever that does, they gain a digit an iteration.
 _ROUGH_SWEEPS = 1e-6
 # The duality gap bounds the control's squared error. This is small enough to tell the sets, and above the rounding.
@@ -92,7 +94,7 @@ class Newton:
             if until_damped and is_damped:
                 return None
             try:
-                step = self._solve(iterate, None, forcing, 0.3 * tolerance * reference)
+                step = self._descent_step(iterate, forcing, 0.3 * tolerance * reference)
             except StateError:
                 step = _gradient_step(iterate)
             # The last step's sweeps would have to be repeated if they were rough.
@@ -113,6 +115,19 @@ class Newton:
             forcing = min(loosest, gain**1.5)
             if isinstance(self._level, CoarseLevel):
                 self._level.gain = gain
+
+    def _descent_step(self, iterate: Iterate, forcing: float, enough: float) -> NewtonStep:
+        """Newton's step for the normal map or, without prices, for the sites that are not pressed against a bound."""
+        if self._scales is None:
+            return self._solve(iterate, None, forcing, enough)
+        near = _NEAR_BOUND * min(self._radius, 1.0) * self._scales.at(iterate.at.trial.vector)
+        pieces = pressed_pieces(iterate.at, iterate.point, near)
+        step = self._solve(iterate, pieces, forcing, enough)
+        for part, piece in pieces.items():
+            if not part.threshold:
+                own = iterate.point[part.span]
+                step.vector[part.span] = np.where(is_free(piece), step.vector[part.span], on_piece(part, own, piece) - own)
+        return step
 
     def _solve(self, iterate: Iterate, pieces: Pieces | None, forcing: float, enough: float) -> NewtonStep:
         system = partial(linearised, iterate.at, iterate.point, pieces)

@@ -49,6 +49,27 @@ def root_for(at: Evaluation, values: Rows) -> Array:
     return at.coordinates.vector(root)
 
 
+def pressed_pieces(at: Evaluation, point: Array, near: Array) -> Pieces:
+    """Bertsekas's (1982) active sets: the sites `near` to a bound that the gradient presses against.
+
+    It moves the point onto its projection. Without a price, its distance from a bound would mean nothing, and a step
+    of the normal map need not lead downhill. An L1 term keeps the pieces that the point lies on.
+    """
+    pieces = {}
+    for part in at.coordinates.parts:
+        own = point[part.span]
+        pieces[part] = piece_of(part, own)
+        if not part.threshold:
+            own[:] = part.project(own)
+            lower, upper = part.bounds()
+            slopes = at.site_gradient(part, own)
+            reach = np.minimum(near[part.span], np.abs(slopes))
+            is_low = (slopes > 0) & (own - lower <= reach)
+            is_high = ((slopes < 0) & (upper - own <= reach)) | (lower >= upper)
+            pieces[part] = np.where(is_high, 2, np.where(is_low, -2, 1)).astype(np.int8)
+    return pieces
+
+
 def piece_of(part: Part, values: Array) -> Any:
     lower, upper = part.bounds()
     shrunk = shrink(values, part.threshold)

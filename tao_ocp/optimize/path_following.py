@@ -10,7 +10,7 @@ from tao_ocp.optimize.central_path import CentralPath
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.method import GAP, NO_GAP, MeshIterate, Monitor, Outcome, Progress, Stop
 from tao_ocp.optimize.penalty_path import DWARFING, Weighting
-from tao_ocp.parallel import maxima
+from tao_ocp.parallel import Array, maxima
 
 # The constraints give way by this share of their tolerance at the largest multiplier. That caps their stiffness.
 _GIVE = 0.5
@@ -32,11 +32,13 @@ def follow_central_path(
     """
     goals = coarse.functional.goals
     accuracy = iterate.at.accuracy
-    gap = iterate.at.gap(iterate.values)
+    iterate.reaches = np.array([limit.extent(iterate.at.trial.values) or 1.0 for limit in goals.limits])
+    # Without prices, only the path itself can tell the gap.
+    gap = iterate.at.gap(iterate.values) if coarse.is_priced else 1.0
     progress = Progress(iterate, iterate.optimality()[0], moved=False)
-    weighting = Weighting(iterate.at.trial)
+    weighting = Weighting(iterate.at.trial, iterate.reaches) if goals.limits else None
     start = iterate.at
-    if not iterate.on_path and start.trial.violations.any():
+    if weighting and not iterate.on_path and start.trial.violations.any():
         # A penalty as stiff as the objective tells what the first guess's violation is worth.
         start = start.with_penalty(weighting.penalty(weighting.first_weight(start) or 1.0))
     first_size = start.size
@@ -56,11 +58,9 @@ def follow_central_path(
         try:
             if path is None:
                 weight, first_gap = iterate.on_path or (np.inf, None)
-                path = CentralPath(start, coarse, weighting.penalty(weight), first_gap)
+                path = CentralPath(start, coarse, weighting and weighting.penalty(weight), first_gap)
                 del start
-            densities = np.abs(path.multipliers() / goals.measures)
-            most = maxima(goals.comm, [limit.of(densities).max(initial=0) for limit in goals.limits])
-            path.penalty = weighting.penalty(float((most / (weighting.factors * _GIVE * iterate.tolerances())).max()))
+            path.penalty = weighting and _yielding(weighting, path, iterate.tolerances())
             needed = replace(accuracy, gradient=max(accuracy.gradient, _ROUGH_SWEEPS * gap))
             path.at = path.at.with_penalty(None, needed)
             lengths.append(path.advance())
@@ -69,6 +69,14 @@ def follow_central_path(
         except (StateError, np.linalg.LinAlgError):
             return Outcome(progress.optimality, Stop.STALLED, gap)
         bounds.append(least)
+
+
+def _yielding(weighting: Weighting, path: CentralPath, tolerances: Array) -> Penalty:
+    """The penalty under which the constraints give way by a share of their tolerances."""
+    goals = weighting.goals
+    densities = np.abs(path.multipliers() / goals.measures)
+    most = maxima(goals.comm, [limit.of(densities).max(initial=0) for limit in goals.limits])
+    return weighting.penalty(float((most / (weighting.factors * _GIVE * tolerances)).max()))
 
 
 def _dead_end(
@@ -87,21 +95,20 @@ def _dead_end(
 
 def _follow(path: CentralPath, iterate: MeshIterate, rounding: float) -> tuple[float, float]:
     """Move the iterate to the path's point. Returns the least that a tolerable choice could cost, and the gap."""
-    assert path.penalty is not None
     at = path.at
     goals = at.functional.goals
     multipliers = path.multipliers()
     iterate.point[:] = path.values
-    iterate.on_path = path.penalty.weight, path.duals.gap
+    iterate.on_path = path.penalty.weight if path.penalty else 0.0, path.duals.gap
     iterate.at = at.with_penalty(Penalty.of_multipliers(goals, multipliers))
     allowed = iterate.tolerances()
     # The barriers leave a trace of a multiplier on every row.
     iterate.multipliers = multipliers * (goals.excesses(at.trial.values) >= -goals.spread(allowed))
     lagrangian = at.value - path.worth(at)
-    gain = iterate.at.gain(iterate.values)
+    gain = iterate.at.gain(iterate.values) if at.coordinates.is_priced else path.own_gap()
     rest = gain + path.worth()
     if rest <= GAP * at.size + at.noise + rounding:
-        iterate.point[:] = at.coordinates.unknowns.snapped(path.values, _ON_BOUND * path.typical)
+        iterate.point[:] = path.snapped(_ON_BOUND)
         iterate.evaluate()
         rest += max(iterate.at.value - path.worth(iterate.at) - lagrangian, 0.0)
     excused = float(goals.totals(multipliers).sum(axis=1) @ allowed)

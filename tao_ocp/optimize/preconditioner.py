@@ -13,6 +13,7 @@ from tao_ocp.objective.metric import DirectCurvature
 from tao_ocp.optimize.newton_system import Inverse, NewtonSystem
 from tao_ocp.parallel import Array
 from tao_ocp.reduced.coarse import CoarseModel
+from tao_ocp.reduced.steady_system import SteadySystem
 
 MASS_ERROR = 0.01
 
@@ -61,13 +62,27 @@ def for_barriers(at: MeshEvaluation, freedom: Array, model: CoarseModel | None) 
     """For any shares of freedom, in coordinates that are not nodal. It lumps the mass. Collective."""
     if model is None:
         return _identity
-    damping = 1 / (1 + freedom * (_unresolved(at, model) + model.stiffness() / _STIFFEST))
+    # The model gives a wide field a price, which one without any must take back.
+    unpriced = at.coordinates.vector(lambda part: not part.is_priced and part.unknown in model.wide_fields)
+    damping = 1 / (1 - freedom * unpriced + freedom * (_unresolved(at, model) + model.stiffness() / _STIFFEST))
     subtract_coarse = model.inverse([freedom[part.span] * damping[part.span] for part in at.coordinates.parts])
 
     def inverse(residual: Array, lowered: Array, out: Array) -> None:
         out[:] = residual
         subtract_coarse(damping * lowered, out)
         out *= damping
+
+    return inverse
+
+
+def exact(system: SteadySystem, at: MeshEvaluation, freedom: Array) -> Inverse:
+    """The same for a steady problem, from its sparse factors. Only a price's mass is lumped. Collective."""
+    weights = at.coordinates.weights()
+    compliance = np.divide(1, freedom, out=np.full(len(freedom), np.inf), where=freedom > 0)
+    step = system.inverse(weights * (compliance - at.coordinates.vector(lambda part: not part.is_priced)))
+
+    def inverse(residual: Array, lowered: Array, out: Array) -> None:
+        out[:] = np.divide(step(weights * residual), freedom, out=residual.copy(), where=freedom > 0)
 
     return inverse
 

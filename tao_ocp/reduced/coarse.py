@@ -54,6 +54,7 @@ class CoarseModel:
         self._model = model = SmallModel(functional, functions, (explicit, wide))
         self.size = model.size
         self.unknowns = [*explicit, *wide]
+        self.wide_fields = wide
         functions = model.projection.functions
         self._wide = [WideLoads(functional, field, functions) for field in wide]
         self._bounded = [np.ascontiguousarray(functions[:, c.nodes].T) for c in functional.goals.linear_limits]

@@ -14,6 +14,7 @@ from tao_ocp.parallel import Array, anywhere, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.inputs import FieldInput
 from tao_ocp.pde.step_matrix import StepMatrix
+from tao_ocp.problem.formulas.expr import ZERO
 from tao_ocp.reduced.basis import Basis
 from tao_ocp.reduced.limits import enlarged_limit, usual_limit
 
@@ -72,6 +73,13 @@ def wave_basis(at: MeshEvaluation, *, enlarged: bool) -> Basis:
                 break
             latest[matrix] = _responses(basis, matrix, latest.get(matrix, seeds.rows))
             basis.extend(latest[matrix].copy())
+
+    if any(speed is not ZERO for speed in equation.stated.flow()):
+        # In a flow, what acts most lies upstream of what it does. Only the adjoint's responses hold such loads.
+        upstream = StepMatrix(equation, "coarse_", solves=limit, transposed=True)
+        upstream.assemble(grid.steps // 2, shift, linearisation.shifted(shift) if linearisation else None)
+        for waves in _batches(islice(_waves(equation), min(_BATCH, (room - basis.size) // 8))):
+            basis.extend(_responses(basis, slow, basis.extend(_responses(basis, upstream, waves))))
 
     may_stop = functional.is_regular and not (functional.goals.limits or enlarged or equation.inputs.names)
     unused = _waves(equation)
