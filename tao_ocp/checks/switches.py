@@ -31,7 +31,5 @@ def warn_of_kinks(exactly: Exactly, findings: Findings) -> None:
         "goes by slopes, and may stall there"
     )
     hint = "a max, range, peak or abs is held exactly only where it is to be small, and a min where it is to be large"
-    if exactly.problem.solver.method == "interior-point":
-        hint += '; and "interior-point" holds only a limit on one max or min'
     for key in exactly.kinks:
         findings.warn(key, cause, hint)

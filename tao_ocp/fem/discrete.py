@@ -1,5 +1,6 @@
 """One unknown made discrete: its rows in time, its sites in space, its bounds and its first guess."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,6 +14,9 @@ from tao_ocp.fem.sampler import NOWHERE, Points, Sampler, Values, time_means
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Formula, Unknown
+from tao_ocp.problem.formulas.traversal import walk
+
+_HAIR = 1e-8
 
 
 class Discrete:
@@ -55,7 +59,7 @@ class Discrete:
         points = self.space.points if self.space else NOWHERE
         self._lower = Course(self, stated.lower, points, bound=True)
         self._upper = Course(self, stated.upper, points, bound=True)
-        self._guess = Course(self, stated.initial, points)
+        self._guess = Course(self, stated.initial, self._own_side(points))
         if stated.knots:
             self._tie_knots()
         self.stated_bounds = tuple(bound.copy() for bound in self.schedule_bounds()) if self.space is None else ()
@@ -64,6 +68,15 @@ class Discrete:
         for course in (self._lower, self._upper, self._guess) if stated.start is not None else ():
             course.schedule[0] = stated.start
         self._check(points)
+
+    def _own_side(self, points: Points) -> Points:
+        """For a guess from a stored result, the sites on a contact are moved by a hair into their own cells."""
+        initial = self.stated.initial
+        nodes = walk(initial.expr) if isinstance(initial, Formula) else ()
+        if self.space is None or not any(node.op == "data" and node.payload.is_result for node in nodes):
+            return points
+        locations = self.space.locations
+        return replace(points, axes=list((locations + _HAIR * (self.space.addresses - locations)).T))
 
     @cached_property
     def seen(self) -> Any:

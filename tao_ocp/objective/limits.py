@@ -11,7 +11,7 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import Sampler
 from tao_ocp.fem.sites import Sites, sites_of_extremes
 from tao_ocp.fem.unknowns import Unknowns
-from tao_ocp.parallel import Array, largest, ranges_of, total
+from tao_ocp.parallel import Array, anywhere, largest, ranges_of, total
 from tao_ocp.problem import Constraint, Formula, derivative, substitute
 from tao_ocp.problem.formulas.expr import SPACE, TIME, ZERO
 from tao_ocp.problem.formulas.regularity import is_affine, is_exponential
@@ -48,6 +48,8 @@ class Limit:
         self.single = total(self._where.comm, self.measures.size) == 1
         self.lower = self._sampled(stated.lower, bound=True)
         self.upper = self._sampled(stated.upper, bound=True)
+        self.is_equality = not anywhere(self._where.comm, (self.lower != self.upper)[np.isfinite(self.lower) | np.isfinite(self.upper)].any())
+        """Whether its bounds are equal wherever it has any."""
         self.is_exponential = is_exponential(stated.of.expr)
         self.slope = self._slope()
         """Zero unless it is assembled."""

@@ -53,8 +53,8 @@ class Exactly:
 
 def held_exactly(problem: Problem) -> Exactly:
     """The problem itself, if nothing in it needs translating."""
-    # These need a price on every unknown, which a helper cannot have.
-    needs_prices = problem.solver.method == "interior-point" or any(u.space == "variational" for u in problem.unknowns)
+    # A variational control needs a price on every unknown, which a helper cannot have.
+    needs_prices = any(u.space == "variational" for u in problem.unknowns)
     translation = _Translation(problem, may_help=not needs_prices, keeps_prices=True)
     method = problem.solver.method
     if method != "newton" and (method != "auto" or problem.constraints or translation.found.helpers):

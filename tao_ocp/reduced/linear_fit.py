@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import null_space
 
 from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.trial import Trial
@@ -13,6 +14,8 @@ from tao_ocp.reduced.model import Curvature, SmallModel
 
 # A combination of unknowns is undetermined if its curvature is this small beside that of each alone.
 _FLAT = 1e-11
+# Equalities are not independent if they differ by less than this.
+_DEPENDENT = 1e-9
 
 
 class LinearFit:
@@ -73,17 +76,37 @@ class LinearFit:
         return predicted
 
     def uncertainty(self) -> tuple[Array, Array]:
-        """A root R of the covariance R Rᵀ, and as columns the combinations of unknowns that nothing determines."""
+        """A root R of the covariance R Rᵀ, and as columns the combinations of unknowns that nothing determines.
+
+        Both keep the equalities.
+        """
         functional = self._trial.functional
         free = self._lower < self._upper
         matrix = self.misfit + self.others + functional.weight * self.automatic
-        root, flat = (np.eye(len(free))[:, free] @ part for part in _inverse_root(matrix[np.ix_(free, free)]))
-        return root, flat
+        # In the scales of equal curvature, so that the units of the unknowns do not decide a rank.
+        sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+        moves = np.eye(len(free))[:, free]
+        if len(rows := self._equalities()[:, free] / sizes[free]):
+            moves = moves @ null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-300), _DEPENDENT)
+            moves[np.linalg.norm(moves, axis=1) < _DEPENDENT] = 0
+        root, flat = _inverse_root(moves.T @ (matrix / sizes / sizes[:, None]) @ moves, scale=False)
+        return moves @ root / sizes[:, None], moves @ flat
+
+    def _equalities(self) -> Array:
+        """The derivatives of the equalities' rows by all values."""
+        goals = self._trial.functional.goals
+        is_equality = (goals.lower == goals.upper) & (goals.spread(goals.penalties) == 0)
+        ((numbers, parts),) = self._model.rows(is_equality)
+        # A total has a part from each step.
+        places = np.unique(numbers, return_inverse=True)[1]
+        rows = np.zeros((places.max(initial=-1) + 1, self.gathering.size))
+        np.add.at(rows, places, parts)
+        return np.vstack(goals.comm.allgather(rows))
 
 
-def _inverse_root(matrix: Array) -> tuple[Array, Array]:
+def _inverse_root(matrix: Array, *, scale: bool = True) -> tuple[Array, Array]:
     """On the directions that are not flat; and those that are, with the unknowns scaled to equal curvature."""
-    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    sizes = np.sqrt(np.where((matrix.diagonal() > 0) & scale, matrix.diagonal(), 1.0))
     values, axes = np.linalg.eigh(matrix / sizes / sizes[:, None])
     flat = values <= _FLAT
     return axes[:, ~flat] / np.sqrt(values[~flat]) / sizes[:, None], axes[:, flat]

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tao_ocp.problem.hints import listed
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.units import Units
 
 Record = dict[str, Any]
 # A schedule zigzags if its ups and downs add up to so many times its range.
 _ZIGZAG = 3.0
+_MOST_OPTIMA = 6
 CALM_HINT = "solver.calm = 0.01 gives up at most 1% of the objective for the smoothest schedules within the limits."
 
 
@@ -51,6 +53,8 @@ def answers(summary: Record, units: Units | None = None) -> list[tuple[str, str]
             found.append((name, _number(name, value, fit, units)))
     if fit:
         found.append(("fit", _fitted(fit)))
+    if optima := summary.get("optima"):
+        found.append(("starts", _optima(optima, units)))
     if calm := summary.get("calm"):
         lost = units.amount(summary["objective"] - calm["optimum"], units.objective, 3)
         found.append(("calm", f"{lost} of the objective is given up for smaller and smoother schedules."))
@@ -86,6 +90,17 @@ def _number(name: str, value: float, fit: Record, units: Units) -> str:
     if not error:
         return f"{amount}."
     return f"{amount.partition(' ')[0]} ± {units.amount(error, unit, 2, like=value)} (standard error)."
+
+
+def _optima(optima: list[Record], units: Units) -> str:
+    reached = [optimum for optimum in optima if optimum["converged"]]
+    count = sum(len(optimum["starts"]) for optimum in optima)
+    failed = count - sum(len(optimum["starts"]) for optimum in reached)
+    each = [f"{units.amount(o['objective'], units.objective, 5)} ({len(o['starts'])})" for o in reached[:_MOST_OPTIMA]]
+    each += ["others"] * (len(reached) > _MOST_OPTIMA)
+    found = f"{len(reached)} distinct optima, with the number of starts that reach each: {listed(each or [''])}"
+    text = f"{count} first guesses lead to {found if len(reached) > 1 else 'one optimum' if reached else 'no optimum'}."
+    return text + f" {failed} did not converge." * bool(failed and reached)
 
 
 def _fitted(fit: Record) -> str:

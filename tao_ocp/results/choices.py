@@ -8,6 +8,9 @@ import numpy as np
 
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.integrands import values_of
+from tao_ocp.fem.region import Region
+from tao_ocp.mesh.shapes import SHAPES
+from tao_ocp.results import layout
 from tao_ocp.fem.sampler import Sampler, time_means
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.objective.coordinates import Rows
@@ -17,7 +20,7 @@ from tao_ocp.parallel import Array, largest, maxima, ranges_of, summed
 from tao_ocp.problem import Formula
 from tao_ocp.problem.formulas.curve import Curve
 from tao_ocp.results.bindings import SIDES, Record, binding, constraint
-from tao_ocp.results.field_writer import Field, embedded
+from tao_ocp.results.field_writer import Field, OnFacets, embedded
 
 # An unknown is on its bound within this share of its values' size.
 _ON_BOUND = 1e-7
@@ -126,6 +129,9 @@ class Chosen:
     def _constraint(self, limit: Limit, forces: Array, tolerance: float) -> Record:
         comm, values, sides = self._where.comm, self.trial.values, {}
         timed = limit.stated.when == "always" and not self._where.grid.steady
+        if limit.is_equality:
+            # Its bounds move together, so only the difference of their forces is a price.
+            forces = forces - forces.min()
         for name, sign, force, excess in zip(SIDES, (-1, 1), forces, limit.excesses(values), strict=True):
             if getattr(limit.stated, name).expr.constant != sign * np.inf:
                 reached = summed(comm, 1.0 * (excess >= -tolerance).any(axis=1)) > 0
@@ -138,6 +144,8 @@ class Chosen:
         counted = time_means(self._where, Formula(limit.stated.key, limit.stated.during)) > 0
         own = limit.of(values)[counted if limit.stated.when == "always" else slice(None)]
         record |= {"when": limit.stated.when, "range": self.ranges([own])[0].tolist()}
+        if limit.is_equality:
+            record |= {"equality": True, "active": True}
         if worst.amount:
             time = worst.time and float(self.clock(worst.time))
             record["violation_at"] = {"bound": worst.bound, "place": list(worst.place), "time": time}
@@ -159,7 +167,11 @@ class Chosen:
             values = rows(unknown.row_of_step[max(level - 1, 0)])
             return np.append(values, 0.0)[space.lookup[:-1]] if on_cells else space.at_nodes(values)  # type: ignore[no-any-return]
 
-        return Field(at, on_cells, unknown.stated.stepwise)
+        if unknown.stated.space != "P0" or on_cells:
+            return Field(at, on_cells, unknown.stated.stepwise)
+        corners, sites = _facets_of(space.region)
+        facets = OnFacets(corners, lambda level: rows(unknown.row_of_step[max(level - 1, 0)])[sites])
+        return Field(at, False, unknown.stated.stepwise, facets=facets)
 
     def state_bound_fields(self, limit: Limit, *, multiplier: bool) -> dict[str, Field]:
         region: Any = limit.region
@@ -253,6 +265,21 @@ class Chosen:
 
     def ranges(self, rows: Iterable[Any]) -> Array:
         return ranges_of(self._where.comm, rows)
+
+
+def _facets_of(region: Region) -> tuple[Any, Any]:
+    """This rank's, as `OnFacets` has them, and the site of each. A contact has one for either side."""
+    corners = [np.zeros((0, layout.FACET_CORNERS), np.int64)]
+    sites = [np.zeros(0, np.intp)]
+    first = 0
+    for block in region.blocks:
+        count = SHAPES[block.shape].corners
+        for side in np.hsplit(block.nodes, block.nodes.shape[1] // count):
+            numbers = region.where.nodes.global_ids[side].astype(np.int64)
+            corners.append(np.sort(np.pad(numbers, ((0, 0), (0, layout.FACET_CORNERS - count)), constant_values=-1)))
+            sites.append(first + np.arange(len(side)))
+        first += len(block.nodes)
+    return np.vstack(corners), np.concatenate(sites)
 
 
 def _is_actuator(unknown: Discrete) -> bool:

@@ -10,12 +10,15 @@ from tao_ocp.problem.data.sites import bracket
 from tao_ocp.problem.data.source import Source
 from tao_ocp.problem.data.tabulated import Samples, Steps
 from tao_ocp.problem.hints import suggest
-from tao_ocp.results.cell_search import CellSearch
+from tao_ocp.results import layout
+from tao_ocp.results.cell_search import CellSearch, Found
 from tao_ocp.results.pages import PAGE, Rows
 from tao_ocp.results.stored import StoredResult
 
 # Patch after patch asks for the same time, which lies between two levels; a step's rule may touch a third.
 _LEVELS_KEPT = 3
+# A node with a smaller share in a point has only rounding in it.
+_ON_FACET = 1e-8
 _searches: WeakKeyDictionary[StoredResult, CellSearch] = WeakKeyDictionary()
 
 
@@ -42,6 +45,8 @@ class FieldSource:
         summary, stored = self._stored.summary, self._stored
         kind = "schedules" if "schedules" in summary else "actuators"
         fixed, schedules, fields = summary.get("unknowns", {}), summary.get(kind, []), summary.get("unknown_fields", [])
+        if "unknowns" not in summary and not schedules and "control" in stored.field_names:
+            fields = ["control"]
         if name in summary.get("knots", ()):
             knots = np.array(summary["knots"][name])
             times = np.union1d(knots, stored.times[[0, -1]])
@@ -75,6 +80,7 @@ class FieldSource:
         outside = found.cells < 0
         if outside.all():
             return lambda t: np.full(shape, np.nan)
+        on_facet, facet_values = self._facets_at(found)
         numbers, weights = (
             (found.cells[None], np.ones((1, len(outside)))) if self._on_cells else (found.nodes, found.weights)
         )
@@ -83,9 +89,27 @@ class FieldSource:
 
         def at_time(t: float) -> np.ndarray:
             first, *others = (share * rows.pages(self._reader(level)) for level, share in self._shares(t))
-            return np.einsum("cp,cp->p", rows.pick(sum(others, first)), weights).reshape(shape)
+            values = np.einsum("cp,cp->p", rows.pick(sum(others, first)), weights)
+            if on_facet.any():
+                values[on_facet] = sum(share * facet_values(level) for level, share in self._shares(t))
+            return values.reshape(shape)  # type: ignore[no-any-return]
 
         return at_time
+
+    def _facets_at(self, found: Found) -> tuple[np.ndarray, Callable[[int], np.ndarray]]:
+        """Flags for the points within a facet that has a value of its own, and these values by level."""
+        if (stored := self._stored.facets(self._name)) is None:
+            return np.zeros(len(found.cells), dtype=bool), np.zeros
+        corners, values = stored
+        # The nodes of a point's facet are those with a share in it.
+        shared = np.sort(np.where(found.weights > _ON_FACET, found.nodes, -1), axis=0)
+        shared = np.pad(shared, ((layout.FACET_CORNERS + 1, 0), (0, 0)), constant_values=-1)
+        kinds = np.unique(np.vstack([corners, shared[-layout.FACET_CORNERS :].T]), axis=0, return_inverse=True)[1].ravel()
+        facet_of_kind = np.full(len(kinds), -1)
+        facet_of_kind[kinds[: len(corners)]] = np.arange(len(corners))
+        facets = facet_of_kind[kinds[len(corners) :]]
+        inside = (facets >= 0) & (shared[-layout.FACET_CORNERS - 1] < 0)
+        return inside, lambda level: values[level * len(corners) : (level + 1) * len(corners)][facets[inside]]
 
     def everywhere(self, t: float) -> np.ndarray:
         """At all of the stored nodes or cells."""

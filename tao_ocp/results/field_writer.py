@@ -17,6 +17,15 @@ from tao_ocp.results.shared_file import SharedFile, my_start
 
 
 @dataclass(frozen=True)
+class OnFacets:
+    """A field that is constant on each facet, which its nodal picture blurs. VTK does not see these datasets."""
+
+    corners: Any
+    """The numbers of all ranks for the nodes of this rank's facets, in increasing order, and filled up with -1."""
+    at: Callable[[int], Array]
+
+
+@dataclass(frozen=True)
 class Field:
     at: Callable[[int], Any]
     """This rank's values at a time level: at its owned nodes, or on its cells in the order of the blocks."""
@@ -24,6 +33,7 @@ class Field:
     stepwise: bool = False
     """Whether level n shows the constant value of the step that ends there."""
     dtype: Any = np.float64
+    facets: OnFacets | None = None
 
 
 def embedded(region: Region, values: Values, outside: float = 0.0) -> Array:
@@ -52,6 +62,12 @@ def write_fields(
     }
     for name, (group, _, count) in places.items():
         datasets[f"VTKHDF/{group}/{name}"] = ((len(times) * count,), fields[name].dtype)
+
+    on_facets = {name: field.facets for name, field in fields.items() if field.facets}
+    facet_places = {name: my_start(comm, len(facets.corners)) for name, facets in on_facets.items()}
+    for name, (_, count) in facet_places.items():
+        datasets[f"{layout.FACETS}/{name}/corners"] = ((count * layout.FACET_CORNERS,), np.int64)
+        datasets[f"{layout.FACETS}/{name}/values"] = ((len(times) * count,), np.float64)
 
     def header(file: Any) -> None:
         root = file.create_group("VTKHDF")
@@ -88,10 +104,14 @@ def write_fields(
         write("VTKHDF/Offsets", first_cell + 1, first_corner + width * np.arange(1, count + 1))
         write("VTKHDF/Connectivity", first_corner, nodes.global_ids[_vtk_corners(mesh, block)])
         first_cell, first_corner = first_cell + count, first_corner + block.nodes.size
+    for name, (first, _) in facet_places.items():
+        write(f"{layout.FACETS}/{name}/corners", first * layout.FACET_CORNERS, on_facets[name].corners)
     for level in range(len(times)):
         file.pass_on()
         for name, (group, first, count) in places.items():
             write(f"VTKHDF/{group}/{name}", level * count + first, fields[name].at(level))
+        for name, (first, count) in facet_places.items():
+            write(f"{layout.FACETS}/{name}/values", level * count + first, on_facets[name].at(level))
     for name, sums in checksums.on_root(comm).items():
         file.write(name, 0, sums)
     file.close()

@@ -20,6 +20,9 @@ REPORT = "report.html"
 CHECKPOINT = "checkpoint.h5"
 LEVELS = ".levels"
 STARTS = ".starts"
+# The group of FIELDS with the values of fields on facets, and the most corners that a facet has.
+FACETS = "facets"
+FACET_CORNERS = 4
 REFINED_MESH = "refined-mesh.msh"
 """No run removes it, as a later problem may be on it."""
 

@@ -59,7 +59,12 @@ def as_table(found: list[Margin]) -> list[list[str]]:
 def _of_constraints(result: StoredResult, units: Units) -> Iterator[_Bound]:
     curves = result.curves
     for index, (name, record) in enumerate(result.summary.get("constraints", {}).items()):
-        for side in (side for side in _SIGNS if side in record):
+        sides = [side for side in _SIGNS if side in record]
+        if record.get("equality"):
+            # It has one row, for the side that it is passed on or that has its price.
+            is_broken = record["violation"] > record["tolerance"] and "violation_at" in record
+            sides = [record["violation_at"]["bound"] if is_broken else max(sides, key=lambda s: record[s]["price"] or 0)]
+        for side in sides:
             if "range" in record:
                 values = record["range"]
                 limits = curves[f"constraints_{side}"][:, index]
@@ -117,7 +122,8 @@ def _worded(bound: _Bound, units: Units) -> Margin:
         more = f"{units.amount(step, difference(bound.unit))} {'more' if sign > 0 else 'less'}"
         words = f"{more} saves {units.amount(gain, difference(units.objective), 3)}"
     rank = is_broken, gain, bool(bound.binding["active"])
-    return Margin(bound.name, reached, f"{'≤' if sign > 0 else '≥'} {allowed}", status, words, is_broken, rank)
+    relation = "=" if record.get("equality") else "≤" if sign > 0 else "≥"
+    return Margin(bound.name, reached, f"{relation} {allowed}", status, words, is_broken, rank)
 
 
 def _when(binding: Record, units: Units) -> str:

@@ -1,5 +1,6 @@
 """A choice as it is stored for a file of [control], [objective] and [state_bounds] alone, under these tables' names."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class ShorthandNames:
             return 1.0 * (values >= upper) - (values <= lower)  # type: ignore[no-any-return]
 
         shown = chosen.field(field, lambda row: chosen.choice.values(field, row))
-        fields = {"control": Field(shown.at, shown.on_cells, stepwise=True)}
+        fields = {"control": replace(shown, stepwise=True)}
         if stated.space == "variational" and stages is not None and not self._functional.equation.upwind:
             region = field.space.region  # type: ignore[union-attr]
             formula = ProjectionFormula(self._functional, field, region.node_points())

@@ -66,6 +66,14 @@ class StoredResult:
     def on_cells(self, name: str) -> bool:
         return f"CellData/{name}" in self.grid
 
+    def facets(self, name: str) -> tuple[np.ndarray, Checked] | None:
+        """Of a field that is constant on each facet: their corners, and their values level by level."""
+        path = f"{layout.FACETS}/{name}"
+        if path not in self._file.root:
+            return None
+        corners, values = (Checked(self._file, f"{path}/{part}", self.folder) for part in ("corners", "values"))
+        return corners[:].reshape(-1, layout.FACET_CORNERS), values
+
     def stepwise(self, name: str) -> bool:
         """Whether level n holds the constant value of the step that ends there."""
         return name in self._own.attrs["stepwise"].split()

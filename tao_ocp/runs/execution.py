@@ -1,5 +1,6 @@
 """One solve or simulation, from the problem to the result folder."""
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, dataclass, field, fields, replace
@@ -42,6 +43,7 @@ from tao_ocp.runs.listener import Listener, StepsOnly, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
 from tao_ocp.runs.phases import Phases
 from tao_ocp.runs.restart import Checkpoints, first_search, stored_search
+from tao_ocp.runs.starts import Starts
 from tao_ocp.runs.summary import resources, summarise
 from tao_ocp.runs.tasks import at_first_guess, optimisation, simulation
 
@@ -238,14 +240,17 @@ class _Run:
         recorder = Recorder(functional, method, settings, observe)
         driver = Driver(functional, method, settings.coarse, recorder)
         start = stored or self._options.start
+        is_level = self._within is not None and self._within[1] is not None
         try:
-            if start:
+            if settings.starts > 1 and not (stored or is_level):
+                search = self._best_start(model, driver)
+            elif start:
                 search = stored_search(start, model, driver, whole=bool(stored))
             else:
                 search = self._first_search(model, driver)
         except StateError as error:
             raise at_first_guess(model, error) from None
-        if self._options.resume:
+        if self._options.resume and (stored or settings.starts == 1):
             listener.note(f"resuming from {stored}" if stored else "nothing to resume from, so starting afresh")
         try:
             solution, verdict, terms, more = optimisation(model, driver, search, listener)
@@ -265,6 +270,17 @@ class _Run:
             "gap": verdict.gap,
             "tolerance": recorder.tolerance,
         }
+
+    def _best_start(self, model: Model, driver: Driver) -> Search:
+        options = self._options
+        # A run without a folder cannot be resumed, and stays on one machine.
+        folder = options.folder / layout.STARTS if options.folder else Path(on_root(self._comm, tempfile.mkdtemp))
+        starts = Starts(model, folder, options.listener, options.interrupts)
+        search = starts.best(driver, resume=options.resume, allow_commands=options.allow_commands)
+        if self._checkpoints is not None:
+            self._checkpoints.save(search, driver.functional)
+        starts.clear()
+        return search
 
     def _first_search(self, model: Model, driver: Driver) -> Search:
         """At the optimum of a coarser mesh where that pays, and otherwise at the first guess."""

@@ -5,6 +5,7 @@ repeats only the starts that had not ended.
 """
 
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Search
-from tao_ocp.parallel import on_root, together
+from tao_ocp.parallel import Comm, on_root, together
 from tao_ocp.results import checkpoint
 from tao_ocp.runs.attempts import solved
 from tao_ocp.runs.guesses import seeded_search
@@ -23,7 +24,6 @@ from tao_ocp.runs.interrupts import Interrupts
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.restart import fingerprint, first_search, stored_search
-from tao_ocp.runs.tasks import at_first_guess
 
 Record = dict[str, Any]
 
@@ -55,7 +55,7 @@ class Starts:
         failure = self._run_in_groups(left, driver.name, allow_commands) if left else None
         ends = on_root(comm, lambda: [end for number in range(self._count) if (end := self._ended(number))])
         if not ends:
-            raise at_first_guess(self._model, StateError(f"{failure} The other starts failed too."))
+            raise StateError(f"{failure} The other starts failed too.")
         optima = distinct(ends)
         search = stored_search(self._path(optima[0]["starts"][0]), self._model, driver)
         search.optima = optima
@@ -73,13 +73,13 @@ class Starts:
         groups = min(len(numbers), comm.size)
         colour = comm.rank * groups // comm.size
         group = comm.Split(colour)
+        model = self._model
         failures = []
         error: Exception | None = None
         try:
-            model = self._model
             if groups > 1:
                 model = Model(model.problem, group, optimise=True, allow_commands=allow_commands, checked=False)
-                model.sweeps.on_step = lambda *step: (self._listener.step(*step), self._interrupts.poll(group))[0]
+                model.sweeps.on_step = partial(self._on_step, group)
             for number in numbers[colour::groups]:
                 try:
                     self._run(model, number, method)
@@ -94,6 +94,10 @@ class Starts:
         free_dropped_objects(group)
         together(comm, lambda: _raise(error))
         return next((text for own in comm.allgather(failures) for text in own), None)
+
+    def _on_step(self, group: Comm, sweep: str, done: int, steps: int) -> None:
+        self._listener.step(sweep, done, steps)
+        self._interrupts.poll(group)
 
     def _run(self, model: Model, number: int, method: str) -> None:
         functional = model.functional(compact=method == "newton")
@@ -113,9 +117,9 @@ class Starts:
             "first_terms": search.first_terms,
         }
         search.optima = [end]
-        partial = self._path(number).with_suffix(".partial")
-        checkpoint.write_search(partial, search, functional, self._fingerprint)
-        on_root(model.comm, lambda: partial.replace(self._path(number)))
+        unfinished = self._path(number).with_suffix(".partial")
+        checkpoint.write_search(unfinished, search, functional, self._fingerprint)
+        on_root(model.comm, lambda: unfinished.replace(self._path(number)))
         outcome = f"objective {trial.objective:.6g}" if verdict.converged else verdict.reason.partition(":")[0]
         self._listener.note(f"start {number + 1} of {self._count}: {outcome}")
 

@@ -151,7 +151,7 @@ def test_a_kink_that_is_left_is_told_and_followed():
 
 @pytest.mark.parametrize("method", ["newton", pytest.param("bntr", marks=pytest.mark.slow), "interior-point"])
 def test_other_methods_hold_them_too(method):
-    limit = {"of": "hottest", "upper": 1.25} if method == "interior-point" else {"of": "spread", "upper": 0.4}
+    limit = {"of": "spread", "upper": 0.4}
     document = bar(cost=[{"of": "p^2 + q^2"}], constraint=[WARM, limit])
     summary = solve(document, {"solver.method": method})
     assert summary["objective"] == pytest.approx(solve(document)["objective"], rel=1e-3) and not summary["warnings"]

@@ -54,6 +54,9 @@ def _from_result(
         if opened.symmetry not in (None, symmetry):
             cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
             scope.log.warn(key, cause, "give this mesh the same symmetry")
+    if table.unknown is not None and variables and source.times is not None and not source.stepwise:
+        # A field that does not vary in time is stored at every level.
+        source = Snapshot(source, source.times[-1])
     if table.time is not None and (times := source.times) is not None:
         time = times[-1] if table.time == "end" else scope.number(f"{key}.time", table.time)
         if time < times[0] or time > times[-1] * (1 + 1e-6):
