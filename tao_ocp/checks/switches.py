@@ -1,8 +1,8 @@
 """Formulas that jump as the state or an unknown moves. No derivative sees a jump, and so no optimiser does."""
 
 from tao_ocp.errors import Findings
-from tao_ocp.problem import Formula, Problem
-from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, sensors_in, source_of
+from tao_ocp.problem import Problem
+from tao_ocp.problem.formulas.slots import LEVELS, kind_of, source_of
 from tao_ocp.problem.formulas.switches import jumping
 from tao_ocp.problem.helpers import Exactly
 from tao_ocp.problem.kinks import bearing_on_optimum

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-
 from typing import Any, NamedTuple
+
 import numpy as np
 import scipy.sparse as sparse
 

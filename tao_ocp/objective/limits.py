@@ -48,7 +48,9 @@ class Limit:
         self.single = total(self._where.comm, self.measures.size) == 1
         self.lower = self._sampled(stated.lower, bound=True)
         self.upper = self._sampled(stated.upper, bound=True)
-        self.is_equality = not anywhere(self._where.comm, (self.lower != self.upper)[np.isfinite(self.lower) | np.isfinite(self.upper)].any())
+        self.is_equality = not anywhere(
+            self._where.comm, (self.lower != self.upper)[np.isfinite(self.lower) | np.isfinite(self.upper)].any()
+        )
         """Whether its bounds are equal wherever it has any."""
         self.is_exponential = is_exponential(stated.of.expr)
         self.slope = self._slope()

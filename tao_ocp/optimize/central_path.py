@@ -34,6 +34,7 @@ _ON_BOUND = 1e-6
 # The residuals that predictor and corrector may leave, over the root of the gap.
 _ROUGH_FORCING = 0.3
 _FORCING = 0.1
+_LINEAR_FORCING = 10.0
 _MOST_ITERATIONS = 300
 # A step aims at no less than this share of the gap, as its direction is not exact.
 _LEAST_AIM = 0.01
@@ -134,7 +135,7 @@ class CentralPath:
             # Without convexity the barriers must not fade before the gradient does, or the steps jam at the bounds.
             duals.least_aim = min(max(_LEAST_AIM, _OF_UNBALANCED * self._unbalanced() / duals.gap), 1.0)
         self._shift /= _SHIFT_DOWN
-        self._shift_unit = self.at.size / total(self._comm, self._weights @ self.typical**2)
+        self._shift_unit = self.at.size / self._typical_square()
         self._steady: SteadySystem | None = None
         while True:
             try:
@@ -148,6 +149,10 @@ class CentralPath:
         self._heights += length * rise
         self.at = self._reached.with_penalty(None)
         return length
+
+    def _typical_square(self) -> float:
+        """The squared norm of the typical sizes."""
+        return total(self._comm, self._weights @ self.typical**2)
 
     def _unbalanced(self) -> float:
         on_own, _, over, under = self._parts(self.duals.multiplier)
@@ -214,7 +219,9 @@ class CentralPath:
             slack = np.where(room > 0, larger, softness * products / np.where(larger > 0, larger, 1))
         else:
             # Values that are all inside stay so.
-            slack = np.abs(room) + (margins * (totals(1.0 * (room <= _ON_BOUND * margins[kinds] * (kinds > 2))) > 0))[kinds]
+            slack = (
+                np.abs(room) + (margins * (totals(1.0 * (room <= _ON_BOUND * margins[kinds] * (kinds > 2))) > 0))[kinds]
+            )
         kinks = slice(self._cuts[1], None)
         self._heights += np.maximum(margins[2], 2 * self._parts(products)[2] / self._rates)
         slack[kinks] = self._room()[kinks]
@@ -253,6 +260,9 @@ class CentralPath:
         freedom = self._is_free / (1 + stiffness / self._weights + self._shift * self._shift_unit)
         on_rows = self._rows.sums(on_rows)
         enough = math.sqrt(self.duals.gap)
+        if not self._coordinates.is_priced:
+            # Without a price, a residual counts in the gap by itself, and not by its square.
+            enough = min(enough, _LINEAR_FORCING * self.duals.gap / math.sqrt(self._typical_square()))
         system: _BarrierSystem | None = None
 
         def solve(forces: Array, rough: bool) -> tuple[tuple[Array, Array], Array]:
@@ -262,7 +272,9 @@ class CentralPath:
             self._latest = at = self.at.with_penalty(penalty)
             if system is None:
                 # The predictor's multipliers are zero, so the curvature is taken with the present ones.
-                curved = self.at.with_penalty(self.penalty and replace(penalty, derivatives=(self.multipliers(), on_rows)))
+                curved = self.at.with_penalty(
+                    self.penalty and replace(penalty, derivatives=(self.multipliers(), on_rows))
+                )
                 about = curved if self._is_exact else at
                 self._steady = self._steady or (SteadySystem(about) if self._is_exact else None)
                 system = _BarrierSystem(about, freedom, self._coarse, self._steady)

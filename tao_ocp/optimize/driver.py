@@ -88,7 +88,11 @@ class Driver:
 
     def sizes(self) -> Array:
         """The scale of each unknown at the present choice, or zero where the method needs none."""
-        return self._scales.each(self.iterate.at.trial.vector) if self._scales else np.zeros(len(self.functional.goals.prices))
+        return (
+            self._scales.each(self.iterate.at.trial.vector)
+            if self._scales
+            else np.zeros(len(self.functional.goals.prices))
+        )
 
     def begin(self, search: Search, *, measure: bool = True) -> None:
         """Bring the `iterate` to where a search stands, and if asked `measure` the metrics. Raises StateError."""

@@ -126,7 +126,9 @@ class Newton:
         for part, piece in pieces.items():
             if not part.threshold:
                 own = iterate.point[part.span]
-                step.vector[part.span] = np.where(is_free(piece), step.vector[part.span], on_piece(part, own, piece) - own)
+                step.vector[part.span] = np.where(
+                    is_free(piece), step.vector[part.span], on_piece(part, own, piece) - own
+                )
         return step
 
     def _solve(self, iterate: Iterate, pieces: Pieces | None, forcing: float, enough: float) -> NewtonStep:

@@ -56,7 +56,9 @@ class Scales:
         present = self._maxima(np.abs(vector))
         # What must be positive may be a duration or a conductivity, which acts by its logarithm.
         leeway = np.array([1 if unknown.rows * unknown.sites == 1 else 10 for unknown in self._unknowns.each])
-        sizes = np.where(self._is_positive | self._is_logarithmic, np.minimum(self._sizes, leeway * present), self._sizes)
+        sizes = np.where(
+            self._is_positive | self._is_logarithmic, np.minimum(self._sizes, leeway * present), self._sizes
+        )
         return np.minimum(np.max([sizes, present, self._floors], axis=0), np.where(self.ranges, self.ranges, np.inf))  # type: ignore[no-any-return]
 
     def at(self, vector: Array) -> Array:

@@ -51,7 +51,9 @@ def _with_pivots(matrix: sparse.csr_matrix, count: int) -> sparse.csr_matrix:
     own, dual = scales[count:].reshape(2, pairs)
     angles = np.arctan2(2 * own * dual * matrix.diagonal(pairs)[count:], own**2 * matrix.diagonal()[count:-pairs]) / 2
     cos, sin = sparse.diags(np.cos(angles)), sparse.diags(np.sin(angles))
-    return (sparse.diags(scales) @ sparse.block_diag([sparse.identity(count), sparse.bmat([[cos, -sin], [sin, cos]])])).tocsr()
+    return (
+        sparse.diags(scales) @ sparse.block_diag([sparse.identity(count), sparse.bmat([[cos, -sin], [sin, cos]])])
+    ).tocsr()
 
 
 class SteadySystem:

@@ -9,16 +9,16 @@ import numpy as np
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.fem.integrands import values_of
 from tao_ocp.fem.region import Region
-from tao_ocp.mesh.shapes import SHAPES
-from tao_ocp.results import layout
 from tao_ocp.fem.sampler import Sampler, time_means
 from tao_ocp.fem.unknowns import Choice
+from tao_ocp.mesh.shapes import SHAPES
 from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.limits import Limit, Violation
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, largest, maxima, ranges_of, summed
 from tao_ocp.problem import Formula
 from tao_ocp.problem.formulas.curve import Curve
+from tao_ocp.results import layout
 from tao_ocp.results.bindings import SIDES, Record, binding, constraint
 from tao_ocp.results.field_writer import Field, OnFacets, embedded
 

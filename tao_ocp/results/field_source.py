@@ -104,7 +104,9 @@ class FieldSource:
         # The nodes of a point's facet are those with a share in it.
         shared = np.sort(np.where(found.weights > _ON_FACET, found.nodes, -1), axis=0)
         shared = np.pad(shared, ((layout.FACET_CORNERS + 1, 0), (0, 0)), constant_values=-1)
-        kinds = np.unique(np.vstack([corners, shared[-layout.FACET_CORNERS :].T]), axis=0, return_inverse=True)[1].ravel()
+        kinds = np.unique(np.vstack([corners, shared[-layout.FACET_CORNERS :].T]), axis=0, return_inverse=True)[
+            1
+        ].ravel()
         facet_of_kind = np.full(len(kinds), -1)
         facet_of_kind[kinds[: len(corners)]] = np.arange(len(corners))
         facets = facet_of_kind[kinds[len(corners) :]]

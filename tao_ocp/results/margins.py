@@ -63,7 +63,9 @@ def _of_constraints(result: StoredResult, units: Units) -> Iterator[_Bound]:
         if record.get("equality"):
             # It has one row, for the side that it is passed on or that has its price.
             is_broken = record["violation"] > record["tolerance"] and "violation_at" in record
-            sides = [record["violation_at"]["bound"] if is_broken else max(sides, key=lambda s: record[s]["price"] or 0)]
+            sides = [
+                record["violation_at"]["bound"] if is_broken else max(sides, key=lambda s: record[s]["price"] or 0)
+            ]
         for side in sides:
             if "range" in record:
                 values = record["range"]

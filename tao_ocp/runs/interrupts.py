@@ -38,6 +38,10 @@ class Interrupts:
             for number, handler in before.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
+    def fall_into_step(self) -> None:
+        """For ranks that have worked apart, before they poll together again."""
+        self._calls = 0
+
     def poll(self, comm: "Comm") -> None:
         """Collective: a signal that reaches one rank stops them all at the same step."""
         self._calls += 1

@@ -52,8 +52,13 @@ class Starts:
             on_root(comm, lambda: shutil.rmtree(self._folder, ignore_errors=True))
         on_root(comm, lambda: self._folder.mkdir(exist_ok=True))
         left = on_root(comm, lambda: [number for number in range(self._count) if not self._ended(number)])
+        if left:
+            self._listener.note(f"solving from {len(left)} first guesses, {min(len(left), comm.size)} at a time")
         failure = self._run_in_groups(left, driver.name, allow_commands) if left else None
         ends = on_root(comm, lambda: [end for number in range(self._count) if (end := self._ended(number))])
+        # Only rank 0 has a terminal, so groups tell of their starts once all have ended.
+        for end in ends if min(len(left), comm.size) > 1 else ():
+            self._tell(end)
         if not ends:
             raise StateError(f"{failure} The other starts failed too.")
         optima = distinct(ends)
@@ -91,6 +96,7 @@ class Starts:
             # The other groups wait below, and must learn of it.
             error = raised
         del model
+        self._interrupts.fall_into_step()
         free_dropped_objects(group)
         together(comm, lambda: _raise(error))
         return next((text for own in comm.allgather(failures) for text in own), None)
@@ -120,8 +126,12 @@ class Starts:
         unfinished = self._path(number).with_suffix(".partial")
         checkpoint.write_search(unfinished, search, functional, self._fingerprint)
         on_root(model.comm, lambda: unfinished.replace(self._path(number)))
-        outcome = f"objective {trial.objective:.6g}" if verdict.converged else verdict.reason.partition(":")[0]
-        self._listener.note(f"start {number + 1} of {self._count}: {outcome}")
+        if model.comm.size == self._model.comm.size:
+            self._tell(end)
+
+    def _tell(self, end: Record) -> None:
+        outcome = "objective" if end["converged"] else "not converged, at an objective of"
+        self._listener.note(f"start {end['starts'][0] + 1} of {self._count}: {outcome} {end['objective']:.6g}")
 
     def _path(self, number: int) -> Path:
         return self._folder / f"{number}.h5"

@@ -63,11 +63,13 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
         smooth = solved.size * solved.measures * iterate.at.site_gradient(solved, own)
         return smooth + solved.l1_slopes(own) - part.l1_slopes(own)  # type: ignore[no-any-return]
 
-    chosen = _stated(
-        model, optimum, iterate.values, multipliers, tolerances, slopes if verdict.converged else None
-    )
+    chosen = _stated(model, optimum, iterate.values, multipliers, tolerances, slopes if verdict.converged else None)
     adjoint = adjoint_levels(
-        driver.functional.equation, iterate.at.trial.levels, lagrangian.adjoint, lagrangian.jumps, iterate.at.trial.choice
+        driver.functional.equation,
+        iterate.at.trial.levels,
+        lagrangian.adjoint,
+        lagrangian.jumps,
+        iterate.at.trial.choice,
     )
     adjoint /= np.append(chosen.stretches, chosen.stretches[-1])[: len(adjoint), None]
     calmer = calm(model, optimum, iterate.values, listener) if verdict.converged else None

@@ -80,7 +80,9 @@ def test_a_factor_that_spans_decades_is_fitted():
 @SLOW
 def test_an_l1_cost_alone_is_the_limit_of_a_vanishing_alpha():
     pure = hard("pure-l1")["objective"]
-    first, second = (hard("pure-l1", {"objective.alpha": alpha, "solver.method": "interior-point"}) for alpha in (1e-9, 1e-11))
+    first, second = (
+        hard("pure-l1", {"objective.alpha": alpha, "solver.method": "interior-point"}) for alpha in (1e-9, 1e-11)
+    )
     assert first["objective"] == pytest.approx(1.4787e-3, rel=1e-4)
     assert pure <= second["objective"] - second["terms"]["control"] + 1e-9 <= pure * (1 + 1e-4)
 

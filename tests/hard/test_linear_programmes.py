@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy.optimize import linprog, minimize
 from solving import problem_of
-from mpi4py import MPI
 
 from tao_ocp.runs.execution import RunOptions, run
 
@@ -53,7 +53,10 @@ class Draw:
             ({"of": "state", "on": "domain", "when": "end"}, self.states[-1]),
             ({"of": "state", "on": "domain"}, self.states.reshape(-1, self.size)),
             ({"of": f"p + {factor} * q"}, p + factor * q),
-            ({"of": f"p + {factor} * middle", "when": "total"}, (p + factor * self.states[:, CELLS // 2]).mean(0)[None]),
+            (
+                {"of": f"p + {factor} * middle", "when": "total"},
+                (p + factor * self.states[:, CELLS // 2]).mean(0)[None],
+            ),
             ({"of": "c", "when": "end"}, units[-1:]),
         ]
         table, rows = kinds[random.integers(len(kinds))]
@@ -76,7 +79,9 @@ class Draw:
             "boundary": [{"on": "xmin", "flux": "p"}, {"on": "xmax", "flux": "q"}],
             "unknowns": {"p": schedule, "q": schedule, "c": {"lower": -2, "upper": 2}},
             "sensors": {"middle": {"at": [0.5]}},
-            "cost": [{"of": f"10 + {first} * p + {second} * middle + {third} * c + {self.curvature} * (p^2 + q^2 + c^2)"}],
+            "cost": [
+                {"of": f"10 + {first} * p + {second} * middle + {third} * c + {self.curvature} * (p^2 + q^2 + c^2)"}
+            ],
             "constraint": self.constraints,
         }
 
@@ -89,7 +94,9 @@ class Draw:
     def least_violation(self):
         matrix, sides = self.limits()
         bounds = [(-2, 2)] * self.size + [(0, None)]
-        return linprog(np.eye(self.size + 1)[-1], np.column_stack([matrix, -np.ones(len(sides))]), sides, bounds=bounds).fun
+        return linprog(
+            np.eye(self.size + 1)[-1], np.column_stack([matrix, -np.ones(len(sides))]), sides, bounds=bounds
+        ).fun
 
     def optimum(self):
         matrix, sides = self.limits()

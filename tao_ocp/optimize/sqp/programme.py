@@ -202,7 +202,9 @@ class Iterations:
             iterate = self._iterate
             scaled = iterate.slack * self._units, iterate.multiplier / self._units
             values = self._values + given.region.origin
-            self._path.append(_Saved(values, self._excess, self._names, *scaled, given.infeasible, self._equalities.saved()))
+            self._path.append(
+                _Saved(values, self._excess, self._names, *scaled, given.infeasible, self._equalities.saved())
+            )
             yield self._measured()
             force = max(given.cost_size / given.row_size, self._force)
             self._equalities.stiffness = _STIFFEST * force / given.row_size
