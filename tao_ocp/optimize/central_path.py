@@ -1,7 +1,7 @@
 """Interior-point steps on the whole problem, by conjugate gradients on the mesh.
 
-A nearly bang-bang control makes the problem close to a linear programme, above all under state bounds. These take
-some twenty steps whatever the active sets do, and hold about thirty copies of the unknowns.
+A nearly bang-bang or sparse field makes the problem close to a linear programme, above all under state bounds.
+These take some twenty steps whatever the active sets do, and hold about thirty copies of the unknowns.
 """
 
 import math
@@ -18,10 +18,9 @@ from tao_ocp.objective.evaluation import MeshEvaluation
 from tao_ocp.objective.penalty import Penalty
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Functional
+from tao_ocp.optimize.barrier_system import BarrierSystem
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.interior_point import Bounds, InteriorPoint, Solver
-from tao_ocp.optimize.newton_system import NewtonSystem, conjugate_gradients
-from tao_ocp.optimize.preconditioner import exact, for_barriers
 from tao_ocp.parallel import Array, anywhere, summed, total
 from tao_ocp.reduced.steady_system import NotConvex, SteadySystem, can_be_factorised
 
@@ -30,20 +29,19 @@ COPIES = 30
 # The start keeps away from the unknowns' bounds by this share of their range, or of their typical size if that is less.
 _OF_RANGE = 0.1
 _OF_SIZE = 0.7
+# A constraint with less room than this share of its range starts on its bound.
 _ON_BOUND = 1e-6
 # The residuals that predictor and corrector may leave, over the root of the gap.
 _ROUGH_FORCING = 0.3
 _FORCING = 0.1
+# Without prices, it is at most this multiple of the gap over the typical sizes.
 _LINEAR_FORCING = 10.0
-_MOST_ITERATIONS = 300
 # A step aims at no less than this share of the gap, as its direction is not exact.
 _LEAST_AIM = 0.01
 # Without convexity, nor at less than this share of what the gradient still promises.
 _OF_UNBALANCED = 0.1
-# With exact factors, a much smaller residual costs only an iteration or two.
-_OF_EXACT = 1e-3
-_MOST_EXACT_ITERATIONS = 12
-# The shift of the Newton matrix, over the objective's size for steps of a typical size: its first value, its factors up and down, and its limit.
+# At negative curvature the Newton matrix is shifted, so that a typical step costs this share of the objective.
+# The shift then rises and falls by the next two factors.
 _FIRST_SHIFT = 1e-3
 _SHIFT_UP = 5.0
 _SHIFT_DOWN = 3.0
@@ -94,6 +92,7 @@ class CentralPath:
         self._heights = np.abs(self.values[self._kinked])
         self._cuts = np.cumsum([len(self._own), len(self._rows), len(self._kinked)])
         self._shift = 0.0
+        self._reached = self.at
         self._is_exact = not coarse.is_unwanted and can_be_factorised(at.functional)
         self.duals = self._start(max(at.size, self.at.size) if gap is None else gap, is_centred=gap is not None)
 
@@ -112,11 +111,8 @@ class CentralPath:
         return total(self._comm, self._parts(self.duals.multiplier)[1] @ room)
 
     def own_gap(self) -> float:
-        """By how much the unknowns' own inequalities, and what their multipliers leave of the gradient, may hide a gain.
-
-        Unlike a price, these tell how far away the optimum is only together with the unknowns' typical sizes.
-        """
-        own, rows, over, under = self._parts(self.duals.slack * self.duals.multiplier)
+        """What the unknowns' own inequalities add to the gap, with the gradient that the multipliers leave."""
+        own, _, over, under = self._parts(self.duals.slack * self.duals.multiplier)
         return total(self._comm, own.sum() + over.sum() + under.sum()) + self._unbalanced()
 
     def snapped(self, near: float) -> Array:
@@ -253,6 +249,9 @@ class CentralPath:
         metrics = self._coordinates.vector(lambda part: self._coordinates.metrics[part.unknown])
         return (norm / math.sqrt(total(self._comm, (self._weights / metrics).sum())) or 1.0) / np.sqrt(metrics)
 
+    def _with_derivatives(self, multipliers: Array, stiffness: Array) -> Penalty | None:
+        return self.penalty and replace(self.penalty, derivatives=(multipliers, stiffness))
+
     def _factorised(self, weights: Array) -> Solver:
         on_own, on_rows, over, under = self._parts(weights)
         stiffness = self._own.sums(on_own)
@@ -263,21 +262,20 @@ class CentralPath:
         if not self._coordinates.is_priced:
             # Without a price, a residual counts in the gap by itself, and not by its square.
             enough = min(enough, _LINEAR_FORCING * self.duals.gap / math.sqrt(self._typical_square()))
-        system: _BarrierSystem | None = None
+        system: BarrierSystem | None = None
 
         def solve(forces: Array, rough: bool) -> tuple[tuple[Array, Array], Array]:
             nonlocal system
             from_own, from_rows, from_over, from_under = self._parts(self.duals.multiplier + forces)
-            penalty = self.penalty and replace(self.penalty, derivatives=(self._rows.forces(from_rows), on_rows))
+            penalty = self._with_derivatives(self._rows.forces(from_rows), on_rows)
             self._latest = at = self.at.with_penalty(penalty)
             if system is None:
-                # The predictor's multipliers are zero, so the curvature is taken with the present ones.
-                curved = self.at.with_penalty(
-                    self.penalty and replace(penalty, derivatives=(self.multipliers(), on_rows))
+                # The predictor's multipliers are zero, so exact factors take the curvature with the present ones.
+                about = (
+                    self.at.with_penalty(self._with_derivatives(self.multipliers(), on_rows)) if self._is_exact else at
                 )
-                about = curved if self._is_exact else at
                 self._steady = self._steady or (SteadySystem(about) if self._is_exact else None)
-                system = _BarrierSystem(about, freedom, self._coarse, self._steady)
+                system = BarrierSystem(about, freedom, self._coarse, self._steady)
             # Each height is eliminated: the multipliers of its two inequalities must add up to its price.
             unpaid = from_over + from_under - self._rates
             barriers = self._own.forces(from_own)
@@ -290,36 +288,3 @@ class CentralPath:
             return (step, rise), np.concatenate([self._own.shift(step), rows, rise - moved, rise + moved])
 
         return solve
-
-
-class _BarrierSystem:
-    """The Newton system of one step, each of whose solves goes on from the last. Its unknown is step / freedom."""
-
-    def __init__(self, at: MeshEvaluation, freedom: Array, coarse: CoarseLevel, steady: SteadySystem | None) -> None:
-        self._at = at
-        self._freedom = freedom
-        self._coarse = coarse
-        self._is_exact = steady is not None
-        self._inverse = exact(steady, at, freedom) if steady else for_barriers(at, freedom, coarse.for_many_solves(at))
-        self._solution, self._met = np.zeros((2, len(freedom)))
-        coarse.effort = 0
-
-    def solve(self, force: Array, enough: float) -> Array:
-        """At negative curvature it starts anew with only the costs' own, unless new factors are as cheap."""
-        coordinates = self._at.coordinates
-        residual = force - self._met
-        system = NewtonSystem(self._at, [self._freedom[part.span] for part in coordinates.parts], residual)
-        enough = min(enough, 0.1 * math.sqrt(coordinates.pair(self._freedom * residual, residual)))
-        enough *= _OF_EXACT if self._is_exact else 1.0
-        most = _MOST_EXACT_ITERATIONS if self._is_exact else _MOST_ITERATIONS
-        step = conjugate_gradients(system, self._inverse, 0.0, enough, lambda s: s.iterations >= most)
-        self._coarse.effort += step.iterations
-        self._solution += step.vector
-        self._met = force - residual
-        if not (step.indefinite or step.broke_down):
-            return self._freedom * self._solution  # type: ignore[no-any-return]
-        if self._is_exact or not self._at.curved:
-            raise NotConvex
-        self._at = self._at.gauss_newton()
-        self._solution[:] = self._met[:] = 0
-        return self.solve(force, enough)

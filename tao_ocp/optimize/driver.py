@@ -68,7 +68,7 @@ class Driver:
         return Search(self.point_of(lambda part: part.unknown.guess(part.index)))
 
     def turn_to(self, functional: Functional, search: Search) -> None:
-        """Go on with a like problem in the same coordinates. What has been learnt of the scales and the basis is kept."""
+        """Go on with a like problem in the same coordinates, with the scales and the basis that have been learnt."""
         if functional is not self.functional:
             self.functional = functional
             self._forget_path(search)

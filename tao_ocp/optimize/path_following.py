@@ -1,4 +1,4 @@
-"""The central path followed to its end: for large fields under state bounds, where active sets would cycle."""
+"""The central path followed to its end: for large fields whose active sets would cycle."""
 
 from dataclasses import replace
 
@@ -58,9 +58,9 @@ def follow_central_path(
         try:
             if path is None:
                 weight, first_gap = iterate.on_path or (np.inf, None)
-                path = CentralPath(start, coarse, weighting and weighting.penalty(weight), first_gap)
+                path = CentralPath(start, coarse, weighting.penalty(weight) if weighting else None, first_gap)
                 del start
-            path.penalty = weighting and _yielding(weighting, path, iterate.tolerances())
+            path.penalty = _yielding(weighting, path, iterate.tolerances()) if weighting else None
             needed = replace(accuracy, gradient=max(accuracy.gradient, _ROUGH_SWEEPS * gap))
             path.at = path.at.with_penalty(None, needed)
             lengths.append(path.advance())

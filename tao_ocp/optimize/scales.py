@@ -91,7 +91,7 @@ class Scales:
         return int(shares.argmax()) if shares.max() > _TELLING_CHANGE else None
 
     def switch(self, number: int, *, failed: bool = False) -> None:
-        """Between a number itself and its logarithm; or back, if that has `failed`. Leaving it is always worth a try."""
+        """Between a number itself and its logarithm; or back, if that has `failed`. To leave it is always tried."""
         self._is_logarithmic[number] ^= True
         self._tries[number] -= failed and not self._is_logarithmic[number]
 

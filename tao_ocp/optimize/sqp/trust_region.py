@@ -87,7 +87,7 @@ class TrustRegion:
         self._own_tolerance = own_tolerance
         self._lagrangian = at.lagrangian
         self._multipliers = at.multipliers
-        self.subproblem = Subproblem(at.trial, scales, earlier.subproblem.basis if earlier else None)
+        self.subproblem: Subproblem = Subproblem(at.trial, scales, earlier.subproblem.basis if earlier else None)
         is_held = all(np.isfinite(scales.ranges) | [price.curvature > 0 for price in self._goals.prices.values()])
         # Where the model is nearly the problem, and has a minimum, it needs no region until a step fails.
         is_faithful = not functional.acting_pointwise and self._goals.is_quadratic
@@ -321,7 +321,7 @@ class TrustRegion:
         return trial, ratio
 
     def _rated(self, step: Step, taken: Step) -> tuple[Trial | None, float]:
-        """The trial of the step that is `taken`, unless the equation fails there, and its ratio to another's promise."""
+        """The trial of the step that is `taken`, unless the equation fails, and its ratio to a step's promise."""
         try:
             trial = self._tried(taken)
         except StateError:
