@@ -67,6 +67,10 @@ class Driver:
     def first_guess(self) -> Search:
         return Search(self.point_of(lambda part: part.unknown.guess(part.index)))
 
+    def values_at(self, point: Array) -> Rows:
+        """The values that a point of the method stands for."""
+        return projected(point) if self.name == "newton" else lambda part: point[part.span].clip(*part.bounds())
+
     def turn_to(self, functional: Functional, search: Search) -> None:
         """Go on with a like problem in the same coordinates, with the scales and the basis that have been learnt."""
         if functional is not self.functional:
@@ -101,7 +105,7 @@ class Driver:
         self.functional.weight = search.automatic or 1.0
         self.functional.coordinates.measure_by(search.metrics)
         point = search.point
-        values = projected(point) if self.name == "newton" else lambda part: point[part.span].clip(*part.bounds())
+        values = self.values_at(point)
         self.iterate = Iterate(point, values, self._first_evaluation(values), on_path=search.on_path)
         self._first_size = self.iterate.at.trial.size
         if self.name == "sqp" or not self.functional.coordinates.is_priced or self.functional.goals.misfit:

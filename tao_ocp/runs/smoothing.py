@@ -7,10 +7,12 @@ rounding makes, which a trial of the problem as stated measures. The answer is t
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from tao_ocp.objective.coordinates import rows_of
+from tao_ocp.errors import StateError
+from tao_ocp.objective.coordinates import Rows, rows_of
 from tao_ocp.objective.goals import Goals
 from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.trial import EXACT, Functional, Trial
@@ -51,12 +53,15 @@ class Smoothing:
         # SQP knows an L1 price only by its slope. The other methods take it as it is.
         self._kinks = [kink for kink in goal_kinks(problem) if not self._is_price(kink, one_sign=method == "sqp")]
         self._leaps = material_leaps(problem)
+        self._first: Any = None
+        """The trial by which the widths are measured, so that a resumed run finds the same."""
 
     def solve(self, driver: Driver, search: Search) -> tuple[Verdict, Trial]:
         """Returns how the driver ended, and the trial of the problem as stated at its last choice."""
         if search.smoothing is None:
             search.smoothing = _FIRST_SHARE if self._kinks or self._leaps else 0.0
         if search.smoothing:
+            self._first = self._first or self._at_first_guess(driver.values_at(search.point))
             search.first_terms = search.first_terms or self._first.terms
         enough = _FIRST_GAP
         while search.smoothing:
@@ -117,12 +122,15 @@ class Smoothing:
         goals = Goals(model.unknowns, problem, Sensors(sweeps.equation, problem.mesh, problem.sensors))
         return Functional(sweeps, goals, compact=bool(self._exact.coordinates.nodal))
 
-    @cached_property
-    def _first(self) -> Trial:
-        """Of the problem as stated, at its stated first guess. A resumed run finds the same."""
+    def _at_first_guess(self, standing: Rows) -> Trial:
+        """Of the problem as stated. Only if its own first guess has no state does it take the search's values."""
         model = self._model
         functional = Functional(model.sweeps, model.stated_goals)
-        return functional.at(functional.coordinates.vector(lambda p: p.unknown.guess(p.index).clip(*p.bounds())))
+        vector = functional.coordinates.vector
+        try:
+            return functional.at(vector(lambda part: part.unknown.guess(part.index).clip(*part.bounds())))
+        except StateError:
+            return functional.at(vector(lambda part: standing(self._exact.coordinates.part(part.unknown, part.index))))
 
     @cached_property
     def _ranges(self) -> tuple[float, list[float]]:

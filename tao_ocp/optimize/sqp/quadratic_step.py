@@ -14,6 +14,7 @@ from tao_ocp.reduced.chain import Chain
 
 # The programme is solved to this share of the decrease, but no further than the floor, relative to the objective.
 FORCING = 1e-6
+_LOOSEST_FORCING = 1e-3
 _FLOOR = 1e-12
 # Where nothing else decides, an unknown stays put: a step across the whole box costs this share of the expected gain.
 _INERTIA = 1e-3
@@ -40,6 +41,8 @@ class QuadraticModel:
     bend: float
     """About the sum of the Hessian's absolute entries, in the scales."""
     forcing: float
+    is_faithful: bool
+    """Whether it is the problem itself, but for the basis."""
     path: list[Any]
     """The iterates of the last convex solve, which give the next one its start."""
 
@@ -51,7 +54,7 @@ class QuadraticModel:
         """The model that is zero, for which only the violation counts."""
         zero = 0 * self.gradient
         hessian = self.hessian.with_hessians([0 * stage.hessian for stage in self.hessian.stages])
-        return QuadraticModel(self.comm, zero, hessian, self.scales, zero, 1.0, 0.0, self.forcing, [])
+        return QuadraticModel(self.comm, zero, hessian, self.scales, zero, 1.0, 0.0, self.forcing, True, [])
 
     def __post_init__(self) -> None:
         is_root = self.comm.rank == 0
@@ -145,7 +148,11 @@ class QuadraticModel:
                 left = max(self.size - gain, 1e-4 * self.size)
                 idle = 0 if point.gap < mark / 2 else idle + 1
                 mark = point.gap if not idle else mark
-                if point.gap <= max(floor, (FORCING if point.buys else self.forcing) * min(gain, 100 * left)):
+                forcing = FORCING if point.buys else self.forcing
+                if not self.is_faithful:
+                    # The model's own error grows with the gain, and there is no use in going far below it.
+                    forcing = max(forcing, min(_LOOSEST_FORCING, 0.1 * gain / self.size))
+                if point.gap <= max(floor, forcing * min(gain, 100 * left)):
                     break
                 if idle >= _PATIENCE and mark < max(1e-8 * max(given.cost_size, owed), 1e-3 * min(gain, left)):
                     break

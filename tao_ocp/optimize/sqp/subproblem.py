@@ -147,8 +147,9 @@ class Subproblem:
         """Of the objective."""
         is_dear = self.basis.size**3 > _DEARER_THAN_A_SWEEP * self._functional.where.nodes.total
         forcing = _ROUGH_FORCING if is_dear and self._functional.is_regular else FORCING
+        is_faithful = not self._functional.equation.nonlinear
         terms = self._gradient, self._hessian, sizes, self._least_curvatures
-        self._quadratic = QuadraticModel(self._comm, *terms, self.size, bend, forcing, self._path)
+        self._quadratic = QuadraticModel(self._comm, *terms, self.size, bend, forcing, is_faithful, self._path)
         self.reach: float = self._comm.bcast(self._quadratic.reach(1.0))
         """The most that a step of one scale can change the objective by."""
         self._price = _FIRST_PRICE * self.reach

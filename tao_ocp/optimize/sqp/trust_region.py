@@ -53,7 +53,8 @@ _FINE_ENOUGH = 1e-9
 _QUIET = 0.3
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
 _PATIENCE = 6
-# From so many nodes on, sweeps are only as accurate as the gap needs.
+# From so many nodes on, sweeps are only as accurate as the gap needs. Where the materials change with the state, each
+# step iterates, and the nodes of all steps count.
 _ROUGH_FROM = 4000
 
 
@@ -67,7 +68,9 @@ def first_evaluation(functional: Functional, values: Rows, multipliers: Array | 
 
 def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
     """Of the state and of the adjoint after a step that promised this gap, and so leaves about its square."""
-    if functional.where.nodes.total < _ROUGH_FROM:
+    where = functional.where
+    is_long = functional.equation.quasilinear and where.nodes.total * where.grid.steps >= _ROUGH_FROM
+    if where.nodes.total < _ROUGH_FROM and not is_long:
         return EXACT, 1e-10
     return min(max(1e-5 * gap**2, EXACT), 1e-6), min(max(1e-3 * gap, 1e-6), 1e-3)
 
