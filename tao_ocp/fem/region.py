@@ -125,7 +125,7 @@ class Region:
         if not groups or self.rows is None or not all(mesh.has_group(name, self.kind) for name in groups):
             return self
         matters = np.zeros(len(mesh.class_sizes[self.kind]), dtype=bool)
-        for tag in range(len(matters)):
+        for tag in np.arange(len(matters)).tolist():
             inside = {name for name in groups if mesh.in_group(name, self.kind, tag)}
             matters[tag] = any(in_groups(formula.expr, inside).constant != 0 for formula in formulas)
         part = copy.copy(self)

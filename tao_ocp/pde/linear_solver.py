@@ -22,7 +22,8 @@ _FOR_PETSCS_FACTORS = ("pc_factor_mat_solver_type", "pc_factor_mat_ordering_type
 _INTERFACE_NODES, _INTERFACE_NODES_FEW_SOLVES = 3_000, 1_200
 # Below this ratio of stiffness to mass on the diagonal, a one-level preconditioner is quicker than multigrid.
 _ALGEBRAIC_STIFFNESS = 150.0
-_GEOMETRIC_STIFFNESS = 10.0
+# Geometric multigrid is about twice as quick, but where there is a flow, so is an incomplete factorisation.
+_GEOMETRIC_STIFFNESS = 40.0
 # So many solutions are kept for first guesses. Each costs about a hundredth of an iteration.
 _RECYCLED = 50
 
@@ -87,7 +88,7 @@ def candidates(mesh: Mesh, kind: SystemKind, prefix: str) -> list[dict[str, str]
         krylov |= {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"{2 if positive else 1},{_RECYCLED}"}
     one_level = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if positive else "ilu"}
     is_nested = anywhere(mesh.comm, mesh.depths.any())
-    if kind.stiffness_ratio < (_GEOMETRIC_STIFFNESS if is_nested else _ALGEBRAIC_STIFFNESS):
+    if kind.stiffness_ratio < (_GEOMETRIC_STIFFNESS if is_nested and kind.symmetric else _ALGEBRAIC_STIFFNESS):
         return [one_level, sturdy]
     # Over-relaxing saves up to an eighth of the iterations, but is safe only for a positive definite matrix.
     algebraic = _ALGEBRAIC | {"mg_levels_pc_sor_omega": "1.3" if positive else "1"}

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from solving import problem_of, simulate, sized, solve
 
 from tao_ocp.errors import StateError
-from tao_ocp.pde import linear_solver
+from tao_ocp.pde import linear_solver, multigrid
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at
 from tao_ocp.runs.model import Model
@@ -129,7 +129,9 @@ def test_iterative_solvers_give_the_direct_result(monkeypatch, ratio, equation):
     direct = solve("bench-cube", settings)
     for name in ("_DIRECT_3D", "_DIRECT_3D_SUPERNODAL"):
         monkeypatch.setattr(linear_solver, name, 0)
-    monkeypatch.setattr(linear_solver, "_MULTIGRID_STIFFNESS", ratio)
+    for name in ("_ALGEBRAIC_STIFFNESS", "_GEOMETRIC_STIFFNESS"):
+        monkeypatch.setattr(linear_solver, name, ratio)
+    monkeypatch.setattr(multigrid, "COARSEST_NODES", 100)
     iterative = solve("bench-cube", settings)
     assert iterative["linear_solver"]["method"].endswith("bjacobi" if ratio else " mg")
     assert iterative["objective"] == pytest.approx(direct["objective"], rel=1e-8)

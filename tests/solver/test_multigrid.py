@@ -31,6 +31,7 @@ def iterative(monkeypatch):
         monkeypatch.setattr(linear_solver, "_DIRECT_3D", 0)
         monkeypatch.setattr(linear_solver, "_DIRECT_3D_SUPERNODAL", 0)
         monkeypatch.setattr(linear_solver, "_GEOMETRIC_STIFFNESS", 0)
+        monkeypatch.setattr(linear_solver, "_ALGEBRAIC_STIFFNESS", 0)
         monkeypatch.setattr(multigrid, "COARSEST_NODES", 20)
 
     return switch
@@ -75,6 +76,15 @@ def assert_agrees(document, iterative, most_iterations):
 )
 def test_multigrid_finds_the_direct_solution(mesh, on, iterative):
     assert_agrees(heated(mesh, on), iterative, 18)
+
+
+def test_a_mesh_without_a_hierarchy_gets_algebraic_multigrid(iterative):
+    document = heated({"vertices": [[0, 0], [1, 0.1], [0.9, 0.8], [0, 1]], "size": 0.025}, "boundary")
+    direct = simulate(document)
+    iterative()
+    summary = simulate(document)
+    assert summary["linear_solver"]["method"] == "cg with gamg"
+    assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
 
 
 @pytest.mark.parametrize("conductance", [1e-3, 10])
