@@ -9,7 +9,7 @@ from tao_ocp.mesh import build
 from tao_ocp.pde import linear_solver, multigrid
 from tao_ocp.runs.model import Model
 
-pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
+pytestmark = pytest.mark.mpi
 
 BLOCKS = """SetFactory("OpenCASCADE");
 Box(1) = {0, 0, 0, 1, 1, 0.5};
@@ -87,11 +87,13 @@ def test_a_mesh_without_a_hierarchy_gets_algebraic_multigrid(iterative):
     assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("conductance", [1e-3, 10])
 def test_the_coarse_levels_jump_at_a_contact(shared_path, conductance, iterative):
     assert_agrees(blocks(shared_path, conductance), iterative, 22)
 
 
+@pytest.mark.three_ranks
 @pytest.mark.parametrize("element", ["P1", "Q1"])
 def test_a_prolongation_keeps_a_linear_function(element, iterative, monkeypatch):
     iterative()
@@ -149,9 +151,16 @@ def test_a_simulation_recycles_its_steps(iterative, monkeypatch):
     assert recycled["linear_solver"]["iterations"] < plain["linear_solver"]["iterations"] / 2
 
 
-def test_a_solver_that_recycles_still_hands_over_to_a_direct_one(iterative):
+def test_a_solver_that_recycles_still_hands_over_to_the_sturdiest(iterative, monkeypatch):
     direct = simulate("bench-cube", SWITCHED)
     iterative()
-    summary = simulate("bench-cube", SWITCHED | {"solver.petsc": {"state_ksp_max_it": 2}})
+    candidates = linear_solver.candidates
+
+    def impatient(*arguments):
+        *quick, sturdy = candidates(*arguments)
+        return [*(options | {"ksp_max_it": "2"} for options in quick), sturdy]
+
+    monkeypatch.setattr(linear_solver, "candidates", impatient)
+    summary = simulate("bench-cube", SWITCHED)
     assert not summary["linear_solver"]["method"].startswith("cg")
     assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
