@@ -38,7 +38,7 @@ CHOLESKY: Options = MUMPS | {
 }
 
 # The same in 3D, where PETSc's own factorisation has no dense blocks to be quick with.
-SUPERNODAL: Options = MUMPS | {"pc_type": "cholesky", "ksp_reuse_preconditioner": True}
+SUPERNODAL: Options = MUMPS | {"ksp_reuse_preconditioner": True}
 
 # A replay starts Newton at the last evaluation's state, where only an absolute tolerance can be met.
 NEWTON = {"snes_linesearch_type": "none", "snes_atol": 1e-10, "snes_error_if_not_converged": True}
