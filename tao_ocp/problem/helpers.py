@@ -16,10 +16,19 @@ from tao_ocp.problem.formulas.intervals import POSITIVE, Interval, interval
 from tao_ocp.problem.formulas.monotony import Monotony, Part, is_smooth_power
 from tao_ocp.problem.formulas.properties import step_values
 from tao_ocp.problem.formulas.regularity import jumps
-from tao_ocp.problem.formulas.slots import at_level, dependencies, kind_of, number_of, sensors_in, with_variables
+from tao_ocp.problem.formulas.slots import (
+    at_level,
+    dependencies,
+    kind_of,
+    number_of,
+    sensors_in,
+    unknowns_in,
+    with_variables,
+)
 from tao_ocp.problem.formulas.traversal import rewrite, substitute, walk
 from tao_ocp.problem.lowering import within_phases
 from tao_ocp.problem.model import EXTREMES, Constraint, Cost, Formula, Groups, Problem, Sensor, Unknown
+from tao_ocp.problem.phases import indicator
 from tao_ocp.problem.sections.time import ranges_of
 
 # The direction in which each is held exactly: 1 if it is to be small.
@@ -122,10 +131,11 @@ class _Translation:
             self.found.problem = replace(problem, costs=costs, **{k: tuple(v) for k, v in parts.items()})  # type: ignore[arg-type]
 
     def _constraint(self, stated: Constraint) -> list[int]:
-        """The numbers of those that it becomes: one for each side, if it reads an extreme."""
+        """The numbers of those that it becomes. If it reads an extreme, there is one for each side."""
         if not self._reads_extreme(stated.of.expr):
-            self._constraints.append(stated)
-            return [len(self._constraints) - 1]
+            parts = [stated, *_at_first_knot(stated, self._problem)]
+            self._constraints += parts
+            return list(range(len(self._constraints) - len(parts), len(self._constraints)))
         expr = self._without_ranges(stated.of.expr)
         low, high = interval(expr, self._known)
         sides = [-1] * (interval(stated.lower.expr, {})[1] > low) + [1] * (interval(stated.upper.expr, {})[0] < high)
@@ -145,10 +155,8 @@ class _Translation:
         unbounded = Formula(cost.of.key, constant(-math.inf)), Formula(cost.of.key, constant(math.inf))
         frame = Constraint(cost.key, cost.name, cost.of, cost.on, cost.when, *unbounded, None, during=cost.during)
         expr = self._without_ranges(cost.of.expr)
-        kinks = filter(self._is_convex, self._monotony(expr, 1, in_cost=True).stopped)
-        is_sampled = cost.when == "total" and cost.on is None and self._may_help
-        if is_sampled and any("t" in node.variables for node, _ in kinks):
-            expr = self._sampled(expr)
+        if cost.when == "total" and cost.on is None:
+            expr = self._sampled(expr, 1, in_cost=True)
         changed, _ = self._smooth(replace(frame, of=Formula(cost.of.key, expr)), 1, depth=0, in_cost=True, inline=False)
         return cost if changed is expr else replace(cost, of=Formula(cost.of.key, changed))
 
@@ -161,16 +169,42 @@ class _Translation:
         helper = self._helper(frame, [(self._without_ranges(expr), None)], 1, depth=1, in_cost=True, is_number=True)
         return replace(cost, of=Formula(cost.of.key, helper), on=None, when="end", during=ONE)
 
-    def _sampled(self, expr: Expr) -> Expr:
-        """A total's formula as the mean of the two samples that a step takes of it. Each gets helpers of its own."""
-        assert self._problem.time is not None
-        at_ends = self._problem.time.scheme != "dg0" and not step_values(expr)
+    def _sampled(self, expr: Expr, direction: int, *, in_cost: bool) -> Expr:
+        """A total's formula, as the mean of the two samples that a step takes of it if a maximum in it varies with t.
+
+        Each sample then gets helpers of its own.
+        """
+        kinks = filter(self._is_convex, self._monotony(expr, direction, in_cost=in_cost).stopped)
+        timed = [self._timing(node) for node, _ in kinks]
+        if self._problem.time is None or not self._may_help or all("t" not in part.variables for part in timed):
+            return expr
+        at_ends = self._problem.time.scheme != "dg0" and not step_values(self._timing(expr))
         shares = (0.0, 1.0) if at_ends else (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12))
         times = ((1 - share) * slot("start") + share * slot("end") for share in shares)
-        return sum((0.5 * substitute(expr, "t", time) for time in times), ZERO)
+        return sum((0.5 * self._at_time(expr, time) for time in times), ZERO)
+
+    def _timing(self, expr: Expr) -> Expr:
+        """An expression that depends on time as it does, with its sensors."""
+        return sum((self._sensors[number_of(name)].of.expr for name in sensors_in(expr)), expr)
+
+    def _at_time(self, expr: Expr, time: Expr) -> Expr:
+        """With this in place of t, also in its sensors of extremes."""
+
+        def moved(name: str) -> Expr | None:
+            if kind_of(name) != "s" or not name[1:].isdigit():
+                return time if name == "t" else None
+            sensor = self._sensors[number_of(name)]
+            if sensor.kind not in EXTREMES or "t" not in sensor.of.expr.variables:
+                return None
+            self._sensors.append(replace(sensor, of=Formula(sensor.of.key, substitute(sensor.of.expr, "t", time))))
+            return slot(f"s{len(self._sensors) - 1}")
+
+        return with_variables(expr, moved)
 
     def _hold(self, stated: Constraint, direction: int, *, depth: int, in_cost: bool) -> int:
         """Add a constraint with one bound, and return its number."""
+        if stated.when == "total":
+            stated = replace(stated, of=Formula(stated.of.key, self._sampled(stated.of.expr, direction, in_cost=in_cost)))
         may_inline = stated.on is None and stated.when != "total"
         expr, on = self._smooth(stated, direction, depth=depth, in_cost=in_cost, inline=may_inline)
         self._constraints.append(replace(stated, of=Formula(stated.of.key, expr), on=on))
@@ -304,6 +338,21 @@ class _Translation:
     def _varies(expr: Expr) -> bool:
         """Whether it may differ from step to step."""
         return bool(dependencies(expr) & {"t", "sensor", "state"})
+
+
+def _at_first_knot(stated: Constraint, problem: Problem) -> list[Constraint]:
+    """A constraint on a recipe's ramps alone, once more for t = 0, at which no step ends. It takes the first row."""
+    time = problem.time
+    if time is None or stated.when != "always" or stated.on or not time.phases[0].name:
+        return []
+    schedules = [problem.unknowns[number_of(name)] for name in unknowns_in(stated.of.expr) if kind_of(name) != "n"]
+    is_free = all(unknown.knots for unknown in schedules) and any(unknown.start is None for unknown in schedules)
+    if not is_free or dependencies(stated.of.expr) - {"unknown", "t"}:
+        return []
+    first = indicator(time.points, time.points[:-1] == 0)
+    of, lower, upper = (Formula(f.key, substitute(f.expr, "t", 0.0)) for f in (stated.of, stated.lower, stated.upper))
+    # On later steps its slots stand for other knots, and it has no bounds.
+    return [within_phases(replace(stated, of=of, lower=lower, upper=upper, during=first))]
 
 
 def _is_chosen_number(node: Expr) -> bool:

@@ -14,7 +14,7 @@ from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Search
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem.calm import KEY, calmed, roughness, schedules_of
-from tao_ocp.runs.helpers import same_state
+from tao_ocp.runs.helpers import same_state, with_slack
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
@@ -56,7 +56,7 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
         return anywhere(model.comm, listener.iteration(replace(search.history[-1], objective=trial.costs[:-1].sum())))
 
     driver = Driver(functional, method, problem.solver.coarse, Recorder(functional, method, problem.solver, observe))
-    search = Search(driver.point_of(values))
+    search = Search(driver.point_of(with_slack(model, optimum, values, allowance / 2)))
     try:
         verdict = driver.solve(search)
     except StateError as error:

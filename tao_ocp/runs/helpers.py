@@ -33,6 +33,32 @@ def with_tight_helpers(model: Model, values: Rows) -> Rows:
     return rows_of(vector)
 
 
+def with_slack(model: Model, trial: Trial, values: Rows, worth: float) -> Rows:
+    """Collective. These values of a trial, with the costs' helpers moved off their bounds for so much of J in all.
+
+    An optimum often brings an absolute value to all but zero, which as a start would pass for the helper's scale.
+    """
+    helpers = model.exactly.helpers
+    if not helpers:
+        return values
+    functional = model.functional()
+    functional.weight = trial.functional.weight
+    unknowns = model.unknowns
+    start = functional.coordinates.vector(values)
+    slack = start.copy()
+    amounts: dict[str, float] = {}
+    for helper in helpers:
+        unknown = unknowns.each[helper.unknown]
+        key = unknown.stated.key
+        step = np.zeros(len(start))
+        step[unknown.span] = helper.direction * (unknowns.lower < unknowns.upper)[unknown.span]
+        slope = same_state(functional, rows_of(start + step), trial).objective - trial.objective
+        # One that only bounds another comes after that, and takes a part of its slack.
+        amounts[key] = worth / len(helpers) / slope if slope > 1e-9 * trial.size else amounts.get(key, 0.0) / 2
+        slack += amounts[key] * step
+    return rows_of(slack)
+
+
 def same_state(functional: Functional, values: Rows, trial: Trial) -> Trial:
     """Collective. The trial of another functional, or of other helpers, which takes no sweep."""
     lowered = functional.coordinates.lowered(values)

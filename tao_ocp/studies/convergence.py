@@ -11,7 +11,7 @@ from tao_ocp.problem import Problem, parse_value
 from tao_ocp.results import layout
 from tao_ocp.studies.plan import Study
 from tao_ocp.studies.runner import Outcome
-from tao_ocp.studies.trade_off import costs
+from tao_ocp.studies.trade_off import are_designs, costs
 
 Record = dict[str, Any]
 
@@ -29,6 +29,7 @@ def gather(study: Study, outcomes: Sequence[Outcome], comm: Comm, *, allow_comma
         run["prices"] = {name: record["price"] for name, record in summary.get("constraints", {}).items()}
     # The optima of a trade-off with unknowns tend to no limit, so their distances would say nothing.
     compared = not (study.trade_off and outcomes[0].member.problem.shorthand is None)
+    compared = compared and not are_designs([outcome.member.problem for outcome in outcomes])
     if compared and not any(outcome.member.problem.exact for outcome in outcomes):
         from tao_ocp.studies.reference import finest, measure_against
 

@@ -11,7 +11,7 @@ from tao_ocp.errors import Fault, InputError
 from tao_ocp.parallel import Comm
 from tao_ocp.problem import Problem
 from tao_ocp.runs.loading import load_on_all_ranks
-from tao_ocp.studies.trade_off import is_trade_off
+from tao_ocp.studies.trade_off import are_designs, is_trade_off
 from tao_ocp.studies.variation import Variations
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ def plan_study(source: str, settings: Sequence[str], variations: Variations, fol
     folder = folder or Path(f"{problems[0].name}-study")
     members, trade_off = list[Member](), is_trade_off(problems, list(variations))
     for index, (row, problem) in enumerate(zip(rows, problems, strict=True)):
-        earlier = tuple(members) if trade_off else ()
+        earlier = tuple(members) if trade_off and not are_designs(problems) else ()
         members.append(Member(index, row, problem, folder / _folder_name(row.values()), earlier))
     return Study(folder, tuple(text.encode(errors="replace").decode() for text in settings), tuple(members), trade_off)
 

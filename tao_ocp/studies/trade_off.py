@@ -1,4 +1,4 @@
-"""Studies that vary a limit or a weight on one mesh: each run's costs and prices, and where it starts from."""
+"""Studies that vary a limit, a weight or a dimension: each run's costs and prices, and where it starts from."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,9 +11,16 @@ Record = dict[str, Any]
 def is_trade_off(problems: Sequence[Problem], keys: Sequence[str]) -> bool:
     """Whether the runs differ in what is asked for, and not in how it is computed or guessed."""
     first = problems[0]
+    if are_designs(problems):
+        return bool(first.costs) and not first.exact
     if any(key.startswith(("mesh.", "solver.")) or key.endswith((".space", "initial")) for key in keys):
         return False
     return first.has_objective and not first.exact and all(_layout(other) == _layout(first) for other in problems)
+
+
+def are_designs(problems: Sequence[Problem]) -> bool:
+    """Whether the runs are of different bodies, so that none is a first guess or a reference for another."""
+    return len({problem.mesh.parameters for problem in problems}) > 1
 
 
 def _layout(problem: Problem) -> object:

@@ -52,6 +52,13 @@ def test_costs_of_every_kind_stay_within_the_budget(method):
     assert calm["calm"]["roughness"] < 0.95 and list(calm["terms"]) == list(best["terms"])
 
 
+def test_an_absolute_value_that_is_zero_at_the_optimum_may_grow():
+    document = bar(cost=[{"of": "abs(middle - 1)", "when": "end"}, {"of": "(p + q) / 10"}], solver={"calm": 0.05})
+    summary = solve(document)
+    assert not summary["warnings"]
+    assert summary["objective"] == pytest.approx(1.05 * summary["calm"]["optimum"], rel=1e-3)
+
+
 def test_a_finished_run_is_calmed_without_solving_it_again(shared_path):
     best = tao_ocp.solve(flat(), shared_path)
     calm = tao_ocp.solve(tao_ocp.load(flat(), {"solver.calm": 0.02}), shared_path, resume=True)

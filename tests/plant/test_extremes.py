@@ -119,7 +119,10 @@ def test_the_solver_minimises_the_cost_that_is_reported(scheme):
     """The helpers sample each step as the cost itself does, so the history ends at the result's J."""
     costs = [{"of": "abs(middle - t) + max(hottest - 0.7, 0)^2 + spread / 10"}, {"of": "(p^2 + q^2) / 100"}]
     costs.append({"of": "(state - middle)^2", "on": "domain", "when": "peak"})
-    result = tao_ocp.solve(bar(time={"end": 1, "steps": 3, "scheme": scheme}, cost=costs))
+    costs.append({"of": "exp(ahead)"})
+    document = bar(time={"end": 1, "steps": 3, "scheme": scheme}, cost=costs)
+    document["sensors"]["ahead"] = {"max": "state - t"}
+    result = tao_ocp.solve(document)
     assert result.converged
     assert result.history["objective"][-1] == pytest.approx(result.objective, rel=1e-4)
 

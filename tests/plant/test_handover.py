@@ -91,3 +91,24 @@ def test_a_study_moves_a_limit_and_starts_from_the_run_before(tmp_path):
     runs = json.loads((tmp_path / "out/study.json").read_text())["runs"]
     assert runs[1]["objective"] == pytest.approx(solve(document)["objective"], rel=1e-5)
     assert runs[0]["objective"] < runs[1]["objective"] and runs[1]["prices"]["even"] > 0
+
+
+@pytest.mark.slow
+def test_a_study_thickens_a_wall(tmp_path):
+    """A flux of 5 through a wall whose conductivity is 2 raises its hot side by 2.5 times the thickness."""
+    script = 'SetFactory("OpenCASCADE");\nDefineConstant[ wall = 1 ];\nRectangle(1) = {0, 0, 0, wall, 1};\n'
+    (tmp_path / "wall.geo").write_text(script + 'Physical Curve("hot") = {4};\nPhysical Curve("cold") = {2};\n')
+    document = {
+        "mesh": {"file": str(tmp_path / "wall.geo"), "size": 0.5},
+        "equation": {"diffusion": 2},
+        "boundary": [{"on": "cold", "value": 0}],
+        "heater": [{"on": "hot", "power": 5}],
+        "sensors": {"hottest": {"max": "state"}},
+        "cost": [{"name": "rise", "of": "hottest"}],
+    }
+    (tmp_path / "wall.toml").write_text(problem_of(document).to_toml(), encoding="utf-8")
+    done = program("study", "wall.toml", "--vary", "mesh.parameters.wall=0.4,2", "-o", "out", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    runs = json.loads((tmp_path / "out/study.json").read_text())["runs"]
+    assert [run["costs"]["rise"] for run in runs] == pytest.approx([1, 5])
+    assert not any(run["errors"] for run in runs)

@@ -146,6 +146,17 @@ def test_a_phase_that_is_not_needed_vanishes():
     assert summary["objective"] == pytest.approx(solve(body(4))["objective"], rel=1e-5)
 
 
+def test_a_shared_supply_holds_from_the_first_moment():
+    """The heat is the integral of p + q, so the most is the supply times the time, and that is its price."""
+    document = bar(
+        time={"phases": phases(("a", 1, 2), ("b", 2, 2))}, equation={}, sensors={"heat": {"integral": "state"}}
+    )
+    document |= {"cost": [{"of": "-heat", "when": "end"}], "constraint": [{"of": "p + q", "upper": 4}]}
+    summary = solve(document, {"unknowns.p.knots": "phases", "unknowns.q.knots": "phases"})
+    assert np.add(summary["unknowns"]["p"], summary["unknowns"]["q"]) == pytest.approx(4, abs=1e-3)
+    assert summary["constraints"]["constraint"]["price"] == pytest.approx(3, rel=1e-4) and not summary["warnings"]
+
+
 def test_a_start_is_fixed_for_any_knots(shared_path):
     document = bar(cost=[{"of": "(middle - 1)^2"}])
     document["unknowns"]["p"] |= {"knots": 3, "start": 0.25}
