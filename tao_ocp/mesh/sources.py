@@ -16,7 +16,7 @@ from tao_ocp.mesh.gmsh_process import run_gmsh
 from tao_ocp.mesh.msh_file import MshFile, OtherFormatError, read_msh
 from tao_ocp.mesh.script_guard import is_msh, refuse_commands
 from tao_ocp.parallel import Array
-from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES
+from tao_ocp.problem.mesh_spec import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES
 
 if TYPE_CHECKING:
     from tao_ocp.problem import MeshSpec

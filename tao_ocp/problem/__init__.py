@@ -9,6 +9,7 @@ from tao_ocp.problem.formulas.expr import Expr, call, constant, variable
 from tao_ocp.problem.formulas.properties import has_gradient, step_values, tables
 from tao_ocp.problem.formulas.separation import separate
 from tao_ocp.problem.formulas.traversal import substitute
+from tao_ocp.problem.mesh_spec import MeshSpec
 from tao_ocp.problem.model import (
     Boundary,
     Constraint,
@@ -19,7 +20,6 @@ from tao_ocp.problem.model import (
     Formula,
     Heater,
     Measurement,
-    MeshSpec,
     PointSource,
     Problem,
     Sensor,

@@ -27,7 +27,8 @@ from tao_ocp.problem.formulas.slots import (
 )
 from tao_ocp.problem.formulas.traversal import rewrite, substitute, walk
 from tao_ocp.problem.lowering import within_phases
-from tao_ocp.problem.model import EXTREMES, Constraint, Cost, Formula, Groups, Problem, Sensor, Unknown
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import EXTREMES, Constraint, Cost, Formula, Problem, Sensor, Unknown
 from tao_ocp.problem.phases import indicator
 from tao_ocp.problem.sections.time import ranges_of
 
@@ -204,7 +205,9 @@ class _Translation:
     def _hold(self, stated: Constraint, direction: int, *, depth: int, in_cost: bool) -> int:
         """Add a constraint with one bound, and return its number."""
         if stated.when == "total":
-            stated = replace(stated, of=Formula(stated.of.key, self._sampled(stated.of.expr, direction, in_cost=in_cost)))
+            stated = replace(
+                stated, of=Formula(stated.of.key, self._sampled(stated.of.expr, direction, in_cost=in_cost))
+            )
         may_inline = stated.on is None and stated.when != "total"
         expr, on = self._smooth(stated, direction, depth=depth, in_cost=in_cost, inline=may_inline)
         self._constraints.append(replace(stated, of=Formula(stated.of.key, expr), on=on))

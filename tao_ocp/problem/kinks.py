@@ -8,7 +8,8 @@ from tao_ocp.problem.formulas.rounding import Leap, kinks_in, leaps_of, moving_i
 from tao_ocp.problem.formulas.slots import number_of, sensors_in, unknowns_in
 from tao_ocp.problem.formulas.switches import jumping
 from tao_ocp.problem.formulas.traversal import walk
-from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, Problem, Sensor
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import Constraint, Cost, Formula, Problem, Sensor
 from tao_ocp.problem.traversal import formulas_in, with_formulas
 
 

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
-from tao_ocp.problem.model import Coarse, Element, LengthUnit, Method, Scheme, Space, Symmetry, Varies
+from tao_ocp.problem.mesh_spec import Element, LengthUnit, Symmetry
+from tao_ocp.problem.model import Coarse, Method, Scheme, Space, Varies
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,8 @@ from tao_ocp.problem.formulas.slots import UNKNOWN, dependencies
 from tao_ocp.problem.formulas.tokens import FormulaError
 from tao_ocp.problem.formulas.traversal import substitute, walk
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Formula, Groups
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import Formula
 
 T = TypeVar("T")
 SPACE_TIME = SPACE | TIME

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from tao_ocp.problem.model import Formula, Groups, Space
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import Formula, Space
 
 
 @dataclass(frozen=True)

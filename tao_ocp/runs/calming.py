@@ -12,7 +12,7 @@ from tao_ocp.optimize.choice import chosen_method
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Search
-from tao_ocp.parallel import anywhere
+from tao_ocp.parallel import Array, anywhere
 from tao_ocp.problem.calm import KEY, calmed, roughness, schedules_of
 from tao_ocp.runs.helpers import same_state, with_slack
 from tao_ocp.runs.listener import Listener
@@ -30,6 +30,8 @@ class Calm:
 
     trial: Trial
     values: Rows
+    tolerances: Array
+    """Of the solver's constraints, without the budget's."""
     record: dict[str, Any]
 
 
@@ -71,7 +73,7 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
     if not is_better:
         return None
     record = {"optimum": optimum.objective, "roughness": after / before, "iterations": len(search.history) - 1}
-    return Calm(iterate.at.trial, iterate.values, record)
+    return Calm(iterate.at.trial, iterate.values, iterate.tolerances()[:-1], record)
 
 
 def _sizes(model: Model, optimum: Trial) -> dict[str, float]:

@@ -278,7 +278,7 @@ class _Run:
             self._options, folder=path, resume=False, listener=StepsOnly(listener), started=None, estimates=False
         )
         try:
-            with _claimed(options, self._comm) as place:
+            with _claimed(options, self._comm, coarse) as place:
                 _Run(coarse, self._comm, options, place).execute(optimise=True)
             return search_from(path, model, driver)
         except Interrupted as stop:

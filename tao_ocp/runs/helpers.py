@@ -82,4 +82,4 @@ def stated_tolerances(model: Model, tolerances: Array) -> Array:
     keys = np.array([limit.stated.key for limit in model.goals.limits], dtype=object)
     names = np.array([limit.stated.name for limit in model.goals.limits], dtype=object)
     own = ((keys == c.stated.key) & (names == c.stated.name) for c in model.stated_goals.limits)
-    return np.array([tolerances[: len(keys)][flags].sum() for flags in own])
+    return np.array([tolerances[flags].sum() for flags in own])

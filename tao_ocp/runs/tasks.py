@@ -73,7 +73,7 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
     calmer = calm(model, optimum, iterate.values, listener) if verdict.converged else None
     if calmer is not None:
         priced = chosen
-        chosen = _stated(model, calmer.trial, calmer.values, multipliers, tolerances, None)
+        chosen = _stated(model, calmer.trial, calmer.values, multipliers, calmer.tolerances, None)
         chosen.take_prices(priced)
     trial = chosen.trial
     more = _curves_and_fit(model, trial)

@@ -10,7 +10,7 @@ from reader_tools import extent, read, refusal, universal, write_exodus
 from tao_ocp.decks.symmetry import is_axisymmetric
 from tao_ocp.errors import Findings
 from tao_ocp.mesh.formats import READERS
-from tao_ocp.problem.model import MESH_SUFFIXES
+from tao_ocp.problem.mesh_spec import MESH_SUFFIXES
 
 # Two unit squares in a row along x, with nodes that count from 1.
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], dtype=float)

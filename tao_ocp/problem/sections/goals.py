@@ -9,7 +9,8 @@ import numpy as np
 from tao_ocp.problem.formulas.expr import ONE, SPACE, ZERO, Expr, constant, slot
 from tao_ocp.problem.formulas.slots import DIFF, SENSOR, UNKNOWN, at_end, dependencies, kind_of, number_of
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Constraint, Cost, Formula, Groups, Problem, When
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import Constraint, Cost, Formula, Problem, When
 from tao_ocp.problem.phases import Phase, indicator
 from tao_ocp.problem.schema import ConstraintTable, CostTable
 from tao_ocp.problem.scope import SPACE_TIME, WITH_STATE, Scope

@@ -14,7 +14,7 @@ from tao_ocp.errors import FormatError
 from tao_ocp.problem import limits
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.hints import shown, suggest
-from tao_ocp.problem.model import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES, MeshSpec, Point, Symmetry
+from tao_ocp.problem.mesh_spec import GEOMETRY_SUFFIXES, MESH_SUFFIXES, STEP_SUFFIXES, MeshSpec, Point, Symmetry
 from tao_ocp.problem.schema import BallTable, MeshTable
 from tao_ocp.problem.scope import Scope
 from tao_ocp.problem.sections.script_parameters import read_script_parameters

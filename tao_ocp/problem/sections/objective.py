@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from tao_ocp.problem.formulas.expr import Expr
-from tao_ocp.problem.model import Formula, Groups, Problem
+from tao_ocp.problem.mesh_spec import Groups
+from tao_ocp.problem.model import Formula, Problem
 from tao_ocp.problem.schema import ObjectiveTable, StateBoundsTable
 from tao_ocp.problem.scope import CHOSEN, Scope
 from tao_ocp.problem.shorthand_model import Corridor, Target

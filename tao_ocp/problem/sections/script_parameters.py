@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from tao_ocp.problem.hints import suggest
-from tao_ocp.problem.model import MeshSpec
+from tao_ocp.problem.mesh_spec import MeshSpec
 from tao_ocp.problem.scope import Scope
 
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
