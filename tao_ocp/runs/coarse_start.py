@@ -34,7 +34,10 @@ def coarser_problem(model: Model, functional: Functional) -> Problem | None:
     spec = _coarser(model.problem.mesh)
     if spec is None or mesh.dim < 3 or mesh.nodes.total < _FEWEST_NODES or not functional.acting_pointwise:
         return None
-    return None if any(map(_starts_from_data, model.problem.unknowns)) else model.problem.on(Level(spec))
+    if any(map(_starts_from_data, model.problem.unknowns)):
+        return None
+    # The first guess is to be the optimum itself, and not a calmer choice beside it.
+    return replace(model.problem.on(Level(spec)), solver=replace(model.problem.solver, calm=0.0))
 
 
 def _starts_from_data(unknown: Unknown) -> bool:
