@@ -107,9 +107,10 @@ def _schedules(result: StoredResult, units: Units) -> list[Chart]:
     by_unit: dict[str, list[str]] = {}
     for name in summary.get("schedules", summary.get("actuators", ())):
         by_unit.setdefault(units.of("unknowns", name), []).append(name)
+    subject = "Estimate" if "fit" in summary else "Recipe" if "unknowns" in summary else "Control"
     charts = []
     for unit, names in list(by_unit.items())[:_MOST_CHARTS]:
         series = [course(result, name, shortened(name, 30), f"kind{i}") for i, name in enumerate(names[:_COLOURS])]
-        title = "Recipe" + f", the first {_COLOURS} of {len(names):,} schedules" * (len(names) > _COLOURS)
+        title = subject + f", the first {_COLOURS} of {len(names):,} schedules" * (len(names) > _COLOURS)
         charts.append(over_time(summary, title, series, unit, _NARROW))
     return charts
