@@ -48,7 +48,8 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
     budget = optimum.objective + (1 - _TOLERANCE) * allowance
     second = calmed(problem, measure, _WEIGHT * optimum.size / before, budget, _TOLERANCE * allowance)
     functional = Functional(model.sweeps, model.goals_of(second))
-    method = chosen_method(second, functional)
+    # The user chose the method for the stated problem; with J as a tight constraint, this is another kind.
+    method = chosen_method(replace(second, solver=replace(second.solver, method="auto")), functional)
     listener.note(f"calming the schedules, with the objective at most {optimum.objective + allowance:.6g}")
     listener.chose(method)
 

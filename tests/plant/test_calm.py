@@ -47,6 +47,7 @@ def test_costs_of_every_kind_stay_within_the_budget(method):
     document["unknowns"]["q"]["knots"] = 3
     best = solve(document)
     calm = solve(document, {"solver.calm": 0.05})
+    assert not calm["warnings"]
     assert calm["objective"] / best["objective"] == pytest.approx(1.05, abs=2e-3)
     assert calm["violation"] <= calm["constraints"]["constraint"]["tolerance"]
     assert calm["calm"]["roughness"] < 0.95 and list(calm["terms"]) == list(best["terms"])
