@@ -12,9 +12,9 @@ from tao_ocp.optimize.choice import chosen_method
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.recorder import Recorder
 from tao_ocp.optimize.search import Search
-from tao_ocp.parallel import anywhere
+from tao_ocp.parallel import Array, anywhere
 from tao_ocp.problem.calm import KEY, calmed, roughness, schedules_of
-from tao_ocp.runs.helpers import same_state
+from tao_ocp.runs.helpers import same_state, with_slack
 from tao_ocp.runs.listener import Listener
 from tao_ocp.runs.model import Model
 
@@ -30,6 +30,8 @@ class Calm:
 
     trial: Trial
     values: Rows
+    tolerances: Array
+    """Of the solver's constraints, without the budget's."""
     record: dict[str, Any]
 
 
@@ -46,7 +48,8 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
     budget = optimum.objective + (1 - _TOLERANCE) * allowance
     second = calmed(problem, measure, _WEIGHT * optimum.size / before, budget, _TOLERANCE * allowance)
     functional = Functional(model.sweeps, model.goals_of(second))
-    method = chosen_method(second, functional)
+    # The user chose the method for the stated problem; with J as a tight constraint, this is another kind.
+    method = chosen_method(replace(second, solver=replace(second.solver, method="auto")), functional)
     listener.note(f"calming the schedules, with the objective at most {optimum.objective + allowance:.6g}")
     listener.chose(method)
 
@@ -56,7 +59,7 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
         return anywhere(model.comm, listener.iteration(replace(search.history[-1], objective=trial.costs[:-1].sum())))
 
     driver = Driver(functional, method, problem.solver.coarse, Recorder(functional, method, problem.solver, observe))
-    search = Search(driver.point_of(values))
+    search = Search(driver.point_of(with_slack(model, optimum, values, allowance / 2)))
     try:
         verdict = driver.solve(search)
     except StateError as error:
@@ -71,7 +74,7 @@ def calm(model: Model, optimum: Trial, values: Rows, listener: Listener) -> Calm
     if not is_better:
         return None
     record = {"optimum": optimum.objective, "roughness": after / before, "iterations": len(search.history) - 1}
-    return Calm(iterate.at.trial, iterate.values, record)
+    return Calm(iterate.at.trial, iterate.values, iterate.tolerances()[:-1], record)
 
 
 def _sizes(model: Model, optimum: Trial) -> dict[str, float]:

@@ -47,9 +47,17 @@ def test_costs_of_every_kind_stay_within_the_budget(method):
     document["unknowns"]["q"]["knots"] = 3
     best = solve(document)
     calm = solve(document, {"solver.calm": 0.05})
+    assert not calm["warnings"]
     assert calm["objective"] / best["objective"] == pytest.approx(1.05, abs=2e-3)
     assert calm["violation"] <= calm["constraints"]["constraint"]["tolerance"]
     assert calm["calm"]["roughness"] < 0.95 and list(calm["terms"]) == list(best["terms"])
+
+
+def test_an_absolute_value_that_is_zero_at_the_optimum_may_grow():
+    document = bar(cost=[{"of": "abs(middle - 1)", "when": "end"}, {"of": "(p + q) / 10"}], solver={"calm": 0.05})
+    summary = solve(document)
+    assert not summary["warnings"]
+    assert summary["objective"] == pytest.approx(1.05 * summary["calm"]["optimum"], rel=1e-3)
 
 
 def test_a_finished_run_is_calmed_without_solving_it_again(shared_path):
