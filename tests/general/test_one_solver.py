@@ -192,6 +192,7 @@ def test_an_l1_problem_without_alpha_resumes_at_its_optimum(shared_path):
     document = BAR | {
         "control": {"lower": -30, "upper": 30},
         "objective": {"target": "sin(2*pi*x) / 6", "alpha": 0, "sparsity": 1e-3},
+        "solver": {"method": "newton"},
     }
     first = solve(document, folder=shared_path)
     again = run(problem_of(document), MPI.COMM_WORLD, RunOptions(shared_path, resume=True), optimise=True)

@@ -157,9 +157,10 @@ def test_a_large_field_under_state_bounds_gets_it_if_it_is_stiff(alpha, method):
 
 
 @pytest.mark.parametrize("bounds", [None, {"upper": "inf"}, PENALISED["state_bounds"]])
-def test_it_is_refused_without_exact_state_bounds(bounds):
-    with pytest.raises(InputError, match=r"solver\.method: interior-point needs \[state_bounds\]"):
-        solve(plate(state_bounds=bounds), BY_BARRIERS)
+def test_it_is_refused_without_an_exact_bound(bounds):
+    unbounded = {"control.lower": None, "control.upper": None}
+    with pytest.raises(InputError, match=r"solver\.method: interior-point needs a finite bound"):
+        solve(plate(state_bounds=bounds), BY_BARRIERS | unbounded)
 
 
 @pytest.mark.mpi

@@ -46,6 +46,8 @@ _FAILURES_OF_SLOPE = 2
 # Where steps have failed, the second share of it will do.
 _LEAST = 1e-4
 _NEARLY_LEAST = 1e-2
+# So will it over so many iterations.
+_CREEPING = 12
 # The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
 _ON_BOUND = 1e-6
 # Where sweeps are dear, the last ones have this accuracy, unless their noise is over this share of the wanted gap.
@@ -114,6 +116,7 @@ class TrustRegion:
         length = 0.0
         left: tuple[Trial, Array] | None = None
         optimalities: list[float] = []
+        violations: list[Array] = []
         while True:
             before = self._gap
             try:
@@ -140,6 +143,9 @@ class TrustRegion:
             fruitful = not (self._own_tolerance or stop or self._is_dear) and _FINE_GAP < gap < _GOOD_GAIN * before
             if settled and precise and not fruitful:
                 return Outcome(optimality, gap=gap)
+            violations = [*violations[-_CREEPING:], self._trial.violations] if step.excess else []
+            if not stop and self._creeps(violations):
+                stop = Stop.INFEASIBLE
             if not stop and self._is_least(step):
                 if length := self._leave_plateau():
                     continue
@@ -254,6 +260,13 @@ class TrustRegion:
         least = self._step(max(self._radius, 1.0), 1.0, Aim.FEASIBLE).excess
         return least > 0 and violation - least <= little
 
+    def _creeps(self, violations: list[Array]) -> bool:
+        """Whether many iterations in a row, none of which had a feasible step in sight, have mended next to nothing."""
+        if len(violations) <= _CREEPING or self._merit.is_feasible:
+            return False
+        first, last = (np.max(own / self.subproblem.reaches) for own in (violations[0], violations[-1]))
+        return bool(last > (1 - _NEARLY_LEAST) * first)
+
     def _leave_plateau(self) -> float:
         """A state that has long settled hardly answers to small changes. A long step then beats its promise."""
         violation = self._merit.violation(self._trial)
@@ -309,11 +322,12 @@ class TrustRegion:
         """The trial at the end of a step, which may be bent if that does better; and its ratio."""
         merit = self._merit
         trial, ratio = self._rated(step, step)
-        if step.excess or ratio >= _GOOD:
+        if ratio >= _GOOD:
             return trial, ratio
-        if trial is not None and merit.penalty(trial) > 0.1 * merit.promise(step):
+        if trial is not None and (step.excess or merit.penalty(trial) > 0.1 * merit.promise(step)):
             second = self._step(self._radius, self._gap, values=trial.values - step.changes)
-            corrected, better = (None, -math.inf) if second.excess else self._rated(step, second)
+            is_worth = step.excess or not second.excess
+            corrected, better = self._rated(step, second) if is_worth else (None, -math.inf)
             return (corrected, better) if better > ratio else (trial, ratio)
         if (number := self._scales.worth_switching(self._trial.vector, step.change)) is not None:
             self._scales.switch(number)
