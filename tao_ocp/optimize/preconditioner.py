@@ -64,7 +64,8 @@ def for_barriers(at: MeshEvaluation, freedom: Array, model: CoarseModel | None) 
         return _identity
     # The model gives a wide field a price, which one without any must take back.
     unpriced = at.coordinates.vector(lambda part: not part.is_priced and part.unknown in model.wide_fields)
-    damping = 1 / (1 - freedom * unpriced + freedom * (_unresolved(at, model) + model.stiffness() / _STIFFEST))
+    added = _unresolved(at, model) + (model.stiffness() or 1.0) / _STIFFEST
+    damping = 1 / (1 - freedom * unpriced + freedom * added)
     subtract_coarse = model.inverse([freedom[part.span] * damping[part.span] for part in at.coordinates.parts])
 
     def inverse(residual: Array, lowered: Array, out: Array) -> None:
