@@ -53,6 +53,8 @@ _ON_BOUND = 1e-6
 # Where sweeps are dear, the last ones have this accuracy, unless their noise is over this share of the wanted gap.
 _FINE_ENOUGH = 1e-9
 _QUIET = 0.3
+# A step cannot be judged by a sweep whose noise is over this share of its promise.
+_AUDIBLE = 0.1
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
 _PATIENCE = 6
 # From so many nodes on, sweeps are only as accurate as the gap needs. Where the materials change with the state, each
@@ -186,7 +188,8 @@ class TrustRegion:
             self._merit.excuse()
             self._multipliers = 0 * self._multipliers
             step = self._linearised_step()
-        if self._gap_of(step) <= GAP:
+        is_drowned = not step.excess and self._merit.noise > _AUDIBLE * abs(step.value)
+        if is_drowned or self._gap_of(step) <= GAP:
             # A start near the optimum may come without its multipliers, and the noise of rough sweeps can hide a gap.
             is_new = anywhere(self._comm, step.multipliers.any()) > anywhere(self._comm, self._multipliers.any())
             is_noisy = self._trial.accuracy > EXACT and self._merit.noise > _QUIET * self._wanted * self.subproblem.size
