@@ -190,7 +190,7 @@ class Iterations:
         self._path = path
         path[:] = [saved for saved in path if saved.infeasible == given.infeasible]
         while path:
-            if self._carry_over(path.pop()) and self._measured().gap <= _WARM * self._iterate.gap:
+            if self._carry_over(path.pop()) and self._is_warm():
                 break
         else:
             self._start_cold()
@@ -271,6 +271,13 @@ class Iterations:
             multiplier[-1] = given.price
         self._iterate = InteriorPoint(MPI.COMM_SELF, slack, multiplier, 1 / self._count, self._softness, _CORRECTIONS)
         return True
+
+    def _is_warm(self) -> bool:
+        """Whether the iterate is near this programme's path. An excess that is far too small grows only slowly."""
+        given = self._given
+        point = self._measured()
+        lacks_excess = given.infeasible and point.owed > given.price * max(self._excess, _MARGIN * given.row_size)
+        return point.gap <= _WARM * self._iterate.gap and not lacks_excess
 
     def _measured(self) -> Point:
         """The residuals, which the next step needs, and the point with its gap."""

@@ -160,6 +160,7 @@ class Subproblem:
         """For these values of the constraints, each of which may be passed by its allowance."""
         self._values = values
         self._allowances = allowances
+        self._rounds = 0
         while True:
             region = self._region(radius)
             self._looks = list(_LOOKS)
@@ -167,6 +168,7 @@ class Subproblem:
                 found = self._minimum(region, expected, aim)
                 break
             except _MoreRows:
+                self._rounds += 1
                 self._fetch_rows()
         forces = found.multipliers / self.reaches[self._owners]
         multipliers = np.zeros(len(values))
@@ -319,7 +321,7 @@ class Subproblem:
         self._looks = [look for look in self._looks if look < gap]
         early = 0.1 * math.sqrt(gap * self.size / self.reach)
         allowed = 2 * self._allowances + (point.excess + early) * self.reaches
-        if self._watch.add_passed(self._values + self._predicted(point.values)[0], allowed):
+        if self._watch.add_passed(self._values + self._predicted(point.values)[0], allowed, self._rounds):
             raise _MoreRows
 
     def _predicted(self, step: Array) -> tuple[Array, Array | None]:

@@ -37,8 +37,11 @@ class Watch:
                 limit.of(self.flags)[np.arange(len(excess)), excess.argmax(axis=1)] = True
                 limit.of(self.flags)[excess > (0 if limit.stated.penalty else np.inf)] = True
 
-    def add_passed(self, values: Array, allowed: Array) -> bool:
-        """Each step's worst rows among those that pass their bounds by more than is allowed. Returns whether any do."""
+    def add_passed(self, values: Array, allowed: Array, rounds: int) -> bool:
+        """Each step's worst rows among those that pass their bounds by more than is allowed. Returns whether any do.
+
+        It takes more of them after many `rounds` for one step, as each costs a solve.
+        """
         added = False
         for limit, least in zip(self._goals.limits, allowed, strict=True):
             watched = limit.of(self.flags)
@@ -47,7 +50,7 @@ class Watch:
             if not passed.any():
                 continue
             added = True
-            most = min(max(2, self._sites_a_step // 4), limit.shape[1])
+            most = min(max(2, self._sites_a_step // 4, 2 ** (rounds // 2)), limit.shape[1])
             worst = np.argpartition(np.where(passed, -excess, np.inf), most - 1, axis=1)[:, :most]
             levels, columns = np.nonzero(np.take_along_axis(passed, worst, axis=1))
             sites = worst[levels, columns]
