@@ -95,7 +95,11 @@ class Sweeps:
         self.count, self.seconds = self.count + 1, [*self.seconds, time.perf_counter() - started][:2]
         if anywhere(self.where.comm, not np.isfinite(stepper.level).all()):
             finite = np.array([not anywhere(self.where.comm, not np.isfinite(y).all()) for y in levels[1:]])
-            raise StateError(f"{grid.describe(int(finite.argmin()))} failed: the state overflowed")
+            cause = "the state overflowed"
+            if grid.steady:
+                # Only rounding decides whether a singular matrix gives a huge state or none.
+                cause += ", or the equation is singular. Look for a film coefficient or a conductance of zero"
+            raise StateError(f"{grid.describe(int(finite.argmin()))} failed: {cause}")
         return levels
 
     @logged("OcpTangent")
