@@ -72,7 +72,8 @@ def chart(
 
     parts = [f'<g transform="translate({margin} {top})">']
     for index, (name, start, end) in enumerate(spans):
-        first, room = across(start), across(end) - across(start)
+        first = across(start)
+        room = across(end) - first
         parts += [f'<rect class="span" x="{first:.1f}" width="{room:.1f}" height="{height}"/>'] * (index % 2)
         if (letters := int(room / _LETTER_WIDTH) + 1) >= min(len(name), 4):
             parts.append(f'<text x="{first + room / 2:.1f}" y="-5" text-anchor="middle">')
