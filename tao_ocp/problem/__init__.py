@@ -24,6 +24,7 @@ from tao_ocp.problem.model import (
     Problem,
     Sensor,
     Solver,
+    State,
     TimeSpec,
     Unknown,
 )
@@ -55,6 +56,7 @@ __all__ = [
     "Sensor",
     "Solver",
     "Source",
+    "State",
     "Target",
     "TimeSpec",
     "Unknown",

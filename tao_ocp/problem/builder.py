@@ -21,6 +21,7 @@ from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.sections.accuracy import read_accuracy
 from tao_ocp.problem.sections.control import read_control
 from tao_ocp.problem.sections.curves import declare_curves
+from tao_ocp.problem.sections.enclosures import read_enclosures
 from tao_ocp.problem.sections.equation import (
     read_boundary,
     read_contact,
@@ -36,12 +37,14 @@ from tao_ocp.problem.sections.names import define_data, define_parameters
 from tao_ocp.problem.sections.objective import read_objective, read_state_bounds
 from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
+from tao_ocp.problem.sections.states import FurtherStates
 from tao_ocp.problem.sections.time import read_time, split
 from tao_ocp.problem.sections.units import read_units
 from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
 from tao_ocp.problem.shorthand import control_slots, name_control, translated
 from tao_ocp.problem.shorthand_model import Shorthand
+from tao_ocp.problem.signals import has_feedback, with_feedback_named
 from tao_ocp.problem.validation import validate
 
 
@@ -79,18 +82,19 @@ def _interpret(
 ) -> Problem:
     file = validate(document, log)
     scope, measured = Scope(log, steady=file.time is None), any(map(is_measured, file.sensors.values()))
-    general = bool(file.unknowns or file.cost or file.constraint or measured)
+    general = bool(file.unknowns or file.cost or file.constraint or measured or file.states or file.controllers)
     control_table = file.control or (ControlTable.model_construct() if file.objective and not file.unknowns else None)
     symmetry = level.mesh.symmetry if level else read_symmetry(scope, file.mesh, directory)
     define_data(scope, file.data, directory, open_result or _no_results, symmetry)
     curves = declare_curves(scope, file.curves, directory, open_result or _no_results)
     declared = declare_unknowns(scope, file.unknowns)
     taken = set(map(canonical, (*file.parameters, *file.curves)))
-    declare_sensors(scope, file.sensors)
+    further = FurtherStates(scope, file, declare_sensors(scope, file.sensors))
     slots = control_slots(scope, control_table, len(declared)) if control_table else []
     if control_table and general:
         name_control(scope, control_table, slots, taken)
     define_parameters(scope, file.parameters)
+    further.define_controllers()
     for curve in curves:
         _ = curve.parts
     mesh = level.mesh if level else read_mesh(scope, file.mesh, directory, symmetry)
@@ -119,7 +123,7 @@ def _interpret(
         contacts=tuple(read_contact(scope, f"contact[{i}]", table) for i, table in contacts),
         point_sources=tuple(read_point_source(scope, f"point_source[{i}]", t, mesh.dimension) for i, t in sources),
         control=control,
-        sensors=read_sensors(scope, file.sensors, mesh.dimension),
+        sensors=(*read_sensors(scope, file.sensors, mesh.dimension), *further.columns()),
         targets=(),
         corridor=read_state_bounds(scope, file.state_bounds) if file.state_bounds else None,
         exact=read_exact(scope, file.exact, control) if file.exact else None,
@@ -131,6 +135,8 @@ def _interpret(
         measurements=read_measurements(scope, file.sensors, directory, end),
         curves=tuple(filter(None, (curve.chosen() for curve in curves))),
         heaters=tuple(read_heater(scope, f"heater[{i}]", table, end) for i, table in heaters),
+        states=further.read(),
+        enclosures=read_enclosures(scope, file),
         accuracy=read_accuracy(scope, file.accuracy, has_cost=has_cost) if file.accuracy else None,
     )
     problem = replace(
@@ -140,7 +146,13 @@ def _interpret(
     )
     if problem.exact and general and (problem.exact.manufacture or problem.exact.control):
         key = "exact.manufacture" if problem.exact.manufacture else "exact.control"
-        log.fault(key, "cannot stand beside unknowns, costs or constraints", "give exact.state or exact.adjoint alone")
+        log.fault(
+            key,
+            "cannot stand beside unknowns, costs or constraints" + ", or states" * bool(problem.states),
+            "give exact.state or exact.adjoint alone",
+        )
+    elif problem.exact and problem.exact.manufacture and has_feedback(problem):
+        log.fault("exact.manufacture", "cannot stand beside a source with state, or feedback", "give exact.state alone")
     elif problem.exact and problem.exact.manufacture:
         problem, objective = manufactured(problem, objective, log)
     if log.faults:
@@ -153,7 +165,8 @@ def _interpret(
     if not general:
         problem = replace(problem, shorthand=Shorthand(problem.control, problem.corridor))
     keeps_actuators = level is not None and level.keeps_actuators
-    return lowered(translated(problem, slots, end, log, keeps_actuators=keeps_actuators), log)
+    problem = translated(problem, slots, end, log, keeps_actuators=keeps_actuators)
+    return lowered(with_feedback_named(problem), log)
 
 
 def _no_results(folder: Path, field: str) -> NoReturn:

@@ -106,6 +106,8 @@ def _summed_over_time(problem: Problem) -> list[Formula | None]:
         *(boundary.flux for boundary in problem.boundaries),
         *(source.power for source in problem.point_sources),
         *(heater.load for heater in problem.heaters),
+        *(state.rate for state in problem.states),
+        *(signal.of for signal in problem.signals),
         *(goal.of for goal in (*problem.costs, *problem.constraints) if goal.when == "total"),  # type: ignore[attr-defined]
     ]
 
@@ -148,6 +150,7 @@ def _completed(unknown: Unknown, problem: Problem, stretch: Expr, log: FaultLog)
             cause = f"cannot depend on t while {_unknown_time(problem)} is unknown"
             log.fault(bound.key, cause, "state it as a [[constraint]]")
     values = [boundary.value for boundary in problem.boundaries]
+    values += [formula for formula, _ in formulas_in(problem.states)]
     smooth = [formula.key for formula, name in uses if "_" in name or formula in values]
     if unknown.on is not None and smooth and unknown.space == "P0":
         cause = f'is "P0", but {smooth[0]} needs values at the nodes or a gradient'

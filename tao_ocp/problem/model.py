@@ -21,6 +21,7 @@ from tao_ocp.problem.mesh_spec import Groups, MeshSpec
 from tao_ocp.problem.phases import Phase
 
 if TYPE_CHECKING:
+    from tao_ocp.problem.sections.enclosures import Enclosure
     from tao_ocp.problem.shorthand_model import Control, Corridor, Shorthand, Target
 
 Scheme = Literal["dg0", "crank-nicolson"]
@@ -125,14 +126,17 @@ class PointSource:
 
 @dataclass(frozen=True)
 class Sensor:
-    """`of` at the point `at`, or else what its `kind` takes of it over `on`. A heat flow has no `of` of its own."""
+    """`of` at the point `at`, or else what its `kind` takes of it over `on`. A heat flow has no `of` of its own.
+
+    A "value" is no place's: it shows a controller, or a state that is one number. No formula reads it.
+    """
 
     key: str
     name: str
     of: Formula
     at: tuple[Formula, ...] = ()
     on: Groups | None = None
-    kind: Reading = "at"
+    kind: Reading | Literal["value"] = "at"
 
     @property
     def is_plain(self) -> bool:
@@ -142,6 +146,29 @@ class Sensor:
     @property
     def reads_gradient(self) -> bool:
         return any(name.partition("_")[2] for name in self.of.expr.variables)
+
+
+@dataclass(frozen=True)
+class State:
+    """A further variable with a rate law: a field at the nodes of `on`, or else one number."""
+
+    key: str
+    name: str
+    slot: str
+    rate: Formula
+    initial: Formula
+    heat: Formula
+    on: Groups | None
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A number with one value on each step: a sensor's reading if `of` is just that, or else the mean of `of`."""
+
+    slot: str
+    of: Formula
 
 
 @dataclass(frozen=True, eq=False)
@@ -323,6 +350,9 @@ class Problem:
     measurements: tuple[Measurement, ...] = ()
     """Their misfit is the first of the costs, whose own formula is zero."""
     curves: tuple[ChosenCurve, ...] = ()
+    states: tuple[State, ...] = ()
+    signals: tuple[Signal, ...] = ()
+    enclosures: tuple[Enclosure, ...] = ()
     accuracy: Accuracy | None = None
     shorthand: Shorthand | None = None
     units: dict[str, Any] = field(default_factory=dict, repr=False)

@@ -120,7 +120,7 @@ class EquationTable(Table):
     stabilise: bool = _key("Streamline upwinding (SUPG), for a flow that the mesh does not resolve", False)
     lumped: bool = _key("Lump storage, reactions and fluxes at the nodes, against undershoot", False)
     reaction: Formula = _key("A term on the left-hand side, which may use state", 0)
-    source: Formula = _key("The right-hand side", 0)
+    source: Formula = _key("The right-hand side, which may use state", 0)
     initial: Formula = _key("The state at t = 0; in a steady problem, the first guess", 0)
 
 
@@ -163,6 +163,40 @@ class SensorTable(ReadingsTable):
     heat_flow: On = _key("Instead of at: the boundary through which the heat that leaves is read")
     on: On = _key("The cells or the boundary of a mean, an integral, a max, a min or a range", "domain")
     unit: str | None = _key("A label for its values")
+
+
+class StateTable(Table):
+    model_config = _requires("rate")
+    on: On = _key("The cells or the boundary on which it is a field; without this it is one number")
+    rate: Formula = _key("Its time derivative")
+    initial: Formula = _key("Its value at t = 0; in a steady problem, the first guess", 0)
+    heat: Formula = _key("The heat that a field sets free in a unit of volume or area as it rises by one", 0)
+    lower: Number = _key("The least value that the law can reach", "-inf")
+    upper: Number = _key("The greatest value that the law can reach", "inf")
+    unit: str | None = _key("A label for its values")
+
+
+class ControllerTable(Table):
+    model_config = _requires("sensor", "setpoint", "gain")
+    sensor: Number = _key("The sensor that it reads")
+    setpoint: Number = _key("What that is to read, a formula of t and unknowns")
+    gain: Number = _key("The output for each unit of the error")
+    integral_time: Number = _key("The time in which the reset repeats the proportional action; none by default")
+    derivative_time: Number = _key("How far ahead it extrapolates the sensor", 0)
+    initial: Number = _key("The reset at t = 0, which is the output without any error", 0)
+    lower: Number = _key("The least output", "-inf")
+    upper: Number = _key("The greatest output", "inf")
+    unit: str | None = _key("A label for its output")
+
+
+class EnclosureTable(Table):
+    model_config = _requires("on", "emissivity")
+    on: On = _key("The boundary groups that exchange radiation")
+    emissivity: Formula = _key("From 0 to 1; it may use state and unknowns")
+    ambient: Number = _key("The temperature of black surroundings, seen through any opening")
+    mirrors: dict[str, NumberOrNumbers] = _key("Planes of symmetry, such as { x = 0 }", {})
+    stefan_boltzmann: Number = _key("The constant in the problem's units, if these are not SI")
+    absolute_zero: Number = _key("The state at absolute zero, if units.state is neither K nor °C")
 
 
 class UnknownTable(Table):
@@ -290,7 +324,10 @@ class ProblemFile(Table):
     contact: list[ContactTable] = _key("Interfaces across which the state jumps", [])
     point_source: list[PointSourceTable] = _key("Heat that enters at points", [])
     heater: list[HeaterTable] = _key("Heat of a given total power, in cells or on a boundary", [])
+    enclosure: list[EnclosureTable] = _key("Grey surfaces that exchange radiation across a space without mesh", [])
     sensors: dict[str, SensorTable] = _key("Named functions of time that are read off the state", {})
+    states: dict[str, StateTable] = _key("Further variables with a rate law, such as a cure or a lag", {})
+    controllers: dict[str, ControllerTable] = _key("PID controllers, whose names stand for their outputs", {})
     unknowns: dict[str, UnknownTable] = _key("What may be chosen, by names that can stand in any formula", {})
     cost: list[CostTable] = _key("What is minimised: the sum of these", [])
     constraint: list[ConstraintTable] = _key("What must hold", [])

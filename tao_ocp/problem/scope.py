@@ -14,9 +14,9 @@ from tao_ocp.problem.data.doubts import Doubt
 from tao_ocp.problem.data.function import function_data
 from tao_ocp.problem.data.stamps import Start
 from tao_ocp.problem.faults import FaultLog
-from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled, table
+from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled, slot, table
 from tao_ocp.problem.formulas.parser import BUILT_IN, UnknownName, parse
-from tao_ocp.problem.formulas.slots import UNKNOWN, dependencies
+from tao_ocp.problem.formulas.slots import FURTHER, SENSOR, UNKNOWN, dependencies, further_in, with_signals
 from tao_ocp.problem.formulas.tokens import FormulaError
 from tao_ocp.problem.formulas.traversal import substitute, walk
 from tao_ocp.problem.hints import shown
@@ -29,6 +29,8 @@ WITH_STATE = SPACE_TIME | {"state"}
 CHOSEN = SPACE_TIME | UNKNOWN
 """The variables of data that may depend on unknowns."""
 MATERIAL = WITH_STATE | UNKNOWN
+FEEDBACK = SENSOR | FURTHER
+"""What the equation may read beside those: sensors, controllers and further states."""
 # NaN fails every comparison, so checks of a value's range pass over it.
 FAULTY = constant(math.nan)
 
@@ -126,7 +128,7 @@ class Scope:
         """A formula of the `allowed` variables. It may equal `infinite`, and `at` fixes its time."""
         expr = self.expression(key, value)
         nodes, used = walk(expr), dependencies(expr)
-        if extra := used - allowed:
+        if extra := _needs(expr, allowed) - allowed:
             self.log.fault(key, *_misplaced(key, extra, allowed, nodes))
         elif self.steady and "t" in used:
             self.log.fault(key, "depends on t, but the problem is steady", "add [time], or remove t")
@@ -235,6 +237,16 @@ def canonical(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def _needs(expr: Expr, allowed: frozenset[str]) -> frozenset[str]:
+    """Its `dependencies`, with further states apart. Where sensors are allowed, so are their rates."""
+    further = further_in(expr)
+    is_field = any(name.startswith("a") for name in further)
+    if allowed >= FEEDBACK:
+        expr = with_signals(expr, lambda _: slot("s0"))
+    found = (dependencies(slot(name)) - ({"state", "sensor"} if name in further else set()) for name in expr.variables)
+    return frozenset().union(*found, FURTHER if further else (), SPACE if is_field else ())
+
+
 def _infinite_values(expr: Expr) -> Iterable[float]:
     entries = expr.args if expr.op == "table" else (expr,)
     return [entry.constant for entry in entries if entry.constant is not None and math.isinf(entry.constant)]
@@ -246,13 +258,18 @@ def _misplaced(key: str, extra: frozenset[str], allowed: frozenset[str], nodes: 
     if key.startswith("heater") and extra <= SPACE:
         return "is a total, and cannot vary in space", "say how it is spread with shape"
     if "sensor" in extra:
-        return "cannot use a sensor", "only costs and constraints can"
+        return "cannot use a sensor or a controller", "the equation, rates, costs and constraints can"
+    if "further" in extra:
+        return "cannot depend on one of the [states]", "the equation, rates, sensors, costs and constraints can"
+    if key.startswith(("states.", "controllers.")) and extra & {*SPACE, "state"} and not allowed & SPACE:
+        hint = "read the state through a sensor" + ", or add on to make it a field" * key.startswith("states.")
+        return "must be free of space", hint
     if "diff" in extra:
-        return "cannot use diff", "only sensors, costs and constraints can"
+        return "cannot use diff", "only sensors, rates, costs and constraints can"
     if "unknown" in extra:
         return "cannot depend on an unknown", "to limit one unknown by another, add a [[constraint]]"
     if "state" in extra:
-        return "cannot depend on state", "only materials, reactions, fluxes, sensors, costs and constraints can"
+        return "cannot depend on state", "only materials, sources, fluxes, rates, sensors, costs and constraints can"
     if key.startswith("unknowns."):
         return f"cannot depend on {' or '.join(sorted(extra))}", "the unknown does not vary so: see its key varies"
     if "t" in extra:

@@ -81,7 +81,7 @@ def _table_at(place: Place) -> type[Table]:
         inner = [part for part in parts if isinstance(part, type) and issubclass(part, Table)]
         if not inner:
             return Table
-        if table is ProblemFile and step in ("data", "sensors", "unknowns"):
+        if table is ProblemFile and step in ("data", "sensors", "unknowns", "states", "controllers"):
             next(steps, None)  # the user's own name for the entry
         table = inner[0]
     return table

@@ -141,7 +141,7 @@ EDGE_FIELD = {"varies": "space", "on": "xmax"}
             r"constraint\[0\].lower",
         ),
         (bar({}, "heat", constraint=[{"of": "heat"}]), "neither lower nor upper"),
-        (bar({}, "heat", equation={"source": "u + heat"}), "equation.source: cannot use a sensor"),
+        (bar({}, "heat", equation={"initial": "u + heat"}), "equation.initial: cannot use a sensor"),
         (bar({}, "heat") | {"cost": []}, "cost: is missing"),
     ],
 )

@@ -106,7 +106,7 @@ FAULTS = [
     ({"time.scheme": "crank-nicholson"}, "time.scheme", "did you mean 'crank-nicolson'"),
     ({"time": {"points": [0, 1, 1]}}, "time.points[2]", "must increase"),
     ({"time": None, "equation.source": "t"}, "equation.source", "steady"),
-    ({"equation.source": "state"}, "equation.source", "cannot depend on state"),
+    ({"equation.initial": "state"}, "equation.initial", "cannot depend on state"),
     ({"equation.source": "x + sqrt(-k)"}, "equation.source", "NaN"),
     ({"equation.source": math.inf}, "equation.source", "infinite"),
     ({"equation.source": True}, "equation.source", "not true"),

@@ -1,30 +1,32 @@
-"""The variables that stand for unknowns and sensors, and the derivatives that `diff` takes of formulas with them.
+"""The variables that stand for unknowns, sensors and further states, and the derivatives that `diff` takes of formulas with them.
 
 A slot's name is a letter for its kind, a number, "old" or "new" for the value at a step's ends, and perhaps axes to
 differentiate along: "f2_x", "s0old". The kinds are n for a number, u for a schedule, f for a field, g for a field
-that varies in time, and s for a sensor. The part before the axes is the slot's *source*.
+that varies in time, and s for a sensor; a for a further state that is a field, and w for one that is a number. The part
+before the axes is the slot's *source*.
 """
 
 import re
 from collections.abc import Callable, Iterable
 
 from tao_ocp.problem.formulas.derivative import NotDifferentiable, derivative
-from tao_ocp.problem.formulas.expr import AXES, SPACE, Expr, slot
+from tao_ocp.problem.formulas.expr import AXES, SPACE, Expr, rebuild, slot
 from tao_ocp.problem.formulas.tokens import FormulaError
-from tao_ocp.problem.formulas.traversal import rewrite
+from tao_ocp.problem.formulas.traversal import rewrite, walk
 
-UNKNOWN, SENSOR, DIFF = (frozenset({word}) for word in ("unknown", "sensor", "diff"))
+UNKNOWN, SENSOR, DIFF, FURTHER = (frozenset({word}) for word in ("unknown", "sensor", "diff", "further"))
 LEVELS = ("old", "state", "new")
 """The sources of the state: at a step's start, its stage, and at its end."""
 TIMING = ("step", "start", "end")
 """A step's length, and the times of its two levels."""
 
-_NUMBERED = re.compile(r"([nufgs])(\d+)")
+_NUMBERED = re.compile(r"([nufgsaw])(\d+)")
 _IMPLIED = {"n": UNKNOWN, "u": UNKNOWN | {"t"}, "f": UNKNOWN | SPACE, "g": UNKNOWN | SPACE | {"t"}, "s": SENSOR}
+_IMPLIED |= {"a": SPACE | {"state"}, "w": SENSOR}
 
 
 def kind_of(name: str) -> str:
-    """Empty for a variable that is no unknown or sensor."""
+    """Empty for a variable that is no unknown, sensor or further state."""
     return found[1] if (found := _NUMBERED.match(name)) else ""
 
 
@@ -39,7 +41,22 @@ def source_of(name: str) -> str:
 
 
 def unknowns_in(*exprs: Expr) -> list[str]:
-    return sorted({name for expr in exprs for name in expr.variables if kind_of(name) not in ("", "s")})
+    return sorted({name for expr in exprs for name in expr.variables if kind_of(name) in ("n", "u", "f", "g")})
+
+
+def further_in(*exprs: Expr) -> list[str]:
+    """The slots of further states, and of signals."""
+    return sorted({name for expr in exprs for name in expr.variables if kind_of(name) in ("a", "w")})
+
+
+def given_in(*exprs: Expr) -> list[str]:
+    """The slots that the heat equation is given: those of unknowns and of further states."""
+    return unknowns_in(*exprs) + further_in(*exprs)
+
+
+def level_of(name: str) -> str:
+    """Which of the `LEVELS` a slot of a sensor or of a further state is on."""
+    return source_of(name)[1:].lstrip("0123456789") or "state"
 
 
 def sensors_in(expr: Expr) -> list[str]:
@@ -47,7 +64,7 @@ def sensors_in(expr: Expr) -> list[str]:
 
 
 def is_field(name: str) -> bool:
-    return source_of(name) in LEVELS or kind_of(name) in ("f", "g")
+    return source_of(name) in LEVELS or kind_of(name) in ("f", "g", "a")
 
 
 def along(name: str, axes: Iterable[str]) -> str:
@@ -57,7 +74,10 @@ def along(name: str, axes: Iterable[str]) -> str:
 
 
 def dependencies(expr: Expr) -> frozenset[str]:
-    """What it depends on in the user's terms: x, y, z, t, state, and "unknown", "sensor" and "diff"."""
+    """What it depends on in the user's terms: x, y, z, t, state, and "unknown", "sensor" and "diff".
+
+    A further state counts as the state if it is a field, and else as a sensor.
+    """
     found: set[str] = set()
     for name in expr.variables:
         source = source_of(name)
@@ -71,6 +91,21 @@ def with_variables(expr: Expr, replacement: Callable[[str], Expr | None]) -> Exp
     return rewrite(expr, lambda node: (replacement(node.payload) or node) if node.op == "variable" else node)
 
 
+def with_signals(expr: Expr, replacement: Callable[[Expr], Expr]) -> Expr:
+    """With each largest part replaced that is free of space, and reads a sensor or a state that is one number."""
+
+    def is_signal(node: Expr) -> bool:
+        used = dependencies(node)
+        return "sensor" in used and not used & {*SPACE, "state"}
+
+    if "sensor" not in dependencies(expr):
+        return expr
+    done: dict[Expr, Expr] = {}
+    for node in walk(expr, lambda node: () if is_signal(node) else node.args):
+        done[node] = replacement(node) if is_signal(node) else rebuild(node, tuple(done[arg] for arg in node.args))
+    return done[expr]
+
+
 def at_level(expr: Expr, level: str) -> Expr:
     """A lowered formula of the stage, as one of another of the `LEVELS`. Its differences over the step stay."""
 
@@ -78,8 +113,8 @@ def at_level(expr: Expr, level: str) -> Expr:
         source, mark, axes = name.partition("_")
         if source == "state":
             return slot(level + mark + axes)
-        earlier = level == "old" and kind_of(name) in ("u", "g") and source[1:].isdigit()
-        return slot(source + level + mark + axes) if earlier else None
+        moving = {"old": ("u", "g", "a", "w"), "new": ("a", "w")}.get(level, ())
+        return slot(source + level + mark + axes) if kind_of(name) in moving and source[1:].isdigit() else None
 
     return with_variables(expr, moved)
 
@@ -111,7 +146,7 @@ def at_end(expr: Expr, level: str) -> Expr:
             return slot("end" if level == "new" else "start")
         if source == "state":
             return slot(level + mark + axes)
-        varies = kind_of(name) in ("u", "g", "s") and not source.endswith(("old", "new"))
+        varies = kind_of(name) in ("u", "g", "s", "a", "w") and not source.endswith(("old", "new"))
         return slot(source + level + mark + axes) if varies else None
 
     return with_variables(expr, moved)

@@ -10,7 +10,11 @@ from tao_ocp.problem.formulas.traversal import walk
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.model import Boundary, Contact, Equation, Formula, Heater, PointSource
 from tao_ocp.problem.schema import BoundaryTable, ContactTable, EquationTable, HeaterTable, PointSourceTable
-from tao_ocp.problem.scope import CHOSEN, FAULTY, MATERIAL, Scope
+from tao_ocp.problem.scope import CHOSEN, FAULTY, FEEDBACK, MATERIAL, Scope
+
+_MATERIAL = MATERIAL | FEEDBACK
+_DATA = CHOSEN | FEEDBACK
+_POWER = TIME | UNKNOWN | FEEDBACK
 
 
 def read_equation(scope: Scope, table: EquationTable, dimension: int | None) -> Equation:
@@ -29,8 +33,8 @@ def read_equation(scope: Scope, table: EquationTable, dimension: int | None) -> 
         diffusion=diffusion,
         convection=_vector(scope, "equation.convection", table.convection, sizes),
         velocity=velocity,
-        reaction=scope.formula("equation.reaction", table.reaction, MATERIAL),
-        source=scope.formula("equation.source", table.source, CHOSEN),
+        reaction=scope.formula("equation.reaction", table.reaction, _MATERIAL),
+        source=scope.formula("equation.source", table.source, _MATERIAL),
         initial=scope.formula("equation.initial", table.initial, CHOSEN, at=0.0),
         stabilise=table.stabilise,
         lumped=table.lumped,
@@ -50,11 +54,11 @@ def _warn_of_earlier_start(scope: Scope, initial: Any) -> None:
 def _storage(scope: Scope, table: EquationTable) -> tuple[Formula, Formula | None]:
     """The capacity, and the enthalpy if that was given."""
     if table.enthalpy is None:
-        return scope.formula("equation.capacity", table.capacity, MATERIAL), None
+        return scope.formula("equation.capacity", table.capacity, _MATERIAL), None
     key = "equation.enthalpy"
     if "capacity" in table.model_fields_set:
         scope.log.fault(key, "cannot stand beside equation.capacity", "keep one: capacity is the enthalpy's slope")
-    enthalpy = scope.formula(key, table.enthalpy, MATERIAL)
+    enthalpy = scope.formula(key, table.enthalpy, _MATERIAL)
     if enthalpy.expr is not FAULTY and "state" not in enthalpy.expr.variables:
         scope.log.fault(key, "does not depend on state", 'it is the heat in a unit of volume, such as "4e6 * state"')
     capacity = derivative(enthalpy.expr, "state")
@@ -70,20 +74,20 @@ def _row(scope: Scope, key: str, values: list[Any], allowed: frozenset[str]) -> 
 def _diffusion(scope: Scope, value: Any, sizes: tuple[int, ...]) -> Formula | tuple[tuple[Formula, ...], ...]:
     key = "equation.diffusion"
     if not isinstance(value, list):
-        scalar = scope.formula(key, value, MATERIAL)
+        scalar = scope.formula(key, value, _MATERIAL)
         scope.check_sign(scalar)
         return scalar
     if len(value) not in sizes or any(not isinstance(row, list) or len(row) != len(value) for row in value):
         cause = f"must be one formula, or a {' or '.join(f'{size} by {size}' for size in sizes)} matrix"
         scope.log.fault(key, cause, "give a row for each axis; in two dimensions, like [[2, 0], [0, 1]]")
         return Formula(key, FAULTY)
-    return tuple(_row(scope, f"{key}[{index}]", row, MATERIAL) for index, row in enumerate(value))
+    return tuple(_row(scope, f"{key}[{index}]", row, _MATERIAL) for index, row in enumerate(value))
 
 
 def _vector(scope: Scope, key: str, value: Any, sizes: tuple[int, ...]) -> tuple[Formula, ...]:
     value = [value] if sizes == (1,) and not isinstance(value, list) else value
     if isinstance(value, list) and len(value) in sizes:
-        velocity = _row(scope, key, value, CHOSEN)
+        velocity = _row(scope, key, value, _DATA)
         return () if all(component.expr is ZERO for component in velocity) else velocity
     if value != [] and (isinstance(value, list) or scope.expression(key, value) not in (ZERO, FAULTY)):
         cause = f"must be a list of {' or '.join(map(str, sizes))} formulas, not {shown(value)}"
@@ -96,8 +100,8 @@ def read_boundary(scope: Scope, key: str, table: BoundaryTable) -> Boundary:
     boundary = Boundary(
         key=key,
         on=scope.groups(f"{key}.on", table.on),
-        value=scope.optional(f"{key}.value", table.value, CHOSEN),
-        flux=scope.optional(f"{key}.flux", table.flux, MATERIAL),
+        value=scope.optional(f"{key}.value", table.value, _DATA),
+        flux=scope.optional(f"{key}.flux", table.flux, _MATERIAL),
     )
     if is_incomplete:
         scope.log.fault(key, "needs a value or a flux", "value fixes the state, and flux the inflow")
@@ -114,7 +118,7 @@ def read_contact(scope: Scope, key: str, table: ContactTable) -> Contact:
     first, second = (scope.groups(f"{key}.between", side) for side in sides) if sides else ((), ())
     if table.conductance is None:
         scope.log.fault(f"{key}.conductance", "is missing", "give the flux for each unit of the jump")
-    conductance = scope.formula(f"{key}.conductance", table.conductance, CHOSEN)
+    conductance = scope.formula(f"{key}.conductance", table.conductance, _DATA)
     scope.check_sign(conductance, or_zero=True)
     return Contact(key, (first, second), conductance)
 
@@ -123,13 +127,13 @@ def read_point_source(scope: Scope, key: str, table: PointSourceTable, dimension
     at = scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1)
     if table.power is None:
         scope.log.fault(f"{key}.power", "is missing", "give a number, or a formula of t")
-    return PointSource(key, at, scope.formula(f"{key}.power", table.power, TIME | UNKNOWN))
+    return PointSource(key, at, scope.formula(f"{key}.power", table.power, _POWER))
 
 
 def read_heater(scope: Scope, key: str, table: HeaterTable, end: Expr) -> Heater:
     if table.power is None:
         scope.log.fault(f"{key}.power", "is missing", "give a number, or a formula of t and unknowns")
-    power = scope.formula(f"{key}.power", table.power, TIME | UNKNOWN)
+    power = scope.formula(f"{key}.power", table.power, _POWER)
     shape = scope.formula(f"{key}.shape", table.shape)
     products = separate(shape.expr)
     if products is None and end.constant is None:

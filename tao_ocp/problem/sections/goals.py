@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from tao_ocp.problem.formulas.expr import ONE, SPACE, ZERO, Expr, constant, slot
-from tao_ocp.problem.formulas.slots import DIFF, SENSOR, UNKNOWN, at_end, dependencies, kind_of, number_of
+from tao_ocp.problem.formulas.slots import DIFF, FURTHER, SENSOR, UNKNOWN, at_end, dependencies, kind_of, number_of
 from tao_ocp.problem.hints import shown
 from tao_ocp.problem.mesh_spec import Groups
 from tao_ocp.problem.model import Constraint, Cost, Formula, Problem, When
@@ -16,7 +16,7 @@ from tao_ocp.problem.schema import ConstraintTable, CostTable
 from tao_ocp.problem.scope import SPACE_TIME, WITH_STATE, Scope
 from tao_ocp.problem.sections.time import named_phases
 
-ANYTHING = WITH_STATE | UNKNOWN | SENSOR | DIFF
+ANYTHING = WITH_STATE | UNKNOWN | SENSOR | DIFF | FURTHER
 MISFIT = "misfit"
 
 

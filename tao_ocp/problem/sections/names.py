@@ -100,9 +100,7 @@ def is_free(scope: Scope, key: str, name: str) -> bool:
     if name in BUILT_IN or name in KEYWORDS:
         scope.log.fault(key, f"{name} already has a meaning in formulas", "choose another name")
     elif name in scope.names or name in scope.curves:
-        scope.log.fault(
-            key, f"{name} is already defined", "data, curves, parameters, unknowns and sensors need different names"
-        )
+        scope.log.fault(key, f"{name} is already defined", "each name can have only one meaning")
     elif not re.fullmatch(NAME, name):
         scope.log.fault(key, "a formula cannot use this name", "use letters, digits and _, a letter first")
     else:

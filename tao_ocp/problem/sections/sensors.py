@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import get_args
 
 from tao_ocp.problem.formulas.expr import AXES, slot, variable
-from tao_ocp.problem.formulas.slots import DIFF
+from tao_ocp.problem.formulas.slots import DIFF, FURTHER
 from tao_ocp.problem.model import Formula, Reading, Sensor
 from tao_ocp.problem.schema import SensorTable
 from tao_ocp.problem.scope import MATERIAL, Scope, canonical
@@ -18,11 +18,12 @@ def _named(tables: Mapping[str, SensorTable]) -> dict[str, SensorTable]:
     return {name: table for name, table in tables.items() if table.file is None}
 
 
-def declare_sensors(scope: Scope, tables: Mapping[str, SensorTable]) -> None:
-    """Make their names known before the parameters are read, as each may use the other."""
+def declare_sensors(scope: Scope, tables: Mapping[str, SensorTable]) -> int:
+    """Make their names known before the parameters are read, as each may use the other. Returns their number."""
     for index, name in enumerate(scope.limited("sensors", list(_named(tables)))):
         if is_free(scope, f"sensors.{name}", canonical(name)):
             scope.names[canonical(name)] = slot(f"s{index}")
+    return len(_named(tables))
 
 
 def read_sensors(scope: Scope, tables: Mapping[str, SensorTable], dimension: int | None) -> tuple[Sensor, ...]:
@@ -47,7 +48,7 @@ def _sensor(scope: Scope, name: str, table: SensorTable, kind: Reading, dimensio
         on = scope.groups(f"{key}.{kind}", table.heat_flow)
         return Sensor(key, name, Formula(f"{key}.{kind}", variable("state")), on=on, kind=kind)
     source = "of" if kind == "at" else kind
-    of = scope.formula(f"{key}.{source}", getattr(table, source), MATERIAL | DIFF)
+    of = scope.formula(f"{key}.{source}", getattr(table, source), MATERIAL | DIFF | FURTHER)
     if kind == "at":
         return Sensor(key, name, of, at=scope.position(f"{key}.at", table.at, dimension or len(AXES), dimension or 1))
     return Sensor(key, name, of, on=scope.groups(f"{key}.on", table.on), kind=kind)

@@ -23,15 +23,22 @@ def read_units(scope: Scope, file: ProblemFile, problem: Problem) -> dict[str, A
     for unknown in problem.unknowns:
         own = labels.checked(f"{unknown.key}.unit", file.unknowns[unknown.name].unit)
         labels.known[slot(unknown.slot)] = own or labels.of(slot(unknown.slot))
+    tables: dict[str, Any] = {**file.sensors, **file.states, **file.controllers}
+    stated_states = [state for state in problem.states if state.name in file.states]
+    for state in stated_states:
+        labels.known[slot(state.slot)] = labels.checked(f"{state.key}.unit", tables[state.name].unit)
     for number, sensor in enumerate(problem.sensors):
         read = "" if sensor.kind in ("integral", "heat_flow") else labels.of(sensor.of.expr)
-        own = labels.checked(f"{sensor.key}.unit", file.sensors[sensor.name].unit)
+        own = labels.checked(f"{sensor.key}.unit", tables[sensor.name].unit)
         labels.known[slot(f"s{number}")] = own or (difference(read) if sensor.kind == "range" else read)
+        if sensor.kind == "value":
+            labels.known[slot(f"s{number}")] = labels.known[sensor.of.expr] = own
     costs = {f"cost[{index}]": table for index, table in enumerate(file.cost)}
     constraints = {f"constraint[{index}]": table for index, table in enumerate(file.constraint)}
     named = {
         "unknowns": {unknown.name: labels.of(slot(unknown.slot)) for unknown in problem.unknowns},
         "sensors": {sensor.name: labels.of(slot(f"s{number}")) for number, sensor in enumerate(problem.sensors)},
+        "states": {state.name: labels.of(slot(state.slot)) for state in stated_states if state.on},
         "costs": {c.name: labels.of_goal(c.key, costs[c.key], c.weight, time) for c in problem.costs},
         "constraints": {c.name: labels.of_goal(c.key, constraints[c.key], 1.0, time) for c in problem.constraints},
     }
