@@ -51,7 +51,7 @@ class Interrupted(TaoOcpError):
 
 
 class MaterialError(InputError, StateError):
-    """A capacity or a conductivity is not positive at a state that was reached.
+    """A material or a rate law fails at a state that was reached, as a conductivity does that is not positive there.
 
     That is bad input if the stated control leads there, and only a step too far if the optimiser's trial does.
     """

@@ -76,7 +76,7 @@ def _farthest(where: SpaceTime, expr: Expr, owner: object, levels: Array | None)
     samplers = [Sampler(where, formula, patch.points) for patch in patches]
     for level in range(int(where.grid.steady), where.grid.steps + 1) if expr.variables & {"t", "state"} else (0,):
         time = float(where.grid.times[level])
-        local = np.zeros(where.nodes.local) if levels is None else where.nodes.expand(levels[level])
+        local = np.zeros(where.nodes.local) if levels is None else where.nodes.expand(levels[level, : where.owned])
         values = [s.given(time, {"state": p.interpolate(local)}) for p, s in zip(patches, samplers, strict=True)]
         if expr.variables <= {"t"}:
             values = [Sampler(where, formula, NOWHERE).given(time, {})]

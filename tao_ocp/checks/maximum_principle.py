@@ -39,6 +39,8 @@ class MaximumPrinciple:
         self._equation = sweeps.equation
         self._where = sweeps.where
         self._choice = choice
+        self._whole = levels
+        levels = sweeps.where.layout.temperature(levels)
         steady, fixed = sweeps.where.grid.steady, sweeps.equation.dirichlet.nodes
         self._initial, self._levels = sweeps.initial, levels[int(steady) :]
         self._given = np.concatenate(
@@ -86,6 +88,7 @@ class MaximumPrinciple:
 
         def reached(value: float, steps: range) -> float | None:
             for step in steps:
+                self._choice = equation.unknowns.beside(self._choice, step, *self._whole[step : step + 2])
                 load = sum((source for _, source in equation.sources(step, self._choice)), np.zeros(where.owned))
                 if value + (lasting := drift(step, load, end)) >= end:
                     return None

@@ -1,7 +1,7 @@
 """Formulas of a step's variables, tested and summed over sites, with their first and second derivatives."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Protocol
@@ -17,7 +17,7 @@ from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula, derivative
 from tao_ocp.problem.formulas.blends import with_blends_named
 from tao_ocp.problem.formulas.expr import ZERO
-from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, source_of, unknowns_in
+from tao_ocp.problem.formulas.slots import LEVELS, kind_of, source_of, unknowns_in
 
 Slots = tuple[str, ...]
 
@@ -116,18 +116,18 @@ def check_regions(piece: Piece) -> None:
     calculus, unknowns = piece.calculus, piece.calculus.unknowns
     grid, outside = unknowns.where.grid, unknowns.width - 1
     for slot, trace in piece.traces.items():
-        if kind_of(slot) not in ("f", "g") or not (trace.entries + trace.start == outside).any():
+        if kind_of(slot) not in ("f", "g", "a") or not (trace.entries + trace.start == outside).any():
             continue
         given = dict.fromkeys(calculus.formula.expr.variables - {"t"}, np.ones(piece.weights.shape))
-        marks = np.zeros(unknowns.width)
+        marks = np.zeros(unknowns.variables)
         marks[outside] = np.nan
         beyond = np.isnan(trace.of(marks))
         for time in grid.times[:: grid.steps // 8 + 1]:
             first, *others = (calculus.value.given(time, given | {slot: np.where(beyond, v, 1.0)}) for v in _STAND_INS)
             if (used := np.any([~np.isclose(first, other, 0, 0, equal_nan=True) for other in others], axis=0)).any():
-                stated = unknowns.each[number_of(slot)].stated
-                cause = f"uses {stated.name}{calculus.points.place(used)}, outside {stated.key}.on"
-                hint = f"widen {stated.key}.on, or leave it out there with a per-group table or where(...)"
+                key = unknowns.key_of(slot)
+                cause = f"uses {key.partition('.')[2] or key}{calculus.points.place(used)}, outside {key}.on"
+                hint = f"widen {key}.on, or leave it out there with a per-group table or where(...)"
                 unknowns.where.findings.fault(calculus.formula.key, cause, hint)
 
 
@@ -180,13 +180,26 @@ class Sample:
         self._test.add(self._weights * self._calculus.value.given(self._time, self._given), vector)
 
     def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
+        """Unless `by_state`, those by the temperature and the further states are left out."""
         traces = self._with_blends()
+        self._add_slopes(assembly, traces, [slot for slot in traces if by_state or kind_of(slot) not in ("", "a", "w")])
+
+    def add_further_slopes(self, assembly: Assembly) -> None:
+        """Those by the further states alone."""
+        self._add_slopes(assembly, self._traces, [slot for slot in self._traces if kind_of(slot) in ("a", "w")])
+
+    def _add_slopes(self, assembly: Assembly, traces: Mapping[str, Trace], slots: Collection[str]) -> None:
+        for slot, slope in self.slopes_at_sites(slots):
+            assembly.add(self._test, traces[slot], self._weights * slope)
+
+    def slopes_at_sites(self, slots: Collection[str]) -> Iterator[tuple[str, Values]]:
+        """The formula's own, by those of these slots that it depends on."""
+        if not self._calculus.blends.keys() <= self._given.keys():
+            self._with_blends()
         for (slot,), sampler in self._calculus.of_order(1).items():
-            if by_state or kind_of(slot):
+            if slot in slots:
                 slope = sampler.given(self._time, self._given)
-                if not np.isfinite(np.sum(slope)):
-                    slope = self._slope_beside(slot, sampler, slope)
-                assembly.add(self._test, traces[slot], self._weights * slope)
+                yield slot, slope if np.isfinite(np.sum(slope)) else self._slope_beside(slot, sampler, slope)
 
     def _slope_beside(self, slot: str, sampler: Sampler, slope: Values) -> Values:
         """Where a slope is not finite, as that of a root at zero, it is taken a little to the side that has one."""

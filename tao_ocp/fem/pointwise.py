@@ -1,8 +1,8 @@
 """Terms ∫ f(x, t, fields, ∇fields) v of any form, with their first and second derivatives by the fields.
 
 A field is a nodal function with a name. An integrand names its value by that name, and its derivatives as in
-"state_x". It may also use "step", "start" and "end": the step's length and the times of its two levels; and unknowns,
-which are given numbers here.
+"state_x". It may also use "step", "start" and "end": the step's length and the times of its two levels; and unknowns
+and further states, which are given numbers here.
 """
 
 import math
@@ -31,7 +31,7 @@ from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, summed
 from tao_ocp.problem import Expr, Formula
 from tao_ocp.problem.formulas.expr import AXES
-from tao_ocp.problem.formulas.slots import kind_of, unknowns_in
+from tao_ocp.problem.formulas.slots import TIMING, given_in, kind_of
 
 Fields = Mapping[str, Array]
 """Values at the owned nodes, by name."""
@@ -87,7 +87,7 @@ class _Piece:
         self.slots = {slot: field_of(slot) for slot in term.slots}
         points, compiled = self._patch.points, patch.compiled
         self.samplers = {by: Sampler(where, formula, points, compiled=compiled) for by, formula in derivatives.items()}
-        self._chosen = {slot: self._whole.traces[slot] for slot in unknowns_in(term.integrand.expr)}
+        self._chosen = {slot: self._whole.traces[slot] for slot in given_in(term.integrand.expr)}
 
     @cached_property
     def _whole(self) -> Piece:
@@ -125,8 +125,8 @@ class _Piece:
             given[slot] = known[key]
         for slot, trace in self._chosen.items():
             window = choice.window(step)
-            given[slot] = window[trace.start] if kind_of(slot) in "nu" else trace.of(window)
-        if "step" in self._variables:
+            given[slot] = window[trace.start] if kind_of(slot) in "nuw" else trace.of(window)
+        if not self._variables.isdisjoint(TIMING):
             grid = self._grid
             given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
         return given
@@ -164,7 +164,7 @@ class PointwiseTerms:
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
             found = derivatives(term.integrand.expr, tuple(term.slots))
-            timed = {"t", "start", *(name for name in unknowns_in(term.integrand.expr) if kind_of(name) in "ug")}
+            timed = {"t", "start", *(name for name in given_in(term.integrand.expr) if kind_of(name) in "ugaw")}
             self.varies |= any(timed & expr.variables for by, expr in found.items() if by)
             formulas = {by: Formula(term.integrand.key, expr) for by, expr in found.items()}
             pairs = [tuple(field_of(slot)[0] for slot in by) for by in found if len(by) == 2]

@@ -69,7 +69,8 @@ class ScaledSample:
         self._factor = factor
         self._matrix = matrix
         self._test = test
-        self._blocks = {1.0: unknowns.block("new"), -1.0: unknowns.block("old")}
+        starts = {1.0: unknowns.block("new").start, -1.0: unknowns.block("old").start}
+        self._blocks = {sign: slice(start, start + matrix.shape[1]) for sign, start in starts.items()}
         self._change = (matrix @ (variables[self._blocks[1.0]] - variables[self._blocks[-1.0]]))[:, None]
         self._given: dict[str, Any] = {name: variables[trace.start] for name, trace in factor.traces.items()}
         self._given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])

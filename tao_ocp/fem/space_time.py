@@ -1,8 +1,10 @@
 """What every part of a discrete problem shares."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from tao_ocp.errors import Findings
+from tao_ocp.fem.layout import Layout
 from tao_ocp.fem.space import Space
 from tao_ocp.fem.storage import Storage
 from tao_ocp.fem.time_grid import TimeGrid
@@ -19,6 +21,8 @@ class SpaceTime:
     storage: Storage
     sweeps: int = 1
     """Roughly how many there will be."""
+    further: tuple[int, int] = (0, 0)
+    """How many fields and how many numbers a level has beside the temperature."""
 
     @classmethod
     def of(
@@ -27,7 +31,13 @@ class SpaceTime:
         space = space or Space(
             build_mesh(problem.mesh, comm, findings, allow_commands=allow_commands), problem, findings
         )
-        return cls(space, TimeGrid.of(problem.time), findings, Storage(problem.solver.memory))
+        fields = sum(state.on is not None for state in problem.states)
+        further = fields, len(problem.states) - fields + len(problem.signals)
+        return cls(space, TimeGrid.of(problem.time), findings, Storage(problem.solver.memory), further=further)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.nodes, self.comm, *self.further)
 
     @property
     def mesh(self) -> Mesh:
@@ -51,4 +61,4 @@ class SpaceTime:
         return replace(self, findings=Findings())
 
     def trajectory(self, rows: int) -> Array:
-        return self.storage.zeros(rows, self.owned)
+        return self.storage.zeros(rows, self.layout.owned)

@@ -1,10 +1,11 @@
 """All unknowns as one distributed vector, a choice of their values, and the part of that which a step sees.
 
 A step's formulas read its *variables*: a window on the choice, and the state on this rank's nodes at the old level,
-the new level and the stage. The window has the same layout on all steps. Its last entry is NaN, and stands for a field
-outside its region.
+the new level and the stage, each with its further states. The window has the same layout on all steps. Its last entry
+is NaN, and stands for a field outside its region.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -12,13 +13,16 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.fem.discrete import Discrete
+from tao_ocp.fem.region import Region
 from tao_ocp.fem.sites import Sites
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.traces import Trace, each, entry
 from tao_ocp.parallel import Array, summed
-from tao_ocp.problem import Expr, Unknown, call
+from tao_ocp.problem import Evaluator, Expr, Problem, Unknown, call
 from tao_ocp.problem.formulas.expr import ZERO
-from tao_ocp.problem.formulas.slots import LEVELS, kind_of, number_of, unknowns_in, with_variables
+from tao_ocp.problem.formulas.slots import LEVELS, kind_of, level_of, number_of, unknowns_in, with_variables
+from tao_ocp.problem.phases import Clock
+from tao_ocp.problem.signals import first_values
 
 Segments = Callable[[Discrete, int], Array]
 """Values of the unknowns, as the function that gives this rank's part of each segment."""
@@ -67,8 +71,14 @@ class Choice:
 class Unknowns:
     """The unknowns of a problem. In a rank's vector they follow one another, each row by row."""
 
-    def __init__(self, where: SpaceTime, stated: Sequence[Unknown] = ()) -> None:
+    def __init__(self, where: SpaceTime, stated: Sequence[Unknown] = (), problem: Problem | None = None) -> None:
+        """The `problem` is needed if it has further states."""
         self.where = where
+        self.states = problem.states if problem else ()
+        self.regions = [Region(where, state.on, f"{state.key}.on") for state in self.states if state.on]
+        """Of those that are fields."""
+        self._inside = [where.nodes.expand(region.shares) > 0 for region in self.regions]
+        self._first_values = first_values(problem) if problem else {}
         self.size = 0
         """Of this rank's vector."""
         self.each: list[Discrete] = []
@@ -80,7 +90,7 @@ class Unknowns:
         self.fields = [unknown for unknown in self.each if unknown.space is not None]
         self.with_ghosts = [field for field in self.fields if field.stated.space == "P1" and where.comm.size > 1]
         self._lay_out_window()
-        local = where.nodes.local
+        local = where.layout.local
         stage = 2 * local if where.grid.theta < 1 else local
         self._starts = {"old": self.width, "new": self.width + local, "state": self.width + stage}
         self.variables = self._starts["state"] + local
@@ -135,7 +145,7 @@ class Unknowns:
 
     def block(self, level: str) -> slice:
         """Where the state at one of the `LEVELS` is among a step's variables."""
-        return slice(self._starts[level], self._starts[level] + self.where.nodes.local)
+        return slice(self._starts[level], self._starts[level] + self.where.layout.local)
 
     def stacked(self, window: Array, old: Array, new: Array, more: int = 0) -> Array:
         """A step's variables along the first axis, with room for some more."""
@@ -148,6 +158,31 @@ class Unknowns:
             variables[self.block("state")] = theta * new + (1 - theta) * old
         return variables
 
+    def beside(self, choice: Choice, step: int, old: Array, new: Array) -> Choice:
+        """The choice on one step, with a window that goes on to all its variables. Collective.
+
+        The heat equation reads further states from it, just as it reads unknowns.
+        """
+        if self.where.layout.is_plain:
+            return choice
+        bound = copy.copy(choice)
+        bound._latest = step, self.stacked(choice.window(step), *self.where.layout.expand(np.array([old, new])))
+        return bound
+
+    def clock(self, choice: Choice) -> Clock:
+        """From the times of the levels to the true ones."""
+        phases = self.where.grid.phases
+        used = unknowns_in(*(phase.duration for phase in phases))
+        numbers = {name: choice.of(self.each[number_of(name)])[0] for name in used}
+        own = ({name: numbers[name] for name in phase.duration.variables} for phase in phases)
+        return Clock(phases, [float(Evaluator(p.duration, ())(**n)) for p, n in zip(phases, own, strict=True)])
+
+    def key_of(self, slot: str) -> str:
+        """Of an unknown or a further state. A signal has none."""
+        if kind_of(slot) not in ("a", "w"):
+            return self.each[number_of(slot)].stated.key
+        return next((state.key for state in self.states if state.slot == f"{slot[0]}{number_of(slot)}"), "")
+
     def by_levels(self, slopes: Array) -> tuple[Array, Array]:
         """The transpose of `stacked`, for the old and the new level."""
         old, new, stage = (slopes[self.block(level)] for level in ("old", "new", "state"))
@@ -155,10 +190,12 @@ class Unknowns:
         return (old, new) if theta == 1 else (old + (1 - theta) * stage, new + theta * stage)
 
     def trace(self, slot: str, sites: Sites) -> Trace:
-        """From a step's variables to a slot of the state or of an unknown."""
+        """From a step's variables to a slot of the state, of a further state or of an unknown."""
         source, _, axes = slot.partition("_")
         if source in LEVELS:
             return sites.state(axes)._replace(start=self._starts[source])
+        if kind_of(source) in ("a", "w"):
+            return self._further_trace(source, axes, sites)
         start = self.columns[source].start
         unknown = self.each[number_of(source)]
         space: Any = unknown.space
@@ -171,6 +208,18 @@ class Unknowns:
         places = space.lookup[index]
         return Trace(np.where(places < 0, self.width - 1 - start, places), shapes, start)
 
+    def _further_trace(self, source: str, axes: str, sites: Sites) -> Trace:
+        start = self._starts[level_of(source)] + self.where.layout.start(source)
+        if kind_of(source) == "w":
+            return entry(start)
+        region = self.regions[number_of(source)]
+        index, shapes, _ = sites.continuous(axes, region.kind)
+        if region.everything:
+            return Trace(index, shapes, start)
+        # A point on the region's edge may have been found in a cell beyond it.
+        is_read = np.abs(shapes).max(axis=1) > 1e-9 * np.abs(shapes).max(initial=0)
+        return Trace(np.where(is_read & ~self._inside[number_of(source)][index], self.width - 1, start + index), shapes)
+
     def is_cellwise(self, expr: Expr) -> bool:
         """Whether it holds a field that has no values at the nodes."""
         return any(self.each[number_of(slot)].stated.space == "P0" for slot in unknowns_in(expr))
@@ -180,11 +229,13 @@ class Unknowns:
         return not ("_" in "".join(expr.variables) or self.is_cellwise(expr))
 
     def guessed(self, expr: Expr) -> Expr:
-        """With formulas for the first guess in place of the unknowns."""
+        """With formulas for the first guess in place of the unknowns, and for the start of the further states."""
 
         def guess(slot: str) -> Expr | None:
             if not kind_of(slot):
                 return None
+            if kind_of(slot) in ("a", "w"):
+                return ZERO if "_" in slot else self.guessed(self._first_values[f"{slot[0]}{number_of(slot)}"])
             stated = self.each[number_of(slot)].stated
             initial = stated.initial[0] if isinstance(stated.initial, tuple) else stated.initial
             return ZERO if "_" in slot else call("clip", initial.expr, stated.lower.expr, stated.upper.expr)

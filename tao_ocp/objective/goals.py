@@ -20,9 +20,9 @@ from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.objective.limits import Limit
 from tao_ocp.objective.misfit import Misfit
 from tao_ocp.objective.quadratic_cost import QuadraticCost
-from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.structure import Price, Structure, structure_of
 from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.sensors import Sensors
 from tao_ocp.pde.sweeps import plus
 from tao_ocp.problem import Constraint, Cost, Expr, Formula, Problem, derivative
 from tao_ocp.problem.formulas.expr import ZERO
@@ -187,17 +187,24 @@ class Goals:
     def by_stage(self, step: int, levels: Array, *, changes: bool = False) -> Array | None:
         """The assembled terms' derivative by a step's stage, per unit of time; or how it `changes` with the levels."""
         totals = (term.curvature if changes else term.slope for term in self.quadratics if not term.at_end)
-        return plus(*(slope(step, self.where.grid.stage(levels, step)) for slope in totals))
+        levels = self.where.layout.temperature(levels)
+        return self._padded(plus(*(slope(step, self.where.grid.stage(levels, step)) for slope in totals)))
+
+    def _padded(self, slopes: Array | None) -> Array | None:
+        return None if slopes is None else self.where.layout.padded(slopes)
 
     def by_level(self, step: int, levels: Array, multipliers: Array | None, *, changes: bool = False) -> Array | None:
         """The same by the level at a step's end, where the constraints' multipliers act."""
         ending = (term for term in self.quadratics if term.at_end and step + 1 == self.where.grid.steps)
-        parts = [(term.curvature if changes else term.slope)(step, levels[-1]) for term in ending]
+        parts = [
+            (term.curvature if changes else term.slope)(step, self.where.layout.temperature(levels[-1]))
+            for term in ending
+        ]
         for limit in self.linear_limits:
             if multipliers is not None and (row := limit.row_at(step)) is not None:
                 parts.append(np.zeros(self.where.owned))
                 parts[-1][limit.nodes] = limit.slope * limit.of(multipliers)[row]
-        return plus(*parts)
+        return self._padded(plus(*parts))
 
     def _sites(self, cost: Cost) -> list[Sites]:
         if cost.on is None:

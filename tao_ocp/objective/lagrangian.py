@@ -112,12 +112,14 @@ class Lagrangian:
         for sample in taken.sensors:
             sample.add_curvatures(assembly, pulled.readings[step])
         if self._functional.acting_pointwise:
-            on_residual = -self._where.grid.sizes[step] * self._where.nodes.expand(self.adjoint[step])
+            on_residual = -self._where.grid.sizes[step] * self._where.layout.expand(self.adjoint[step])
             for sample in trial.residual(step, by_state=blocks.prescribing):
                 sample.add_curvatures(assembly, on_residual, by_state=blocks.prescribing)
+            for sample in trial.laws(step):
+                sample.add_curvatures(assembly, on_residual)
         for level in (0, 1) if step == 0 else (step + 1,):
             if pulled.prescribed is not None and blocks.prescribes(level):
-                on_values = self._where.nodes.expand(pulled.prescribed[level])
+                on_values = self._where.layout.expand(pulled.prescribed[level])
                 for sample in blocks.prescribed(trial.choice, level):
                     sample.add_curvatures(assembly, on_values)
         matrix = assembly.matrix(self._goals.variables, self._goals.variables)
@@ -233,14 +235,14 @@ def _pull(
     def scatter(step: int, slopes: Array, levels: Array | None) -> None:
         gradient.add_window(step, slopes)
         if levels is not None:
-            levels[step : step + 2] += where.nodes.reduce(np.array(unknowns.by_levels(slopes)))
+            levels[step : step + 2] += where.layout.reduce(np.array(unknowns.by_levels(slopes)))
 
     def jumps(step: int) -> Array | None:
         return plus(direct.by_level(step), by_levels[step + 1] if is_pointwise else None)
 
     def loads(step: int) -> Array:
         load = direct.by_stage(step)
-        return np.zeros(where.owned) if load is None else load
+        return np.zeros(where.layout.owned) if load is None else load
 
     for step in range(grid.steps * is_pointwise):
         if (slopes := direct.by_variables(step)) is not None:
@@ -262,11 +264,11 @@ def _pull(
     for step, stage in sweep:
         if stages is not None:
             stages[step] = stage
-        gradient.add_inputs(step, stage)
+        gradient.add_inputs(step, where.layout.temperature(stage))
         if functional.acting_pointwise:
-            scatter(step, trial.jacobian(step).T @ (-grid.sizes[step] * where.nodes.expand(stage)), prescribed)
+            scatter(step, trial.jacobian(step).T @ (-grid.sizes[step] * where.layout.expand(stage)), prescribed)
     for level in range(grid.steps + 1) if prescribed is not None else ():
         if (lift := trial.lift(level)) is not None:
-            scatter(max(level - 1, 0), lift.T @ where.nodes.expand(prescribed[level]), None)  # type: ignore[index]
+            scatter(max(level - 1, 0), lift.T @ where.layout.expand(prescribed[level]), None)  # type: ignore[index]
     gradient.finish()
     return _Pulled(readings, jumps, prescribed)

@@ -131,7 +131,7 @@ class Misfit:
     def modelled(self, levels: Array, sensors: Array) -> list[Array]:
         """Collective. The model's value for each reading, given the state and each sensor at the stored levels."""
         results, first = [], int(self._where.grid.steady)
-        local = self._where.nodes.expand(levels[first:])
+        local = self._where.nodes.expand(self._where.layout.temperature(levels[first:]))
         for measurement in self.measurements:
             if measurement in self._probes:
                 probe, places = self._probes[measurement]

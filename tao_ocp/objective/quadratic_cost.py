@@ -61,6 +61,7 @@ class QuadraticCost:
     def value(self, levels: Array) -> tuple[float, float, float]:
         """The cost; the same without cancellation between its steps; and the size of all that cancels in it."""
         grid = self._where.grid
+        levels = self._where.layout.temperature(levels)
         sizes = np.ones(1) if self.at_end else grid.sizes
         parts = np.empty((2, len(sizes)))
         for step in range(len(sizes)):

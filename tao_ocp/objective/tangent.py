@@ -19,9 +19,9 @@ class Tangent:
         self._lifts = self._prescribed_changes() if functional.blocks.prescribing else None
 
         def loads(step: int) -> Array:
-            load = functional.equation.inputs.load(step, self._direction)
+            load = where.layout.padded(functional.equation.inputs.load(step, self._direction))
             if functional.acting_pointwise:
-                load -= where.nodes.reduce(trial.jacobian(step) @ self._stacked(step, self._lifts))
+                load -= where.layout.reduce(trial.jacobian(step) @ self._stacked(step, self._lifts))
             return load
 
         self.inner = functional.sweeps.tangent(trial.levels, loads, accuracy, trial.choice) if inner is None else inner
@@ -53,9 +53,9 @@ class Tangent:
         levels = where.trajectory(where.grid.steps + 1)
         for level, values in enumerate(levels):
             if (lift := self._trial.lift(level)) is not None:
-                values[:] = where.nodes.reduce(lift @ self._window(max(level - 1, 0)))
+                values[:] = where.layout.reduce(lift @ self._window(max(level - 1, 0)))
         return levels
 
     def _stacked(self, step: int, levels: Array | None) -> Array:
-        old, new = np.zeros((2, 1)) if levels is None else self._unknowns.where.nodes.expand(levels[step : step + 2])
+        old, new = np.zeros((2, 1)) if levels is None else self._unknowns.where.layout.expand(levels[step : step + 2])
         return self._unknowns.stacked(self._window(step), old, new, self._trial.functional.goals.readings)

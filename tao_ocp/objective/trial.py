@@ -15,13 +15,13 @@ from tao_ocp.fem.traces import Assembly
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.objective.coordinates import Coordinates, Lowered, rows_of
 from tao_ocp.objective.goals import Goals, Taken
-from tao_ocp.objective.sensors import NOT_FINITE_HINT
 from tao_ocp.parallel import Array, maxima, summed, total
 from tao_ocp.pde.blocks import Blocks
+from tao_ocp.pde.coupling import Coupling
 from tao_ocp.pde.inputs import FieldInput
+from tao_ocp.pde.sensors import NOT_FINITE_HINT
 from tao_ocp.pde.sweeps import Sweeps
-from tao_ocp.problem import Evaluator
-from tao_ocp.problem.formulas.slots import number_of, unknowns_in
+from tao_ocp.problem.formulas.slots import number_of
 from tao_ocp.problem.phases import Clock
 
 T = TypeVar("T")
@@ -55,8 +55,10 @@ class Functional:
         room = min(_KEPT_BYTES, self.where.storage.budget or _KEPT_BYTES) * self.comm.size
         self.steps_kept = max(1, int(room / _BYTES_A_CELL / self.where.mesh.cell_count))
         acting = self.blocks.slots.union(*map(self.blocks.prescribing_slots, (0, 1)))
+        if self.equation.laws:
+            acting |= {unknown.stated.slot for unknown in self.unknowns.each if not unknown.stated.hidden}
         self.acting_pointwise = self._owners(acting)
-        """The unknowns that the equation holds in another way than by assembled loads."""
+        """The unknowns that the equation holds in another way than by assembled loads; with further states, all."""
         self.read_pointwise = self._owners(goals.slots)
         """The unknowns that the pointwise costs and constraints read."""
         self.pointwise = self._owners(acting | goals.slots)
@@ -93,11 +95,7 @@ class Functional:
 
     def clock(self, choice: Choice) -> Clock:
         """From the times of the levels to the true ones."""
-        phases = self.where.grid.phases
-        used = unknowns_in(*(phase.duration for phase in phases))
-        numbers = {name: choice.of(self.unknowns.each[number_of(name)])[0] for name in used}
-        own = ({name: numbers[name] for name in phase.duration.variables} for phase in phases)
-        return Clock(phases, [float(Evaluator(p.duration, ())(**n)) for p, n in zip(phases, own, strict=True)])
+        return self.unknowns.clock(choice)
 
     def only_input(self, field: Discrete) -> FieldInput | None:
         """The load of a field, if that is assembled and is the one way in which it acts on the state."""
@@ -221,7 +219,7 @@ class Trial:
         return self._kept[name, step]  # type: ignore[no-any-return]
 
     def variables(self, step: int) -> Array:
-        levels = self._where.nodes.expand(self.levels[step : step + 2])
+        levels = self._where.layout.expand(self.levels[step : step + 2])
         return self.functional.unknowns.stacked(self.choice.window(step), levels[0], levels[1], self._goals.readings)
 
     def taken(self, step: int) -> Taken:
@@ -259,6 +257,14 @@ class Trial:
     def residual(self, step: int, *, by_state: bool) -> list[Sample]:
         return self.functional.blocks.samples(self.choice, step, self.variables(step), by_state=by_state)
 
+    def laws(self, step: int) -> list[Sample]:
+        """The residual's rows for the further states."""
+        laws = self.functional.equation.laws
+        return laws.samples(self.choice, step, self.variables(step)) if laws else []
+
+    def coupling(self, step: int) -> Coupling:
+        return self.functional.equation.coupling_along(self.levels, step, self.choice)
+
     def jacobian(self, step: int) -> sparse.csr_matrix:
         """Of the residual without its assembled loads: by the unknowns, and by the state where unknowns set that."""
         blocks = self.functional.blocks
@@ -266,8 +272,8 @@ class Trial:
         by_state = blocks.prescribes(step) or blocks.prescribes(step + 1)
 
         def make() -> sparse.csr_matrix:
-            assembly = slopes_of(self.residual(step, by_state=by_state), by_state=by_state)
-            matrix = assembly.matrix(self._where.nodes.local, width)
+            assembly = slopes_of(self.residual(step, by_state=by_state) + self.laws(step), by_state=by_state)
+            matrix = assembly.matrix(self._where.layout.local, width)
             return matrix + blocks.linear(step, width) if by_state else matrix
 
         return self.kept("jacobian", step, make)
@@ -277,5 +283,5 @@ class Trial:
         blocks = self.functional.blocks
         if not blocks.prescribes(level):
             return None
-        shape = self._where.nodes.local, self.functional.unknowns.width
+        shape = self._where.layout.local, self.functional.unknowns.width
         return self.kept("lift", level - 1, lambda: slopes_of(blocks.prescribed(self.choice, level)).matrix(*shape))

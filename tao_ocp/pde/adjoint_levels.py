@@ -1,4 +1,4 @@
-"""The adjoint at the time levels, from its stages."""
+"""The temperature's adjoint at the time levels, from its stages."""
 
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
@@ -12,7 +12,8 @@ def adjoint_levels(
 ) -> Array:
     """Level n is the limit from the step that begins there. The last level is the final condition."""
     where, mass = equation.where, equation.mass
-    grid, levels = where.grid, where.trajectory(where.grid.steps + 1)
+    grid, levels = where.grid, where.storage.zeros(where.grid.steps + 1, where.owned)
+    stages = where.layout.temperature(stages)
     if grid.theta == 1:
         levels[:-1], levels[-1] = stages, stages[-1]
         return levels
@@ -21,6 +22,7 @@ def adjoint_levels(
         after = levels[step + 1].copy()
         jump = equation.with_capacity_jump(step, after, jumps(step))
         if jump is not None and anywhere(where.comm, jump.any()):
+            jump = where.layout.temperature(jump)
             matrix = matrix or StepMatrix(equation, "initial_", solves=grid.steps, transposed=not equation.symmetric)
             if equation.stores_nonlinearly and (linearisation := equation.linearised_along(state, step, choice)):
                 matrix.assemble(step, 1.0, linearisation.shifted(1.0, 0.0), stiffness=0.0)

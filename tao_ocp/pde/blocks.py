@@ -24,8 +24,11 @@ class Blocks:
         chosen = [term for term in nonlinear if term.slots]
         self._terms = {True: [*self._equation.driven, *nonlinear], False: [*self._equation.driven, *chosen]}
         self._linear = lru_cache(1)(self._assembled)
-        self.slots = self._equation.pointwise_slots
+        self._laws = self._equation.laws
+        self.slots = self._equation.pointwise_slots | (self._laws.slots if self._laws else set())
         """Of the unknowns that the residual reads, but for its assembled loads."""
+        self._initial_slots = unknowns_in(self._equation.stated.initial.expr)
+        self._initial_slots += self._laws.initial_slots if self._laws else []
         self.prescribing = self.prescribes(0) or self.prescribes(1)
 
     def samples(self, choice: Choice, step: int, variables: Array, *, by_state: bool = True) -> list[Sample]:
@@ -34,15 +37,17 @@ class Blocks:
 
     def prescribes(self, level: int) -> bool:
         """Whether unknowns set the state at some nodes of this level."""
-        return bool(self._equation.dirichlet.slots) if level else self._initial.chosen
+        return bool(self.prescribing_slots(min(level, 1)))
 
     def prescribing_slots(self, level: int) -> list[str]:
         """Of the unknowns that do."""
-        return self._equation.dirichlet.slots if level else unknowns_in(self._equation.stated.initial.expr)
+        return self._equation.dirichlet.slots if level else self._initial_slots
 
     def prescribed(self, choice: Choice, level: int) -> list[Sample]:
         """These values, from the window of the step that ends at the level, or else of the first."""
-        return self._equation.dirichlet.samples(choice, level) if level else self._initial.samples(choice)
+        if level:
+            return self._equation.dirichlet.samples(choice, level)
+        return self._initial.samples(choice) + (self._laws.initial_samples(choice) if self._laws else [])
 
     def linear(self, step: int, width: int) -> sparse.csr_matrix:
         equation = self._equation
@@ -60,4 +65,5 @@ class Blocks:
                 total += sparse.csr_matrix(
                     (scale * factor * matrix.local.data, columns, matrix.local.indptr), total.shape
                 )
+        total.resize(equation.where.layout.local, width)
         return total

@@ -20,10 +20,10 @@ from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula
 from tao_ocp.problem.formulas.enclosure import outline
 from tao_ocp.problem.formulas.expr import AXES
-from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.slots import given_in
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class DrivenTerm:
     """A part of the residual. `name` is its way in the heat balance."""
 
@@ -31,7 +31,7 @@ class DrivenTerm:
     integrand: Integrand
     moments: Callable[[int], list[Moment]]
     slots: list[str]
-    """Of the unknowns that it reads."""
+    """Of the unknowns and the further states that it reads."""
 
     @classmethod
     def of_load(cls, unknowns: Unknowns, term: Term, *, refine: bool) -> "DrivenTerm":
@@ -42,7 +42,7 @@ class DrivenTerm:
         integrand: Integrand = Fixed(pieces)
         if refine and (refined := refined_for_load(term.region, Formula(formula.key, outline(formula.expr)))).matters:
             integrand = _Corrected(unknowns, formula, pieces, refined)
-        return cls(term.name, integrand, means_of(where.grid, formula.expr), unknowns_in(formula.expr))
+        return cls(term.name, integrand, means_of(where.grid, formula.expr), given_in(formula.expr))
 
     def samples(self, choice: Choice, step: int, variables: Array) -> Iterator[Sample]:
         return samples(self.integrand, choice, self.moments(step), variables)
@@ -91,7 +91,7 @@ def pointwise_terms(terms: PointwiseTerms | None) -> list[DrivenTerm]:
     for piece in terms.pieces:
         kind = _Scaled if isinstance(piece, ScaledPiece) else DrivenTerm
         expr = piece.integrand.expr
-        found.append(kind(piece.name, piece, means_of(terms.where.grid, expr), unknowns_in(expr)))
+        found.append(kind(piece.name, piece, means_of(terms.where.grid, expr), given_in(expr)))
     return found
 
 

@@ -26,7 +26,10 @@ def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, size
         name: Operator(where, forms) for name, forms in equation.forms.items() if name not in (STORED, CONDUCTION)
     }
     taken: dict[str, Array] = defaultdict(lambda: np.zeros(2), {STORED: np.zeros(2)})
+    whole = levels
+    levels = where.layout.temperature(whole)
     for step, size in enumerate(sizes):
+        choice = equation.unknowns.beside(choice, step, whole[step], whole[step + 1])
         stage, rate = grid.stage(levels, step), (levels[step + 1] - levels[step]) / size
         parts: dict[str, Any] = defaultdict(float, {STORED: equation.mass.apply(step, rate)})
         lack = parts[STORED][fixed] + (equation.stiffness.apply(step, stage)[fixed] if dirichlet.present else 0.0)
@@ -41,7 +44,7 @@ def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, size
     taken = {name: summed(where.comm, sums) for name, sums in taken.items()}
     imbalance = sum(net for net, _ in taken.values())
     most = max(gross for _, gross in taken.values())
-    rounding = _rounding(equation, levels, choice)
+    rounding = _rounding(equation, whole, choice)
     if grid.steady and most <= rounding:
         _check_outlet(equation, levels, choice, rounding)
     stored = float(taken.pop(STORED)[0])
@@ -81,7 +84,8 @@ def _unassembled(
 def _rounding(equation: DiscreteEquation, levels: Array, choice: Choice) -> float:
     """Heat flows below this are the state's rounding errors, as in a body that stays at its surroundings' state."""
     grid, last = equation.where.grid, equation.where.grid.steps - 1
-    error = 1e-13 * np.abs(levels[-1]) * np.random.default_rng(0).choice([-1, 1], levels.shape[1])
+    error = 1e-13 * np.abs(equation.where.layout.temperature(levels[-1]))
+    error *= np.random.default_rng(0).choice([-1, 1], len(error))
     flows = equation.stiffness.apply(last, error) + equation.mass.apply(last, error / grid.sizes[last])
     if linearisation := equation.linearised_along(levels, last, choice):
         flows += linearisation.by_stage.apply(error)

@@ -27,7 +27,7 @@ from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.problem import Expr, Formula, constant, derivative, has_gradient, substitute, tables
 from tao_ocp.problem.formulas.enclosure import sharp_parts
 from tao_ocp.problem.formulas.expr import ONE, SPACE
-from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.slots import given_in, unknowns_in
 from tao_ocp.problem.formulas.switches import jumping
 from tao_ocp.problem.formulas.traversal import walk
 
@@ -62,7 +62,7 @@ class InitialState:
         self._fits = fits = not anywhere(where.comm, mismatch > 1e-6 * spread + 1e-12 * abs(highest))
         smooth = has_gradient(self._formula.expr)
         diffusion = (entry.expr for *_, entry in equation.stated.diffusion_entries(where.mesh.dim))
-        self._ritz = where.grid.theta < 1 and smooth and fits and not unknowns_in(*diffusion)
+        self._ritz = where.grid.theta < 1 and smooth and fits and not given_in(*diffusion)
         self._needed = not where.grid.steady and not (fits and self._formula.expr.constant is not None)
         broken = bool(tables(self._formula.expr)) or any(jumping(self._formula.expr, SPACE))
         if where.grid.theta < 1 and (broken or not fits):

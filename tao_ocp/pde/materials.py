@@ -16,12 +16,13 @@ from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array, anywhere, largest
 from tao_ocp.problem import Equation, Formula, derivative
 from tao_ocp.problem.formulas.pieces import bridged
-from tao_ocp.problem.formulas.slots import number_of, unknowns_in
+from tao_ocp.problem.formulas.slots import given_in
 
 # A table of the enthalpy is flat beyond its ends. The state may undershoot into that, by this share of its size.
 _UNDERSHOOT = 0.05
 # The way from a sound state to a faulty one is searched in this many parts, and the part at fault again.
 _PARTS, _SEARCHES = 32, 12
+_CHOSEN = ("unknowns", "control")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Materials:
         diffusion = [stated.diffusion] if isinstance(stated.diffusion, Formula) else sum(stated.diffusion, ())
         stores = [stated.enthalpy or stated.capacity] * (bool(stated.velocity) or not self._where.grid.steady)
         self._stated = stated
-        self._watched, self._enthalpy = False, stated.enthalpy is not None
+        self.watched, self._enthalpy = False, stated.enthalpy is not None
         for key, formulas in [*((f.key, [f]) for f in stores), ("equation.diffusion", list(diffusion))]:
             varies = any("state" in formula.expr.variables for formula in formulas)
             for region, parts in domain.by_material(formulas) if varies else [(domain, formulas)]:
@@ -80,9 +81,9 @@ class Materials:
     def _add(self, key: str, region: Region, formulas: list[Formula]) -> None:
         where = self._where
         variables = frozenset().union(*(formula.expr.variables for formula in formulas))
-        slots = unknowns_in(*(formula.expr for formula in formulas))
+        slots = given_in(*(formula.expr for formula in formulas))
         watched = "state" in variables or bool(slots)
-        self._watched |= watched
+        self.watched |= watched
         for patch in (region.lumped() if watched else region).patches(PRODUCT_DEGREE, sweeps=watched * where.sweeps):
             traces = {slot: self._unknowns.trace(slot, PatchSites(where.mesh, patch)) for slot in slots}
             entry = _Property(key, patch, [Sampler(where, formula, patch.points) for formula in formulas], traces)
@@ -103,7 +104,7 @@ class Materials:
 
         It looks at `state` alone, unless asked to look `on_the_way` too.
         """
-        if not self._watched:
+        if not self.watched:
             return
         where, time = self._where, float(self._where.grid.times[level])
         start, end = where.nodes.expand(before), where.nodes.expand(state)
@@ -152,8 +153,8 @@ class Materials:
             when = "in the steady state" if grid.steady else f"for t = {time:g}"
         how = f"{what} is {value:.6g}" if not share or not np.isfinite(value) else f"{what} falls to zero or below"
         hint = f"it must be {kind} at every state that is reached: extend its formula or curve, or check the heating"
-        if entry.traces:
-            keys = dict.fromkeys(self._unknowns.each[number_of(slot)].stated.key for slot in entry.traces)
+        keys = dict.fromkeys(key for slot in entry.traces if (key := self._unknowns.key_of(slot)).startswith(_CHOSEN))
+        if keys:
             hint = f"it must be {kind} for the first guess: see {' and '.join(f'{key}.initial' for key in keys)}"
         elif grid.steady and not level:
             hint = "set equation.initial near the expected state"

@@ -11,7 +11,7 @@ from tao_ocp.fem.unknowns import Unknowns
 from tao_ocp.parallel import Array
 from tao_ocp.pde.driven import DrivenTerm
 from tao_ocp.problem import Formula, MeshSpec, PointSource
-from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.slots import given_in
 
 
 class PointLoad:
@@ -42,7 +42,7 @@ def driven_source(unknowns: Unknowns, mesh: MeshSpec, source: PointSource) -> Dr
     by_step, taken = _moments(unknowns, source), Formula(source.power.key, -source.power.expr)
     moments = [moment for some in by_step for moment in some]
     integrand = AtPoint(unknowns, mesh, f"{source.key}.at", source.at, taken, moments, tested=True)
-    slots = unknowns_in(taken.expr, *(axis.expr for axis in source.at))
+    slots = given_in(taken.expr, *(axis.expr for axis in source.at))
     return DrivenTerm(source.key, integrand, by_step.__getitem__, slots)
 
 

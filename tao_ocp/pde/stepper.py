@@ -7,14 +7,15 @@ when the iteration slows down, and a step that fails is repeated with full Newto
 
 import math
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.errors import StateError
 from tao_ocp.fem.matrix import wrap
-from tao_ocp.fem.pointwise import Derivative
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
@@ -35,7 +36,7 @@ class Step:
     accuracy: float
     choice: Choice | None = None
     """If it is given, N itself is part of the step, rather than its derivative `slope`."""
-    slope: Derivative | None = None
+    slope: Any = None
     guess: Array | None = None
     """A first guess for the stage. Its values at the Dirichlet nodes are kept."""
 
@@ -44,28 +45,33 @@ class Stepper:
     def __init__(self, equation: DiscreteEquation, prefix: str, *, sweeps: int, transposed: bool = False) -> None:
         self._equation, self._prefix, self._transposed = equation, prefix, transposed
         self._where = where = equation.where
-        lags = equation.nonlinear is not None and not where.grid.steady
+        lags = (equation.nonlinear is not None or equation.has_acting_fields) and not where.grid.steady
         solves = sweeps * where.grid.steps
         # While a field is optimised, its loads have too many shapes for old solutions to repay their reading.
         recycles = sweeps == 1 or not equation.inputs.fields
         self.matrix = StepMatrix(equation, prefix, solves=solves, transposed=transposed, lags=lags, recycles=recycles)
-        self.level = np.zeros(where.owned)
+        self.level = np.zeros(where.layout.owned)
         """The solution at the current time level, which `advance` moves on."""
+        self.temperature = where.layout.temperature(self.level)
         self.linear_iterations = self.linear_solves = 0
-        self._level_vec = wrap(where.space, self.level)
+        self._level_vec = wrap(where.space, self.temperature)
         self._quick = self._create(careful=False)
         self._careful: _Solvers | None = None
         self._times, self._sizes = where.grid.times.tolist(), where.grid.sizes.tolist()
         self._held_shift, self._latest_index = 0.0, 0
         self._previous_change: Array | None = None
-        self._reached = self.level, self.level
+        self._reached = self.temperature, self.temperature
         """The least and the greatest value of each node in the line searches of this step."""
         self._judge = StepJudge(where.nodes.total, gradual=equation.gradual, patience=self._patience())
 
     def _patience(self) -> int:
         """Newton's method may move a melting front by as little as a cell in an iteration."""
         across = round(self._where.nodes.total ** (1 / self._where.mesh.dim))
-        return 100 + 4 * across * self._equation.quasilinear
+        return 100 + 4 * across * self._has_fronts
+
+    @property
+    def _has_fronts(self) -> bool:
+        return self._equation.quasilinear or self._equation.has_acting_fields
 
     @property
     def iterates(self) -> bool:
@@ -77,7 +83,7 @@ class Stepper:
         if abs(step.index - self._latest_index) != 1:
             self._judge.forget_contraction()
         self._step, self._latest_index = step, step.index
-        self._start = start = self.level.copy()
+        self._start = start = self.temperature.copy()
         self._reached, self._previous_change = (start, start), None
         failure = self._attempt(self._quick)
         if failure and not self._equation.constant:
@@ -105,7 +111,7 @@ class Stepper:
         """Returns zero, or SNES's reason for failing."""
         (ts, snes), index = solvers, self._step.index
         if restart is not None:
-            self.level[:] = restart
+            self.temperature[:] = restart
         self._judge.begin(careful=solvers is not self._quick, nonlinear=self._step.choice is not None)
         snes.setKSP(self.matrix.ksp)
         ts.setTime(self._times[index])
@@ -141,7 +147,7 @@ class Stepper:
         snes.setInitialGuess(lambda _, stage: this._first_guess(stage))
         defaults = {"snes_type": "ksponly"}
         if not self._equation.constant:
-            own_search = careful and self._equation.quasilinear
+            own_search = careful and self._has_fronts
             search = "bt" if careful and not own_search else "none"
             defaults = {
                 "snes_type": "newtonls",
@@ -200,9 +206,25 @@ class Stepper:
             terms.append(equation.mass.apply(step.index, rate, self._transposed and not equation.symmetric_mass))
         if step.slope is not None:
             terms.append(step.slope.apply(stage, self._transposed))
-        elif step.choice and equation.nonlinear:
-            terms.extend(equation.nonlinear_parts(step.index, self._start, stage, step.choice))
+        elif step.choice:
+            terms.extend(self._nonlinear_terms(stage))
         return terms
+
+    def _nonlinear_terms(self, stage: Array) -> list[Array]:
+        step = self._step
+        assert step.choice is not None
+        if self._equation.nonlinear is None:
+            return []
+        return list(self._equation.nonlinear_parts(step.index, self._start, stage, step.choice))
+
+    def _nonlinear_slope(self, stage: Array) -> Any:
+        step = self._step
+        assert step.choice is not None
+        now = self._equation.linearised(step.index, self._start, stage, step.choice)
+        return now.by_stage if now else None
+
+    def _length(self, residual: Callable[[float], Array], direction: Array) -> float:
+        return step_length(self._where.comm, residual, direction, self._previous_change)
 
     def _shorten(self, stage: PETSc.Vec, update: PETSc.Vec) -> bool:
         """SNES subtracts `update` from the stage."""
@@ -214,7 +236,7 @@ class Stepper:
             return self._sum(self._terms(trial, shift * (trial - self._start)), np.empty(len(trial)))
 
         if self._step.choice:
-            length = step_length(self._where.comm, residual, direction, self._previous_change)
+            length = self._length(residual, direction)
             update.scale(length)
             self._previous_change = length * direction
             low, high = self._reached
@@ -224,19 +246,20 @@ class Stepper:
     def _jacobian(self, stage: PETSc.Vec, shift: float) -> None:
         step, judge = self._step, self._judge
         if judge.wants_new_matrix or not 0.8 < self._held_shift / shift < 1.25:
-            slope = step.slope
-            if step.choice and (now := self._equation.linearised(step.index, self._start, stage.array_r, step.choice)):
-                slope = now.by_stage
-            try:
-                self.matrix.assemble(step.index, shift, slope)
-            except FloatingPointError:
-                judge.overflow = True
-                self.matrix.assemble_identity()
-            self._held_shift = shift
-            judge.matrix_renewed()
+            self.renew_matrix(step.index, self._nonlinear_slope(stage.array_r) if step.choice else step.slope)
         if not self.matrix.direct and math.isfinite(judge.target):
             reduction = 0 if self._equation.constant else judge.linear_reduction
             self.matrix.ksp.setTolerances(rtol=reduction, atol=max(judge.target / 2, 1e-300))
+
+    def renew_matrix(self, index: int, slope: Any) -> None:
+        """With this derivative of the nonlinear terms."""
+        self._held_shift = 1 / (self._where.grid.theta * self._sizes[index])
+        try:
+            self.matrix.assemble(index, self._held_shift, slope)
+        except FloatingPointError:
+            self._judge.overflow = True
+            self.matrix.assemble_identity()
+        self._judge.matrix_renewed()
 
 
 def _explain(reason: int) -> str:

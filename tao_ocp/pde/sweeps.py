@@ -9,8 +9,12 @@ from tao_ocp.errors import StateError
 from tao_ocp.events import logged
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
+from tao_ocp.pde.coupled_stepper import CoupledStepper
+from tao_ocp.pde.coupling import CoupledLinearisation
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
+from tao_ocp.pde.law_step import first_level
+from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.pde.predictor import Predictor
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.stepper import Step, Stepper
@@ -25,10 +29,13 @@ Jumps = Callable[[int], Array | None]
 class Sweeps:
     def __init__(self, equation: DiscreteEquation, initial: InitialState, *, expected: int) -> None:
         self.equation, self.where, self.initial = equation, equation.where, initial
-        start = initial.at(equation.unknowns.initial)
-        equation.materials.check(0, start, start, equation.unknowns.initial)
-        self.forward = Stepper(equation, "state_", sweeps=expected)
-        self._backward = self.forward if equation.symmetric else None
+        self._layout = self.where.layout
+        first = equation.unknowns.initial
+        start = self.first_level(first)
+        self._check_materials(0, start, start, first)
+        self._kind = CoupledStepper if equation.laws else Stepper
+        self.forward = self._kind(equation, "state_", sweeps=expected)
+        self._backward = self.forward if equation.symmetric and not equation.laws else None
         self._expected = expected
         # Without a fixed value, radiation alone leaves the matrix singular at the default guess of zero.
         unguided = equation.stated.initial.expr.constant == 0
@@ -41,6 +48,26 @@ class Sweeps:
         self.on_step: Callable[[str, int, int], None] = lambda sweep, done, steps: None
         # A linearised step is judged beside its load. That then holds all of the old level, not just its change.
         self._strictness = self.where.grid.steps if equation.stores_nonlinearly else 1
+
+    def first_level(self, choice: Choice) -> Array:
+        """Raises MaterialError. Collective."""
+        temperature = self.initial.at(choice)
+        laws = self.equation.laws
+        return first_level(laws, self.equation.unknowns, choice, temperature) if laws else temperature
+
+    def _check_materials(self, level: int, new: Array, old: Array, choice: Choice) -> None:
+        if self.equation.materials.watched:
+            choice = self.equation.unknowns.beside(choice, max(level - 1, 0), old, new)
+            self.equation.materials.check(level, self._layout.temperature(new), self._layout.temperature(old), choice)
+
+    def _linearised(
+        self, levels: Array, step: int, choice: Choice | None
+    ) -> Linearisation | CoupledLinearisation | None:
+        equation = self.equation
+        heat = equation.linearised_along(levels, step, choice)
+        if equation.laws is None:
+            return heat
+        return CoupledLinearisation(equation.coupling_along(levels, step, choice or equation.unknowns.initial), heat)
 
     @property
     def steppers(self) -> list[Stepper]:
@@ -64,19 +91,22 @@ class Sweeps:
         started = time.perf_counter()
         near = self.expected_levels if near is None else near
         self.expected_levels = None
-        stepper.level[:] = levels[0] = self.initial.at(choice)
-        predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self.where.owned))
+        stepper.level[:] = levels[0] = self.first_level(choice)
+        predictor = Predictor(self.where.comm, levels[0] if near is None else np.zeros(self._layout.owned))
         for index in range(len(levels) - 1):
             step = Step(index, self.equation.inputs.load(index, choice), accuracy, choice)
             fixed = dirichlet.at(index + 1, choice)
             for _, source in self.equation.other_sources(index, choice):
                 step.load += source
             if self._balances and near is None:
-                stepper.level[:] += balanced_state(self.equation, step.load, choice)
+                given = self.equation.unknowns.beside(choice, 0, stepper.level, stepper.level)
+                load = sum((source for _, source in self.equation.sources(0, given)), np.zeros(self.where.owned))
+                stepper.temperature[:] += balanced_state(self.equation, load, given)
                 predictor = Predictor(self.where.comm, stepper.level.copy())
             elif self._balances and near is not None:
                 # A step that fails starts again from here, and from zero it could find a root below absolute zero.
                 stepper.level[:] = near[-1]
+            step.load = self._layout.padded(step.load)
             earlier = None
             if stepper.iterates:
                 earlier = None if near is None else grid.stage(near, index)
@@ -88,7 +118,7 @@ class Sweeps:
             stepper.advance(step)
             stepper.level[dirichlet.nodes] = fixed
             levels[index + 1] = stepper.level
-            self.equation.materials.check(index + 1, levels[index + 1], levels[index], choice)
+            self._check_materials(index + 1, levels[index + 1], levels[index], choice)
             if stepper.iterates:
                 predictor.record(grid.stage(levels, index), earlier)
             self.on_step("state", index + 1, grid.steps)
@@ -109,13 +139,13 @@ class Sweeps:
         grid, stepper = self.where.grid, self.forward
         levels, predictor = (
             self.where.trajectory(grid.steps + 1),
-            Predictor(self.where.comm, np.zeros(self.where.owned)),
+            Predictor(self.where.comm, np.zeros(self._layout.owned)),
         )
         stepper.level[:] = 0
         for index in range(grid.steps):
             step = Step(index, loads(index), accuracy / self._strictness)
             step.guess = predictor.guess(None) if stepper.iterates else None
-            if linearisation := self.equation.linearised_along(state, index, choice):
+            if linearisation := self._linearised(state, index, choice):
                 step.slope = linearisation.by_stage
                 if linearisation.by_old is not None:
                     step.load -= linearisation.by_old.apply(stepper.level)
@@ -147,16 +177,16 @@ class Sweeps:
         """
         grid = self.where.grid
         if self._backward is None:
-            self._backward = Stepper(self.equation, "adjoint_", sweeps=self._expected // 2, transposed=True)
+            self._backward = self._kind(self.equation, "adjoint_", sweeps=self._expected // 2, transposed=True)
         stepper, theta = self._backward, grid.theta
-        predictor = Predictor(self.where.comm, np.zeros(self.where.owned))
+        predictor = Predictor(self.where.comm, np.zeros(self._layout.owned))
         stepper.level[:] = 0
         carry = None
         is_at_rest = True
         with logged("OcpAdjoint"):
             for index in reversed(range(grid.steps)):
                 step, by_old = Step(index, loads(index), accuracy / self._strictness), None
-                if linearisation := self.equation.linearised_along(state, index, choice):
+                if linearisation := self._linearised(state, index, choice):
                     step.slope = linearisation.by_stage
                     if curved is not None:
                         first, tangent = curved

@@ -15,7 +15,7 @@ from tao_ocp.problem import Equation, Expr, Formula, Heater, NotDifferentiable, 
 from tao_ocp.problem.formulas.expr import AXES, ONE, SPACE, ZERO, slot
 from tao_ocp.problem.formulas.integral import integral
 from tao_ocp.problem.formulas.pieces import bridged, degree
-from tao_ocp.problem.formulas.slots import unknowns_in
+from tao_ocp.problem.formulas.slots import further_in, given_in, kind_of, level_of, with_variables
 
 STORED, CONDUCTION, FLOW, REACTION, SOURCE = "stored", "conduction", "flow", "reaction", "source"
 
@@ -74,7 +74,7 @@ class WeakForm:
 
     def _materials(self, formulas: list[Formula]) -> list[tuple[Region, list[Formula]]]:
         """Split by material where the state comes in, so that the materials that ignore it stay linear."""
-        varies = any("state" in formula.expr.variables for formula in formulas)
+        varies = any("state" in formula.expr.variables or further_in(formula.expr) for formula in formulas)
         return self._domain.by_material(formulas) if varies else [(self._domain, formulas)]
 
     def _storage(self, material: Formula) -> tuple[Expr, Expr | None]:
@@ -86,7 +86,7 @@ class WeakForm:
             cause = f"drops at state = {drops[0]:.6g}"
             self._where.findings.fault(material.key, cause, "it must rise with state; latent heat is a step up")
         capacity = derivative(enthalpy, "state")
-        return capacity, enthalpy if degree(enthalpy) > 1 or "t" in enthalpy.variables else None
+        return capacity, enthalpy if degree(enthalpy) > 1 or "t" in enthalpy.variables or further_in(enthalpy) else None
 
     def _tests(self) -> list[tuple[Axis, Expr]]:
         return [(None, ONE), *((axis, weight) for axis, weight in enumerate(self._upwind) if weight is not ZERO)]
@@ -95,7 +95,7 @@ class WeakForm:
         for test, weight in self._tests() if residual is not ZERO else ():
             lumped = lumps and test is None and self._stated.lumped
             expr = weight * residual
-            if unknowns_in(expr):
+            if given_in(expr):
                 # Only a matrix that is assembled once can take the rate.
                 expr = substitute(expr, "rate", (_NEW - _OLD) / slot("step"))
             yield Term(name, Formula(key, expr), region.lumped() if lumped else region, test)
@@ -110,7 +110,7 @@ class WeakForm:
         elif speeds:
             heat, forms = enthalpy or integral(capacity, slot("anchor"), _STATE), []
             for (axis, speed), (test, weight) in product(enumerate(speeds), self._tests()):
-                if unknowns_in(factor := weight * speed.expr):
+                if given_in(factor := weight * speed.expr):
                     bare = Form(Formula(speed.key, ONE), region, test, axis)
                     yield Term(FLOW, Formula(speed.key, factor * heat), region, forms=(bare,))
                 else:
@@ -144,13 +144,19 @@ class WeakForm:
         return total + (self._where.space.radial_power * entry / variable("x") if row == 0 else ZERO)
 
 
+def _on_level(enthalpy: Expr, level: str, time: str) -> Expr:
+    def moved(name: str) -> Expr | None:
+        if kind_of(name) in ("a", "w") and level_of(name) == "state":
+            return slot(name + level)
+        return {"state": slot(level), "t": slot(time)}.get(name)
+
+    return with_variables(enthalpy, moved)
+
+
 def _stored(capacity: Expr, enthalpy: Expr | None) -> Expr:
     """(H(new) - H(old)) / step, with H' = capacity."""
     if enthalpy is not None:
-        old, new = (
-            substitute(substitute(enthalpy, "state", y), "t", slot(t)) for y, t in ((_OLD, "start"), (_NEW, "end"))
-        )
-        return (new - old) / slot("step")
+        return (_on_level(enthalpy, "new", "end") - _on_level(enthalpy, "old", "start")) / slot("step")
     if "state" in capacity.variables:
         return integral(capacity, _OLD, _NEW) / slot("step")
     return capacity * slot("rate")

@@ -8,8 +8,17 @@ and all saturation lies in a small system of numbers.
 from collections.abc import Callable
 from dataclasses import replace
 
-from tao_ocp.problem.formulas.expr import Expr, slot
-from tao_ocp.problem.formulas.slots import at_end, further_in, kind_of, sensors_in, with_signals, with_variables
+from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, slot
+from tao_ocp.problem.formulas.slots import (
+    TIMING,
+    at_end,
+    further_in,
+    kind_of,
+    number_of,
+    sensors_in,
+    with_signals,
+    with_variables,
+)
 from tao_ocp.problem.model import Boundary, Formula, Problem, Signal, State
 from tao_ocp.problem.traversal import with_formulas
 
@@ -51,6 +60,21 @@ def with_feedback_named(problem: Problem) -> Problem:
 def has_feedback(problem: Problem) -> bool:
     """Whether the source reads the state, or any part of the equation a sensor."""
     return "state" in problem.equation.source.expr.variables or bool(with_feedback_named(problem).signals)
+
+
+def first_values(problem: Problem) -> dict[str, Expr]:
+    """Roughly what each further state and each signal is at the start, by its kind and number."""
+
+    def read(name: str) -> Expr | None:
+        if kind_of(name) != "s":
+            return ONE if name == "step" else ZERO if name in TIMING else None
+        sensor = problem.sensors[number_of(name)]
+        return problem.equation.initial.expr if sensor.is_plain else ZERO
+
+    values = {state.slot: state.initial.expr for state in problem.states}
+    return values | {
+        signal.slot.removesuffix("new"): with_variables(signal.of.expr, read) for signal in problem.signals
+    }
 
 
 def _at_levels(boundary: Boundary) -> Boundary:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tao_ocp.fem.region import Region
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
 
@@ -18,10 +19,11 @@ _MOST_LEARNT = 400
 class Basis:
     """Its functions vanish where the state is prescribed. All is collective."""
 
-    def __init__(self, equation: DiscreteEquation, room: int = 0) -> None:
+    def __init__(self, equation: DiscreteEquation, room: int = 0, region: Region | None = None) -> None:
+        """It is for the temperature, or else for a further field on a `region`."""
         self.comm = equation.where.comm
-        self.shares = equation.domain.shares
-        self.fixed = equation.dirichlet.nodes
+        self.shares = (region or equation.domain).shares
+        self.fixed = np.flatnonzero(region.shares <= 0) if region else equation.dirichlet.nodes
         self.size = 0
         self._store = np.empty((room, equation.where.owned))
 
@@ -92,3 +94,57 @@ class Basis:
         self.size = sum(counts)
         self._store = np.zeros((self.size, len(self.shares)))
         self._store[sum(counts[: self.comm.rank]) + np.arange(len(free)), free] = self.shares[free] ** -0.5
+
+
+class BlockBasis(Basis):
+    """For whole levels. The temperature and each field have functions of their own, and each number has one.
+
+    Their equations are then tested apart, so their units do not matter.
+    """
+
+    def __init__(self, equation: DiscreteEquation, temperature: Basis) -> None:
+        self.comm = temperature.comm
+        self._layout = equation.where.layout
+        self._parts = [temperature, *(Basis(equation, region=region) for region in equation.unknowns.regions)]
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return sum(part.size for part in self._parts) + self._layout.numbers
+
+    @property
+    def rows(self) -> Array:
+        layout = self._layout
+        rows = np.zeros((self.size, layout.owned))
+        first = 0
+        for index, part in enumerate(self._parts):
+            layout.nodal(rows)[first : first + part.size, index] = part.rows
+            first += part.size
+        layout.put_numbers(rows[first:], np.eye(layout.numbers))
+        return rows
+
+    def square(self, functions: Array) -> float:
+        """Of their temperatures."""
+        return self._parts[0].square(self._layout.temperature(functions))
+
+    def extend(self, functions: Array) -> Array:
+        for index, part in enumerate(self._parts):
+            part.extend(self._layout.nodal(functions)[:, index])
+        return functions
+
+    def learn(self, levels: Array, *, thorough: bool = False, known: float = 0.0) -> float:
+        """The fields' errors are taken to be the same share of their change as the temperature's."""
+        changes = self._layout.nodal(levels).swapaxes(0, 1)
+        sizes = [part.square(change) for part, change in zip(self._parts, changes, strict=True)]
+        noise = known / sizes[0] if sizes[0] > known else 0.0
+        noises = [known, *(noise * size for size in sizes[1:])]
+        lessons = zip(self._parts, changes, noises, strict=True)
+        return max(part.learn(change, thorough=thorough, known=own) for part, change, own in lessons)
+
+    def take_everything(self) -> None:
+        for part in self._parts:
+            part.take_everything()
+
+
+def for_levels(equation: DiscreteEquation, temperature: Basis) -> Basis:
+    """A basis for whole levels that begins with these functions."""
+    return BlockBasis(equation, temperature) if equation.laws else temperature

@@ -69,7 +69,7 @@ class SmallModel:
         """The steps of each."""
         self._live = self.variables.of_stages(self.stages)
         inputs = functional.equation.inputs
-        self._shapes = summed(self._where.comm, inputs.shapes @ self.projection.functions.T)
+        self._shapes = summed(self._where.comm, inputs.shapes @ self.projection.nodal.T)
         firsts = np.full(functional.unknowns.scalar_count, -1)
         for unknown, span in functional.unknowns.scalar_spans.items():
             firsts[span] = np.arange(self.variables.spans[unknown].start, self.variables.spans[unknown].stop)
@@ -79,7 +79,7 @@ class SmallModel:
 
     def _gathered_loads(self, source: FieldInput, step: int) -> Array:
         """A field's load on each function, as (functions, sites of all ranks), and without its profile in time."""
-        own = [source.coupling.transposed(step, function) for function in self.projection.functions]
+        own = [source.coupling.transposed(step, function) for function in self.projection.nodal]
         return np.hstack(self._where.comm.allgather(np.reshape(own, (self.size, len(source.unknown.measures)))))
 
     @logged("OcpSmallModel")
@@ -221,7 +221,7 @@ class SmallModel:
         by_point = lift @ sparse.csr_matrix((np.ones(len(free)), (free, places[free])), (len(places), self._width))
         if self._where.comm.size == 1:
             return by_point
-        return sparse.csr_matrix(self._where.nodes.expand(self._where.nodes.reduce(by_point.toarray().T)).T)
+        return sparse.csr_matrix(self._where.layout.expand(self._where.layout.reduce(by_point.toarray().T)).T)
 
     def _add_pointwise(self, step: int, step_map: StepMap, half: Array) -> None:
         """Find the step's readings, and add this rank's share of half the pointwise terms' Hessian."""
@@ -255,7 +255,7 @@ class SmallModel:
         lift = np.ascontiguousarray(lift[:, used].T)
         images = np.array([term.curvature(step, function) for function in lift])
         images *= 1.0 if term.at_end else self._where.grid.sizes[step]
-        crossed = summed(self._where.comm, images @ self.projection.functions.T) @ step_map.level(name)
+        crossed = summed(self._where.comm, images @ self.projection.nodal.T) @ step_map.level(name)
         hessian[used] += crossed
         hessian[:, used] += crossed.T
         hessian[np.ix_(used, used)] += summed(self._where.comm, images @ lift.T)

@@ -12,7 +12,7 @@ from scipy.linalg import eigh
 
 from tao_ocp.errors import StateError
 from tao_ocp.objective.trial import Functional, Trial
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.sweeps import plus
 
 Curvatures = dict[tuple[str, str], Array]
@@ -38,22 +38,32 @@ class Projection:
         self._grid = functional.where.grid
         self._rough = rough
         self.size = len(functions)
-        self._mass = equation.mass.project(functions, frozen=rough)
-        self._stiffness = equation.stiffness.project(functions, frozen=rough)
+        nodal = np.ascontiguousarray(functional.where.layout.temperature(functions))
+        self._mass = equation.mass.project(nodal, frozen=rough)
+        self._stiffness = equation.stiffness.project(nodal, frozen=rough)
         self._varies = equation.mass.varies or equation.stiffness.varies
-        is_constant = not (self._varies or equation.nonlinear or self._grid.steady)
+        is_constant = not (self._varies or equation.nonlinear or equation.laws or self._grid.steady)
         self.is_diagonal = rough and is_constant and equation.symmetric and equation.dissipative and self.size > 0
         """Whether the functions have been turned to the equation's own modes."""
         self.functions = self._modes(functions) if self.is_diagonal else functions
         terms = functional.goals.quadratics if costs else []
-        matrices = [(term, term.matrix.project(self.functions, frozen=rough)) for term in terms]
+        matrices = [(term, term.matrix.project(np.ascontiguousarray(self.nodal), frozen=rough)) for term in terms]
         self._stage_costs = [matrix for term, matrix in matrices if not term.at_end]
         self.final_cost = plus(*(matrix(0) for term, matrix in matrices if term.at_end))
+
+    @property
+    def nodal(self) -> Array:
+        """The functions' temperatures."""
+        return self._functional.where.layout.temperature(self.functions)
+
+    @cached_property
+    def _nodal_columns(self) -> Array:
+        return self.columns[: self._functional.where.nodes.local]
 
     @cached_property
     def columns(self) -> Array:
         """The functions at this rank's nodes and ghosts."""
-        return np.ascontiguousarray(self._functional.where.nodes.expand(self.functions).T)
+        return np.ascontiguousarray(self._functional.where.layout.expand(self.functions).T)
 
     def steps(self, trial: Trial, spans: int, adjoint: Array | None, *, convex: bool) -> Iterator[ProjectedStep]:
         """Each step in turn. The nonlinear terms are projected in the middle of about so many `spans` of time.
@@ -74,7 +84,10 @@ class Projection:
                     share = (index - middles[later - 1]) / (middles[later] - middles[later - 1])
                     slopes = (1 - share) * terms[later - 1][0] + share * terms[later][0]
                 is_new = index == span.start or self._varies or index in grid.size_changes or not is_frozen
-                if is_new:
+                if self._equation.laws:
+                    is_new = True
+                    advance, inject = self._solved(index, *(slopes + self._coupled(trial, index)))
+                elif is_new:
                     advance, inject = self._solved(index, *slopes)
                 earlier = costs
                 costs = [cost(index) for cost in self._stage_costs]
@@ -101,11 +114,21 @@ class Projection:
         if at is None:
             return slopes, {}
         self._functional.sweeps.on_step("model", span.stop, self._grid.steps)
-        slopes[0] = at.by_stage.project(self.columns)
-        slopes[1] = 0.0 if at.by_old is None else at.by_old.project(self.columns)
-        seconds = {} if adjoint is None else at.curvatures(adjoint[span.start : span.stop].mean(axis=0))
+        slopes[0] = at.by_stage.project(self._nodal_columns)
+        slopes[1] = 0.0 if at.by_old is None else at.by_old.project(self._nodal_columns)
+        layout = self._functional.where.layout
+        seconds = (
+            {} if adjoint is None else at.curvatures(layout.temperature(adjoint[span.start : span.stop]).mean(axis=0))
+        )
         wanted = (pair for pair in seconds if not convex or pair == ("state", "state"))
-        return slopes, {pair: -seconds[pair].project(self.columns) for pair in wanted}
+        return slopes, {pair: -seconds[pair].project(self._nodal_columns) for pair in wanted}
+
+    def _coupled(self, trial: Trial, step: int) -> Array:
+        """The slopes that the further states add, by the stage and by the old level."""
+        coupling = trial.coupling(step)
+        columns = self.columns
+        own = [columns.T @ (part.matrix(len(columns)) @ columns) for part in (coupling.by_stage, coupling.by_old)]
+        return summed(self._functional.comm, np.array(own))
 
     def _solved(self, index: int, by_stage: Array, by_old: Array) -> tuple[Array, Array]:
         grid = self._grid

@@ -9,7 +9,7 @@ from tao_ocp.events import logged
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, summed
-from tao_ocp.reduced.basis import Basis
+from tao_ocp.reduced.basis import Basis, for_levels
 from tao_ocp.reduced.projection import Projection
 from tao_ocp.reduced.variables import Gathering, Variables
 
@@ -38,9 +38,12 @@ def expected_size(functional: Functional) -> int:
     """Of the basis. Each load needs about two functions, and the slow responses that they share some dozens."""
     nodes = functional.where.nodes.total
     loads = load_count(functional) + sum(unknown.sites for unknown in functional.acting_pointwise)
-    if _spans_everything(functional):
-        return nodes
-    return min(nodes, 2 * loads + 40 if functional.where.grid.steps > 1 else loads)
+    own = (
+        nodes
+        if _spans_everything(functional)
+        else min(nodes, 2 * loads + 40 if functional.where.grid.steps > 1 else loads)
+    )
+    return own * (1 + functional.where.layout.fields) + functional.where.layout.numbers
 
 
 @logged("OcpBasis")
@@ -49,9 +52,11 @@ def response_basis(trial: Trial, sizes: Sequence[Array]) -> Basis:
     functional = trial.functional
     basis = Basis(functional.equation)
     if _spans_everything(functional):
+        basis = for_levels(functional.equation, basis)
         basis.take_everything()
         return basis
     _add_krylov_space(basis, trial)
+    basis = for_levels(functional.equation, basis)
     if functional.acting_pointwise and functional.where.grid.steady:
         basis.extend(_steady_responses(trial))
     elif functional.acting_pointwise:
@@ -104,7 +109,9 @@ def _add_krylov_space(basis: Basis, trial: Trial) -> None:
         if not loads:
             break
     if basis.size and not grid.steady:
-        advance, inject = Projection(functional, basis.rows, costs=False).step(trial, middle)
+        advance, inject = Projection(functional, functional.where.layout.padded(basis.rows), costs=False).step(
+            trial, middle
+        )
         response = inject @ summed(basis.comm, basis.rows @ np.array(first).T)
         response /= np.maximum(np.linalg.norm(response, axis=0), 1e-300)
         gram = np.zeros_like(advance)
@@ -120,6 +127,9 @@ def _add_krylov_space(basis: Basis, trial: Trial) -> None:
 def _steady_responses(trial: Trial) -> Array:
     """To each value of the unknowns that act pointwise."""
     functional = trial.functional
+    if functional.equation.laws:
+        gathering = Gathering(functional.coordinates, functional.unknowns.each)
+        return np.array([Tangent(trial, gathering.scattered(unit), 1e-9).inner[1] for unit in np.eye(gathering.size)])
     nodes = functional.where.nodes
     variables = Variables(functional, functional.acting_pointwise, (), 0)
     window = 1.0 * (variables.of_window(0)[:, None] == np.arange(variables.size))

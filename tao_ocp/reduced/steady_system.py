@@ -29,7 +29,8 @@ _SCALING_ROUNDS = 4
 
 def can_be_factorised(functional: Functional) -> bool:
     where = functional.where
-    return where.grid.steady and where.nodes.total <= _MOST_NODES[where.mesh.dim] and not functional.coordinates.nodal
+    is_small = where.nodes.total <= _MOST_NODES[where.mesh.dim]
+    return where.grid.steady and is_small and where.layout.is_plain and not functional.coordinates.nodal
 
 
 class NotConvex(Exception):

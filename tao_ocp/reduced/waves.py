@@ -15,7 +15,7 @@ from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.inputs import FieldInput
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.problem.formulas.expr import ZERO
-from tao_ocp.reduced.basis import Basis
+from tao_ocp.reduced.basis import Basis, for_levels
 from tao_ocp.reduced.limits import enlarged_limit, usual_limit
 
 # The basis grows until its newest functions change the Hessian, beside its identity part, by less than this.
@@ -103,7 +103,7 @@ def wave_basis(at: MeshEvaluation, *, enlarged: bool) -> Basis:
         add_waves(limit)
         _add_responses_to_nodes(basis, room, trial, active, slow)
     add_waves(room)
-    return basis
+    return for_levels(equation, basis)
 
 
 def _responses(basis: Basis, matrix: StepMatrix, functions: Iterable[Array]) -> Array:

@@ -48,7 +48,7 @@ class _Errors:
 def error_norms(solution: Solution, exact: Exact) -> dict[str, float]:
     errors: dict[str, float] = {}
     for name, formula, levels, first in (
-        ("state", exact.state, solution.state, 1),
+        ("state", exact.state, solution.temperature, 1),
         ("adjoint", exact.adjoint, solution.adjoint, 0),
     ):
         if formula is not None and levels is not None:

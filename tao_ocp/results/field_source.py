@@ -64,6 +64,14 @@ class FieldSource:
             )
         return None
 
+    def column(self, name: str) -> float | Source | None:
+        stored = self._stored
+        names = stored.summary.get("sensors", [])
+        if name in stored.field_names or name not in names:
+            return None
+        values = stored.curves["sensors"][:, names.index(name)]
+        return Samples(stored.times, None, values[:, None]) if stored.summary["time"] else float(values[0])
+
     def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         if name not in (curves := self._stored.summary.get("curves", {})):
             raise input_error(

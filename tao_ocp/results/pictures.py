@@ -23,10 +23,12 @@ def stored_times(solution: Solution) -> Array:
 
 
 def fields(solution: Solution) -> dict[str, Field]:
-    """By stored level. Values outside a field's region are 0 for a control and NaN for a target."""
+    """By stored level. Values outside a field's region are 0 for a control or a further state, and NaN for a target."""
     where, adjoint = solution.where, solution.adjoint
     shift = int(where.grid.steady)
-    result = {"state": Field(lambda level: solution.state[level + shift])}
+    names = ["state", *(state.name for state in solution.problem.states if state.on)]
+    nodal = where.layout.nodal(solution.state)
+    result = {name: Field(nodal[shift:, index].__getitem__) for index, name in enumerate(names)}
     if adjoint is not None:
         result["adjoint"] = Field(lambda level: adjoint[level])
     for cost in solution.problem.targets:
@@ -44,4 +46,6 @@ def _target_field(region: Region, formula: Formula, *, final: bool) -> Field:
 def curves(solution: Solution) -> dict[str, Array]:
     """Ranges over time as (least, greatest), and the schedules. The same on all ranks."""
     where = solution.where
-    return {"state_range": ranges_of(where.comm, solution.state[int(where.grid.steady) :])} | named(solution).curves()
+    return {
+        "state_range": ranges_of(where.comm, where.layout.temperature(solution.state)[int(where.grid.steady) :])
+    } | named(solution).curves()

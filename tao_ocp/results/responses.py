@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import orth
 
-from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
+from tao_ocp.pde.sensors import Sensors
 from tao_ocp.problem import Problem
 from tao_ocp.reduced.variables import Gathering
 

@@ -27,7 +27,12 @@ class Solution:
 
     @property
     def state(self) -> Array:
+        """The levels, with their further states."""
         return self.chosen.trial.levels
+
+    @property
+    def temperature(self) -> Array:
+        return self.where.layout.temperature(self.state)
 
     @property
     def choice(self) -> Choice:

@@ -24,12 +24,12 @@ from tao_ocp.fem.space import Space
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.objective.goals import Goals
-from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import chosen_method
 from tao_ocp.parallel import Array, Comm, ranges_of, settle
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
+from tao_ocp.pde.sensors import Sensors
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.petsc_options import default_options
 from tao_ocp.problem import Problem, variable
@@ -68,7 +68,7 @@ class Model:
         self.memory = memory.require_room(solved, where, optimise=optimise)
 
         refuse_fast_switching(problem, where)
-        self.unknowns = Unknowns(where, solved.unknowns)
+        self.unknowns = Unknowns(where, solved.unknowns, problem)
         self.equation = DiscreteEquation(self.unknowns, problem)
         initial = InitialState(self.equation)
         self.sensors = Sensors(self.equation, problem.mesh, problem.sensors)

@@ -14,7 +14,6 @@ import numpy as np
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import Rows, rows_of
 from tao_ocp.objective.goals import Goals
-from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.method import Stop, accepted_gap
@@ -22,6 +21,7 @@ from tao_ocp.optimize.search import Search, Verdict
 from tao_ocp.parallel import ranges_of, total
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.initial_state import InitialState
+from tao_ocp.pde.sensors import Sensors
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem import Constraint, Formula, constant
 from tao_ocp.problem.formulas.rounding import margin_of

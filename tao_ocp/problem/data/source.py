@@ -28,6 +28,9 @@ class StoredField(Source, Protocol):
     def unknown(self, name: str) -> float | Source | None:
         """A number or a schedule of the same result; None for a field."""
 
+    def column(self, name: str) -> float | Source | None:
+        """A sensor, a controller or a state that is one number; None for any other name."""
+
     def curve(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The points of a curve that unknowns have set."""
 

@@ -1,4 +1,4 @@
-"""The variables that stand for unknowns, sensors and further states, and the derivatives that `diff` takes of formulas with them.
+"""The variables that stand for unknowns, sensors and further states, and what `diff` makes of formulas with them.
 
 A slot's name is a letter for its kind, a number, "old" or "new" for the value at a step's ends, and perhaps axes to
 differentiate along: "f2_x", "s0old". The kinds are n for a number, u for a schedule, f for a field, g for a field

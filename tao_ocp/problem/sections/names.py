@@ -9,7 +9,7 @@ from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.measurements import measurements
 from tao_ocp.problem.data.records import Files
-from tao_ocp.problem.data.source import Data, OpenResult, Snapshot, Source
+from tao_ocp.problem.data.source import Data, OpenResult, Snapshot
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled
 from tao_ocp.problem.formulas.parser import BUILT_IN
@@ -43,14 +43,14 @@ def define_data(
 def _from_result(
     scope: Scope, word: str, table: DataTable, folder: Path, open_result: OpenResult, symmetry: str | None
 ) -> Expr:
-    key, opened, variables = f"data.{word}", open_result(folder, table.field), frozenset[str]()
-    source: float | Source | None = None if table.unknown is None else opened.unknown(table.unknown)
+    key, opened, variables = f"data.{word}", open_result(folder, "state"), frozenset[str]()
+    source = opened.column(table.field) if table.unknown is None else opened.unknown(table.unknown)
     if table.unknown is not None and not opened.converged:
         scope.log.warn(key, f"is taken from {folder.name}, a run that did not converge", "solve that one again first")
     if isinstance(source, float):
         return constant(source)
     if source is None:
-        source, variables = opened if table.unknown is None else open_result(folder, table.unknown), SPACE
+        source, variables = open_result(folder, table.unknown or table.field), SPACE
         if opened.symmetry not in (None, symmetry):
             cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
             scope.log.warn(key, cause, "give this mesh the same symmetry")

@@ -30,15 +30,24 @@ def of_sensors(model: Model, solution: Solution, readings: Array, error: float) 
     sensors = model.problem.sensors
     if all(sensor.is_plain for sensor in sensors):
         return {}
-    ((low, high),) = ranges_of(model.comm, [solution.state])
+    ((low, high),) = ranges_of(model.comm, [solution.temperature])
     least = _FINEST_DERIVATIVE * (high - low)
     sizes = np.array([max(error, least) if DIFF & dependencies(sensor.of.expr) else error for sensor in sensors])
     changes = np.zeros(len(sensors))
-    for shape in _shapes(model, solution.state, low, high):
-        moved = model.sensors.read(solution.state + error * shape, solution.choice)
+    for shape in _shapes(model, solution.temperature, low, high):
+        moved = model.sensors.read(
+            _with_error(model, solution, error * shape, error / ((high - low) or 1.0)), solution.choice
+        )
         changes = np.maximum(changes, np.abs(np.nan_to_num(moved - readings)).max(axis=0))
     pairs = zip(sensors, (changes * sizes / error).tolist(), strict=True)
     return {sensor.name: allowed for sensor, allowed in pairs if not sensor.is_plain}
+
+
+def _with_error(model: Model, solution: Solution, error: Array | float, share: float) -> Array:
+    """The levels with an error in the temperature. Each further state is off by a `share` of its change."""
+    levels = solution.state + share * (solution.state - solution.state[0])
+    model.where.layout.temperature(levels)[:] = solution.temperature + error
+    return levels
 
 
 def _shapes(model: Model, state: Array, low: float, high: float) -> Iterator[Array | float]:

@@ -104,7 +104,7 @@ class Replayer:
             return own if unknown.space or unknown.stated.knots or not len(own) else own[rows]
 
         replayed, _, terms, _ = simulation(model, values, weight, _STEP_ACCURACY)
-        reference = replace(reference, fields=reference.fields | {"state": solution.state.__getitem__})
+        reference = replace(reference, fields=reference.fields | {"state": solution.temperature.__getitem__})
         return compared(model, replayed, terms, reference, split, split ** (1 if model.where.grid.theta == 1 else 2))[0]
 
 

@@ -82,7 +82,7 @@ def for_state(estimate: Estimate, allowed: float, found: float = np.inf) -> tupl
     ]
     steps = [_in_time(estimate, stages, np.zeros(grid.steps))]
     if not has_switches(model.problem):
-        slopes = np.diff(solution.state[:, watched], axis=0) / grid.sizes[:, None]
+        slopes = np.diff(solution.temperature[:, watched], axis=0) / grid.sizes[:, None]
         bends = grid.sizes * np.array([largest(model.comm, row.max(initial=0)) for row in _changes(slopes)]) / 2
         bends[: grid.own_levels[1] - 1] = 0
         steps.append(Indicator(MPI.COMM_SELF, bends, steps[0].order, adds=False))
@@ -123,7 +123,11 @@ def _adjoint(estimate: Estimate, loads: Callable[[int], Array]) -> Array:
     model = estimate.model
     solution = estimate.solution
     stages = model.where.trajectory(model.where.grid.steps)
-    for step, stage in model.sweeps.adjoint(solution.state, loads, lambda _: None, 1e-6, choice=solution.choice):
+    padded = model.where.layout.padded
+    sweep = model.sweeps.adjoint(
+        solution.state, lambda n: padded(loads(n)), lambda _: None, 1e-6, choice=solution.choice
+    )
+    for step, stage in sweep:
         stages[step] = stage
     return stages
 
@@ -147,8 +151,8 @@ def _in_time(estimate: Estimate, stages: Array, more: Array) -> Indicator:
     model, grid = estimate.model, estimate.model.where.grid
     if grid.steady:
         return Indicator(MPI.COMM_SELF, more, 1, adds=True)
-    capacities, rises = model.sweeps.initial.capacities, np.diff(estimate.solution.state, axis=0)
-    swings = _changes(stages)
+    capacities, rises = model.sweeps.initial.capacities, np.diff(estimate.solution.temperature, axis=0)
+    swings = _changes(estimate.model.where.layout.temperature(stages))
     if grid.theta == 1:
         errors = (np.abs(rises) * swings) @ capacities / 2
     else:

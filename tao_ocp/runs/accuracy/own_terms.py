@@ -114,7 +114,7 @@ def error_of_start(model: Model, solution: Solution) -> float:
         or not model.equation.stated.initial.expr.variables
     ):
         return 0.0
-    start, adjoint = where.nodes.expand(np.array([solution.state[0], solution.adjoint[0]]))
+    start, adjoint = where.nodes.expand(np.array([solution.temperature[0], solution.adjoint[0]]))
     error = 0.0
     for patch in model.equation.domain.patches(DATA_DEGREE):
         true = Sampler(where.quietly(), Formula("", model.equation.stated.initial.expr), patch.points).at(0.0)

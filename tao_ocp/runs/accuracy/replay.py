@@ -106,7 +106,7 @@ def compared(
     switches = has_switches(model.problem)
     judged = set(grid.own_levels.tolist() if switches else range(grid.own_levels[1], grid.steps + 1))
     for level in range(split, grid.steps + 1, split):
-        errors = np.nan_to_num(solution.state[level] - fields["state"](level // split - shift))
+        errors = np.nan_to_num(solution.temperature[level] - fields["state"](level // split - shift))
         if shares is not None:
             forces = np.nan_to_num(fields["multiplier"](level // split - shift)) * shares
             change += grid.sizes[level - split : level].sum() * total(where.comm, forces @ errors)

@@ -56,8 +56,9 @@ def cell_errors(model: Model, solution: Solution, stages: Array) -> CellErrors:
             sizes, middle = grid.sizes[steps], (steps.start + steps.stop) // 2
             levels = solution.state[steps.start : steps.stop + 1]
             state = sizes @ (grid.theta * levels[1:] + (1 - grid.theta) * levels[:-1]) / sizes.sum()
-            state, adjoint = where.nodes.expand(np.array([state, sizes @ stages[steps]]))
-            variables = model.unknowns.stacked(solution.choice.window(middle), state, state)
+            whole = where.layout.expand(np.array([state, sizes @ stages[steps]]))
+            variables = model.unknowns.stacked(solution.choice.window(middle), whole[0], whole[0])
+            state, adjoint = whole[:, : where.nodes.local]
             pairs = zip(_slope_errors(region, patches, state), _slope_errors(region, patches, adjoint), strict=True)
             for patch, own, (first, second) in zip(patches, calculi, pairs, strict=True):
                 sites, time = PatchSites(where.mesh, patch), float(grid.times[middle])

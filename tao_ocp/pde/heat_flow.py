@@ -4,8 +4,10 @@ Through a flux condition that is the flux's integral. A fixed value takes what i
 which is far more exact than the state's gradient there.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -17,10 +19,12 @@ from tao_ocp.fem.traces import Assembly, Trace
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.driven import pointwise_terms
-from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.problem import Formula, Sensor
 from tao_ocp.problem.formulas.expr import ZERO
 from tao_ocp.problem.formulas.slots import at_level
+
+if TYPE_CHECKING:
+    from tao_ocp.pde.equation import DiscreteEquation
 
 
 class _Affine(NamedTuple):

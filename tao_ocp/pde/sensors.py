@@ -1,9 +1,11 @@
 """Sensors: functions of time that are read off the state, at a point or over a region."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,11 +16,13 @@ from tao_ocp.fem.region import Region
 from tao_ocp.fem.sites import PatchSites, Sites, sites_of_extremes
 from tao_ocp.fem.traces import Trace, entry
 from tao_ocp.fem.unknowns import Choice
-from tao_ocp.objective.heat_flow import HeatFlow
 from tao_ocp.parallel import Array, Comm, summed
-from tao_ocp.pde.equation import DiscreteEquation
+from tao_ocp.pde.heat_flow import HeatFlow
 from tao_ocp.problem import Expr, Formula, MeshSpec, Sensor
-from tao_ocp.problem.formulas.slots import at_level
+from tao_ocp.problem.formulas.slots import at_level, level_of, number_of, sensors_in
+
+if TYPE_CHECKING:
+    from tao_ocp.pde.equation import DiscreteEquation
 
 Reader = Callable[[Choice, Moment, Array, Trace], list[Any]]
 """Collective. From a step's variables to this rank's samples of a sensor, which add to the given entry."""
@@ -45,6 +49,14 @@ class Sensors:
             for level, moments in self._moments.items()
             if moments
         }
+        values = {number: sensor.of for number, sensor in enumerate(stated) if sensor.kind == "value"}
+        self._values = {
+            level: {
+                n: Piece.on(self._unknowns, replace(f, expr=at_level(f.expr, level)), Sites())
+                for n, f in values.items()
+            }
+            for level in self._moments
+        }
 
     def timing(self, number: int) -> Expr:
         """An expression that depends on time in every way that the sensor does."""
@@ -61,6 +73,8 @@ class Sensors:
     def reader(self, number: int, level: str, moments: Sequence[Moment]) -> Reader:
         """Collective. Of a sensor on one of the `LEVELS`, to be read at these moments."""
         sensor = self._stated[number]
+        if sensor.kind == "value":
+            return lambda *arguments: []
         if sensor in self._flows:
             flow = self._flows[sensor]
             fluxes = partial(_samples, flow.fluxes(level))
@@ -84,10 +98,11 @@ class Sensors:
     def read(self, levels: Array, choice: Choice) -> Array:
         """A row for each level, and a column for each sensor. What is no number gets a warning. Collective."""
         where, rows, times = self._where, [], []
+        given = []
         for level, readers in self._readers.items():
             for moment in self._moments[level]:
                 step = moment.step
-                variables = self._unknowns.stacked(choice.window(step), *where.nodes.expand(levels[step : step + 2]))
+                variables = self._unknowns.stacked(choice.window(step), *where.layout.expand(levels[step : step + 2]))
                 parts = [
                     sample
                     for number, reader in enumerate(readers)
@@ -95,12 +110,28 @@ class Sensors:
                 ]
                 rows.append(values_of(parts, len(readers)))
                 times.append(moment.time)
+                traces = (piece.traces for piece in self._values[level].values())
+                given.append((level, moment, [{name: t.of(variables) for name, t in own.items()} for own in traces]))
         readings = summed(where.comm, np.array(rows).reshape(len(rows), len(self.names)))
+        for row, (level, moment, own) in zip(readings, given, strict=True):
+            self._fill_in_values(row, readings, level, moment, own)
         for sensor, bad in zip(self._stated, ~np.isfinite(readings).T, strict=True):
             if bad.any():
                 when = "" if where.grid.steady else f" for t = {times[bad.argmax()]:g}"
                 where.findings.warn(sensor.of.key, f"is not a finite number{when}", NOT_FINITE_HINT)
         return readings
+
+    def _fill_in_values(
+        self, row: Array, readings: Array, level: str, moment: Moment, given: list[dict[str, Any]]
+    ) -> None:
+        """Those of the controllers follow from the other sensors' readings."""
+        grid = self._where.grid
+        step = moment.step
+        rows = {"state": row, "old": readings[step], "new": readings[min(step + 1, len(readings) - 1)]}
+        for (number, piece), own in zip(self._values[level].items(), given, strict=True):
+            own |= {name: rows[level_of(name)][number_of(name)] for name in sensors_in(piece.calculus.formula.expr)}
+            own.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
+            row[number] = np.ravel(piece.calculus.value.given(moment.time, own))[0]
 
 
 def _samples(integrand: Integrand, choice: Choice, moment: Moment, variables: Array, test: Trace) -> list[Sample]:
