@@ -30,7 +30,7 @@ def check(
     no_picture: Annotated[bool, typer.Option("--no-picture", help="Do not draw the mesh.")] = False,
     allow_commands: AllowCommands = False,
 ) -> None:
-    """Validate a problem, list and draw its groups, list its powers and memory, and test its derivatives."""
+    """Validate a problem, draw it, list its groups, powers, view factors and memory, and test its derivatives."""
     comm = runtime.start()
     from tao_ocp.checks.memory import coarse_allowance
     from tao_ocp.cli.terminal import Terminal
@@ -61,6 +61,7 @@ def check(
             ("groups", inventory.groups),
             ("connected parts", inventory.parts),
             ("powers", inventory.powers),
+            ("view factors", inventory.view_factors),
         ):
             if lines := list(listing(model)):
                 terminal.note("\n  ".join([f"{heading}:", *lines]))

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.events import logged
+from tao_ocp.fem.detours import Detour
 from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import Moment, Piece, derivatives
 from tao_ocp.fem.nodal_patch import THROUGH_FORMS, MergedPatch, NodalPatch
@@ -39,8 +40,14 @@ Fields = Mapping[str, Array]
 Parts = dict[Any, list[Product]]
 """Of a derivative, by patch."""
 
+Arguments = Mapping["TermPiece", dict[str, Values]]
+"""Of the formulas of some pieces."""
+
+IRRADIATION = "irradiation"
+"""A variable of a term's formula that depends on the state far away. Whoever makes such a term must give it."""
+
 _NUDGE = 4 * np.finfo(float).eps
-_NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor"})
+_NO_FIELDS = frozenset({*AXES, "t", "step", "start", "end", "anchor", IRRADIATION})
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ def field_of(slot: str) -> tuple[str, Axis]:
     return name, AXES.index(axis) if axis else None
 
 
-class _Piece:
+class TermPiece:
     """One term on one patch."""
 
     def __init__(
@@ -87,10 +94,11 @@ class _Piece:
         self.slots = {slot: field_of(slot) for slot in term.slots}
         points, compiled = self._patch.points, patch.compiled
         self.samplers = {by: Sampler(where, formula, points, compiled=compiled) for by, formula in derivatives.items()}
-        self._chosen = {slot: self._whole.traces[slot] for slot in given_in(term.integrand.expr)}
+        self._chosen = {slot: self.whole.traces[slot] for slot in given_in(term.integrand.expr)}
 
     @cached_property
-    def _whole(self) -> Piece:
+    def whole(self) -> Piece:
+        """The term on all of the patch, with the traces of a step's variables."""
         patch = self._cells
         if isinstance(patch, NodalPatch):
             return Piece.on(self._unknowns, self.integrand, CornerSites(patch))
@@ -102,8 +110,8 @@ class _Piece:
     def pieces(self, choice: Choice, moment: Moment) -> list[Piece]:
         """As an integrand of all the step's variables."""
         if not isinstance(self._cells, NodalPatch):
-            return [self._whole]
-        return [replace(self._whole, test=Trace(self._cells.corners, self._cells.on_step(moment.step).tests))]
+            return [self.whole]
+        return [replace(self.whole, test=Trace(self._cells.corners, self._cells.on_step(moment.step).tests))]
 
     def mean(self, by: tuple[str, ...], step: int, given: Mapping[str, Values]) -> Values:
         return self.samplers[by].mean(step, given, self.integrand.expr)
@@ -116,7 +124,7 @@ class _Piece:
     def patch(self, step: int) -> Any:
         return self._patch.on_step(step) if isinstance(self._patch, NodalPatch) else self._patch
 
-    def arguments(self, step: int, local: Fields, choice: Choice, known: dict[Any, Array]) -> dict[str, Values]:
+    def arguments(self, step: int, local: Fields, window: Array, known: dict[Any, Array]) -> dict[str, Values]:
         """`known` keeps what is interpolated, for other terms on the same patch."""
         given: dict[str, Values] = {}
         for slot, (name, axis) in self.slots.items():
@@ -124,7 +132,6 @@ class _Piece:
                 known[key] = self._patch.interpolate(local[name], axis)
             given[slot] = known[key]
         for slot, trace in self._chosen.items():
-            window = choice.window(step)
             given[slot] = window[trace.start] if kind_of(slot) in "nuw" else trace.of(window)
         if not self._variables.isdisjoint(TIMING):
             grid = self._grid
@@ -132,7 +139,7 @@ class _Piece:
         return given
 
 
-class ScaledPiece(_Piece):
+class ScaledPiece(TermPiece):
     """A term with a `factor`, on all of this rank's nodes."""
 
     def __init__(self, unknowns: Unknowns, term: Term, derivatives: dict[tuple[str, ...], Formula]) -> None:
@@ -155,12 +162,13 @@ class PointwiseTerms:
         self.fields = sorted({field_of(slot)[0] for term in terms for slot in term.slots})
         self.symmetric = all(map(_is_symmetric, terms))
         self.on_facets = all(term.region.kind != "cells" for term in terms)
+        self._reads_window = bool(given_in(*(term.integrand.expr for term in terms)))
         self.varies = False
         """Whether the first derivatives depend on time other than through the fields."""
         self.curved: set[tuple[str, ...]] = set()
         """The pairs of fields by which some second derivative does not vanish."""
-        self.pieces: list[_Piece] = []
-        self._by_patch: dict[Patch, list[_Piece]] = {}
+        self.pieces: list[TermPiece] = []
+        self._by_patch: dict[Patch, list[TermPiece]] = {}
         patches: dict[tuple[Region, int], list[Patch]] = {}
         for term in terms:
             found = derivatives(term.integrand.expr, tuple(term.slots))
@@ -177,18 +185,29 @@ class PointwiseTerms:
             if key not in patches:
                 patches[key] = list(term.region.patches(key[1], sweeps=self.where.sweeps))
             for patch in patches[key]:
-                self.pieces.append(_Piece(unknowns, term, patch, formulas))
+                self.pieces.append(TermPiece(unknowns, term, patch, formulas))
                 self._by_patch.setdefault(patch, []).append(self.pieces[-1])
 
     def values(self, step: int, fields: Fields, choice: Choice) -> Array:
         """The nodal loads, with a row for each of `names`."""
-        local, loads = self.with_ghosts(fields), np.zeros((len(self.names), self.where.nodes.local))
+        return self._values(step, self.with_ghosts(fields), choice, {})
+
+    def linearised(self, step: int, fields: Fields, choice: Choice) -> "Linearised":
+        return Linearised(self, step, self.with_ghosts(fields), choice, {})
+
+    def _values(self, step: int, local: Fields, choice: Choice, ready: Arguments) -> Array:
+        loads = np.zeros((len(self.names), self.where.nodes.local))
+        window = self.window(step, choice)
         for pieces in self._by_patch.values():
             known: dict[Any, Array] = {}
             for piece in pieces:
-                values = piece.values(step, piece.arguments(step, local, choice, known))
+                values = piece.values(step, ready.get(piece) or piece.arguments(step, local, window, known))
                 piece.patch(step).add_load(values, loads[self.names.index(piece.name)], piece.test)
         return self.where.nodes.reduce(loads)
+
+    def window(self, step: int, choice: Choice) -> Array:
+        """The choice's, unless no term reads it: that of a large field is dear to make."""
+        return choice.window(step) if self._reads_window else np.zeros(0)
 
     def with_ghosts(self, fields: Fields) -> Fields:
         return {name: self.where.nodes.expand(fields[name]) for name in self.fields}
@@ -240,13 +259,16 @@ def _scaled_apart(parts: Parts) -> tuple[dict[MatrixPatch, float], Parts]:
 class Linearised:
     """The terms' derivatives at given fields."""
 
-    def __init__(self, terms: PointwiseTerms, step: int, fields: Fields, choice: Choice) -> None:
-        self._terms, self._step, local = terms, step, terms.with_ghosts(fields)
+    def __init__(self, terms: PointwiseTerms, step: int, local: Fields, choice: Choice, ready: Arguments) -> None:
+        """The fields are given with their ghosts."""
+        self._terms = terms
+        self._step = step
+        window = terms.window(step, choice)
         known: dict[Any, Array] = {}
-        self._arguments = [piece.arguments(step, local, choice, known) for piece in terms.pieces]
+        self._arguments = [ready.get(piece) or piece.arguments(step, local, window, known) for piece in terms.pieces]
         self._slopes = [dict(self._first(*pair)) for pair in zip(terms.pieces, self._arguments, strict=True)]
 
-    def _first(self, piece: _Piece, given: dict[str, Values]) -> Iterator[tuple[str, Values]]:
+    def _first(self, piece: TermPiece, given: dict[str, Values]) -> Iterator[tuple[str, Values]]:
         for slot in (slot for slot in piece.slots if (slot,) in piece.samplers):
             slope = piece.mean((slot,), self._step, given)
             if math.isnan(np.sum(slope)):
@@ -269,11 +291,14 @@ class Linearised:
 
     def curvatures(self, adjoint: Array) -> dict[tuple[str, str], "Derivative"]:
         """The second derivatives of adjoint·terms, by pairs of fields."""
-        adjoint = self._terms.where.nodes.expand(adjoint)
+        return self._curvatures(self._terms.where.nodes.expand(adjoint), {})
+
+    def _curvatures(self, adjoint: Array, ready: Mapping[TermPiece, Values]) -> dict[tuple[str, str], "Derivative"]:
+        """The pieces in `ready` take those values in place of the adjoint's."""
         parts: dict[tuple[str, str], Parts] = {}
         for piece, given in zip(self._terms.pieces, self._arguments, strict=True):
             patch = piece.patch(self._step)
-            tested = patch.interpolate(adjoint, piece.test)
+            tested = ready[piece] if piece in ready else patch.interpolate(adjoint, piece.test)
             for by in (by for by in piece.samplers if len(by) == 2):
                 second = piece.mean(by, self._step, given)
                 if not math.isfinite(np.sum(second)):
@@ -292,6 +317,8 @@ class Derivative:
 
     def __init__(self, terms: PointwiseTerms, parts: Parts) -> None:
         self._terms, self._parts = terms, parts
+        self.detours: list[Detour] = []
+        """Its part that joins distant nodes, which the `local_matrix` lacks."""
 
     def apply(self, direction: Array, transpose: bool = False) -> Array:
         nodes = self._terms.where.nodes
@@ -299,6 +326,8 @@ class Derivative:
         for patch, products in self._parts.items():
             flipped = ((values, trial, test) for values, test, trial in products)
             patch.add_products(flipped if transpose else products, local, image)
+        for detour in self.detours:
+            (detour.transposed() if transpose else detour).add_product(local, image)
         return nodes.reduce(image)
 
     def local_matrix(self) -> sparse.csr_matrix:
@@ -315,7 +344,7 @@ class Derivative:
             if len(touched) == matrix.shape[0]
             else columns[touched].T @ (matrix[touched] @ columns)
         )
-        return summed(self._terms.where.comm, own) + assembled
+        return summed(self._terms.where.comm, own) + assembled + sum(one.project(columns) for one in self.detours)
 
     def monotone(self) -> bool:
         """Whether no term's value falls as a field's value rises."""

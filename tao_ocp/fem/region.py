@@ -89,12 +89,18 @@ class Region:
 
     def within(self, other: "Region") -> "Region":
         """Its cells or facets that are the other's too."""
+        theirs = np.concatenate([np.zeros(0, np.intp), *other.numbers])
+        region = self.only([np.isin(numbers, theirs) for numbers in self.numbers])
+        region.everything = self.everything and other.everything
+        return region
+
+    def only(self, masks: list[Any]) -> "Region":
+        """The rows of each block that have these flags."""
         region = copy.copy(self)
         for cached in ("shares", "nodes"):
             vars(region).pop(cached, None)
-        theirs = np.concatenate([np.zeros(0, np.intp), *other.numbers])
-        region._keep([np.isin(numbers, theirs) for numbers in self.numbers])
-        region.everything = self.everything and other.everything
+        region._keep(masks)
+        region.everything = False
         return region
 
     def by_material(self, formulas: Sequence[Formula]) -> list[tuple["Region", list[Formula]]]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
+from tao_ocp.fem.detours import Detour, WithDetours
 from tao_ocp.fem.sampler import Values
 from tao_ocp.parallel import Array
 
@@ -52,10 +53,11 @@ def each(index: Any, start: int = 0) -> Trace:
 
 
 class Assembly:
-    """Σ rowsᵀ diag(weighted) columns."""
+    """Σ rowsᵀ diag(weighted) columns, and any `detours`."""
 
     def __init__(self) -> None:
         self._blocks: dict[tuple[int, ...], tuple[Trace, Trace, Values]] = {}
+        self.detours: list[Detour] = []
 
     def add(self, rows: Trace, columns: Trace, weighted: Array) -> None:
         is_shared = len(rows.entries) == len(columns.entries) == 1
@@ -66,6 +68,10 @@ class Assembly:
         self._blocks[key] = rows, columns, matrices
 
     def matrix(self, height: int, width: int) -> sparse.csr_matrix:
+        matrix = self._sparse(height, width)
+        return WithDetours(matrix, self.detours) if self.detours else matrix
+
+    def _sparse(self, height: int, width: int) -> sparse.csr_matrix:
         """Each row of an element matrix is a row of one long matrix. A product sums them, and needs no sorting."""
         if not self._blocks:
             return _empty(height, width)

@@ -4,6 +4,7 @@ They are sparse matrices over this rank's own cells, so the rows of ghost nodes 
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,6 +13,7 @@ from tao_ocp.fem.integrands import Sample
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array
 from tao_ocp.pde.driven import pointwise_terms
+from tao_ocp.pde.radiation_samples import RadiatedResidual
 from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem.formulas.slots import unknowns_in
 
@@ -31,9 +33,12 @@ class Blocks:
         self._initial_slots += self._laws.initial_slots if self._laws else []
         self.prescribing = self.prescribes(0) or self.prescribes(1)
 
-    def samples(self, choice: Choice, step: int, variables: Array, *, by_state: bool = True) -> list[Sample]:
+    def samples(self, choice: Choice, step: int, variables: Array, *, by_state: bool = True) -> list[Any]:
         """The residual but for its linear terms; unless `by_state`, only the terms with unknowns."""
-        return [sample for term in self._terms[by_state] for sample in term.samples(choice, step, variables)]
+        radiated = [
+            RadiatedResidual(one, step, variables) for one in self._equation.radiations if by_state or one.slots
+        ]
+        return [sample for term in self._terms[by_state] for sample in term.samples(choice, step, variables)] + radiated
 
     def prescribes(self, level: int) -> bool:
         """Whether unknowns set the state at some nodes of this level."""

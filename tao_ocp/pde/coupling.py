@@ -73,6 +73,7 @@ class Condensed:
         self._where = where
         self.heat = heat
         self._entries = through_fields
+        self.detours = [] if heat is None else heat.detours
 
     def apply(self, direction: Array, transpose: bool = False) -> Array:
         nodes = self._where.nodes

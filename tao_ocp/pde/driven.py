@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.integrands import Calculus, Fixed, Integrand, Moment, Piece, Sample, samples
-from tao_ocp.fem.pointwise import PointwiseTerms, ScaledPiece, Term
+from tao_ocp.fem.pointwise import IRRADIATION, PointwiseTerms, ScaledPiece, Term
 from tao_ocp.fem.reference import DATA_DEGREE
 from tao_ocp.fem.scaled import ScaledSample
 from tao_ocp.fem.sites import PatchSites, Sites
@@ -84,11 +84,11 @@ class _Corrected:
 
 
 def pointwise_terms(terms: PointwiseTerms | None) -> list[DrivenTerm]:
-    """The equation's nonlinear terms in this form."""
+    """The equation's nonlinear terms in this form, but for those of enclosures, which `radiation_samples` has."""
     if terms is None:
         return []
     found = []
-    for piece in terms.pieces:
+    for piece in (piece for piece in terms.pieces if IRRADIATION not in piece.integrand.expr.variables):
         kind = _Scaled if isinstance(piece, ScaledPiece) else DrivenTerm
         expr = piece.integrand.expr
         found.append(kind(piece.name, piece, means_of(terms.where.grid, expr), given_in(expr)))

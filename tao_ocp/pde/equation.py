@@ -13,6 +13,7 @@ from itertools import chain
 import numpy as np
 from petsc4py import PETSc
 
+from tao_ocp.fem.enclosed import Enclosed
 from tao_ocp.fem.forms import Form, is_symmetric
 from tao_ocp.fem.integrands import slopes_of, values_of
 from tao_ocp.fem.load import Load
@@ -26,6 +27,7 @@ from tao_ocp.pde.coupled_loads import heat_of_reaction, number_loads
 from tao_ocp.pde.coupling import Coupling
 from tao_ocp.pde.dirichlet import Dirichlet
 from tao_ocp.pde.driven import DrivenTerm, pointwise_terms
+from tao_ocp.pde.enclosures import excuse_loose_parts
 from tao_ocp.pde.heaters import spread
 from tao_ocp.pde.inputs import Inputs
 from tao_ocp.pde.laws import Laws
@@ -34,6 +36,9 @@ from tao_ocp.pde.materials import Materials
 from tao_ocp.pde.melting import Ramps
 from tao_ocp.pde.outlets import require_outlets
 from tao_ocp.pde.point_sources import PointLoad, driven_source
+from tao_ocp.pde.radiating_terms import RadiatingTerms
+from tao_ocp.pde.radiation import Radiation, radiating_terms
+from tao_ocp.pde.radiation_samples import RadiatedResidual
 from tao_ocp.pde.upwinding import upwind_direction
 from tao_ocp.pde.weak_form import CONDUCTION, FLOW, STORED, WeakForm
 from tao_ocp.problem import Boundary, Formula, Problem, derivative, substitute, variable
@@ -104,7 +109,16 @@ class DiscreteEquation:
         self.inputs.assemble()
         self.fluxes = [(term, term in nonlinear) for term in terms if term.region.kind == "facets"]
         """The terms on the boundary, each with whether it is a part of N."""
+        self.enclosures = [one for one in (Enclosed(where, entry) for entry in problem.enclosures) if one.surfaces]
+        excuse_loose_parts(where, self.enclosures)
+        radiating = [term for one in self.enclosures for term in radiating_terms(one, lumped=stated.lumped)]
+        self.nonlinear = PointwiseTerms(unknowns, nonlinear) if nonlinear and not radiating else None
+        self.radiations: list[Radiation] = []
+        if radiating:
+            self.nonlinear = RadiatingTerms(unknowns, nonlinear + radiating, self.enclosures)
+            self.radiations = self.nonlinear.radiations
         read = {*given_in(*(term.integrand.expr for term in nonlinear)), *chain(*(term.slots for term in self.driven))}
+        read.update(*(radiation.slots for radiation in self.radiations))
         further = set(further_in(*map(slot, read)))
         self.pointwise_slots = read - further
         """Of the unknowns that N and the `driven` loads read."""
@@ -112,7 +126,6 @@ class DiscreteEquation:
         prescribed = bool(self.dirichlet.slots or unknowns_in(*(start.expr for start in starts)))
         stiffness = [form for name, forms in self.forms.items() if name != STORED for form in forms]
         self.mass, self.stiffness = (Operator(where, f, keep=prescribed) for f in (self.forms[STORED], stiffness))
-        self.nonlinear = PointwiseTerms(unknowns, nonlinear) if nonlinear else None
 
         self.quasilinear = any(term.name in _MATERIAL_TERMS and term.factor is None for term in nonlinear)
         """Whether a material's properties depend on the state."""
@@ -132,7 +145,8 @@ class DiscreteEquation:
         ]
         self.dissipative = coefficients.extremes(where, exchanges)[0] >= 0
         if where.grid.steady:
-            require_outlets(self.dirichlet, exchanges, [t.region for t in nonlinear if t.name not in _MATERIAL_TERMS])
+            regions = [term.region for term in nonlinear if term.name not in _MATERIAL_TERMS]
+            require_outlets(self.dirichlet, exchanges, regions, self.enclosures)
 
     def _surface_terms(self, problem: Problem) -> Iterator[Term]:
         where = self.where
@@ -247,6 +261,8 @@ class DiscreteEquation:
         assembly = slopes_of(self.laws.samples(choice, step, variables))
         for sample in (sample for term in self._coupled for sample in term.samples(choice, step, variables)):
             sample.add_further_slopes(assembly)
+        for radiation in (one for one in self.radiations if further_in(*map(slot, one.slots))):
+            RadiatedResidual(radiation, step, variables).add_further_slopes(assembly)
         return Coupling(self.unknowns, assembly.matrix(self.where.layout.local, len(variables)))
 
     def coupling_along(self, levels: Array, step: int, choice: Choice) -> Coupling:

@@ -49,6 +49,7 @@ def heat_balance(equation: DiscreteEquation, levels: Array, choice: Choice, size
         _check_outlet(equation, levels, choice, rounding)
     stored = float(taken.pop(STORED)[0])
     leaving = sorted((name for name in taken if name in (FLOW, REACTION) or name.startswith("boundary")), key=_in_order)
+    leaving += [name for name in taken if name.startswith("enclosure[")]
     sources = {name: 0.0 - float(net) for name, (net, _) in taken.items() if name not in leaving}
     return {
         "stored": stored,

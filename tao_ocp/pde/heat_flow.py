@@ -19,9 +19,11 @@ from tao_ocp.fem.traces import Assembly, Trace
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, anywhere
 from tao_ocp.pde.driven import pointwise_terms
+from tao_ocp.pde.radiation import Radiation
+from tao_ocp.pde.radiation_samples import RadiatedFlow
 from tao_ocp.problem import Formula, Sensor
-from tao_ocp.problem.formulas.expr import ZERO
-from tao_ocp.problem.formulas.slots import at_level
+from tao_ocp.problem.formulas.expr import ZERO, slot
+from tao_ocp.problem.formulas.slots import at_level, unknowns_in
 
 if TYPE_CHECKING:
     from tao_ocp.pde.equation import DiscreteEquation
@@ -72,6 +74,9 @@ class HeatFlow:
         if self._is_fixed:
             fields = (source.unknown.stated.slot for source in equation.inputs.fields)
             self.slots = {*equation.pointwise_slots, *equation.inputs.slots, *fields}
+        weights = {radiation: self._radiated_shares(radiation, region) for radiation in equation.radiations}
+        self._radiated = {one: own for one, own in weights.items() if anywhere(where.comm, any(map(np.any, own)))}
+        self.slots |= set(unknowns_in(*(slot(name) for radiation in self._radiated for name in radiation.slots)))
 
     def fluxes(self, level: str) -> Fixed:
         """What leaves through the flux conditions, at one of the `LEVELS`."""
@@ -85,10 +90,17 @@ class HeatFlow:
         )
 
     def through_fixed_nodes(self, choice: Choice, moment: Moment, variables: Array, test: Trace) -> list[Any]:
-        """Samples of what leaves there on the moment's step: minus the residual, summed with the nodes' shares."""
+        """Samples of what leaves there on the moment's step: minus the residual, summed with the nodes' shares.
+
+        What is radiated into an enclosure comes with them, as it too belongs to a step rather than to a level.
+        """
+        shared = test._replace(shapes=moment.share * test.shapes)
+        samples: list[Any] = [
+            RadiatedFlow(one, moment.step, variables, own, shared) for one, own in self._radiated.items()
+        ]
         if not self._is_fixed:
-            return []
-        samples: list[Any] = [self._assembled(moment.step, variables, test)]
+            return samples
+        samples.append(self._assembled(moment.step, variables, test))
         for term in self._pointwise:
             samples += term.summed(choice, moment.step, variables, -self._ghosted, test)
         return samples
@@ -101,6 +113,12 @@ class HeatFlow:
             nodes = dirichlet.nodes[dirichlet.conditions == index]
             shares[nodes] = fixed.within(region).shares[nodes] / fixed.shares[nodes]
         return shares
+
+    def _radiated_shares(self, radiation: Radiation, region: Region) -> list[Array]:
+        """The weight of an enclosure's loss at each of its points: as a flux, less its share in the fixed nodes."""
+        numbers = np.concatenate([np.zeros(0, np.intp), *region.numbers])
+        facets = (part.facets for part in radiation.parts)
+        return [np.isin(some.numbers, numbers)[:, None] - some.interpolate(self._ghosted) for some in facets]
 
     def _assembled(self, step: int, variables: Array, test: Trace) -> _Affine:
         slopes = np.zeros(len(variables))

@@ -134,12 +134,19 @@ def pivoting(ranks: int) -> dict[str, str]:
 
 
 def configure(
-    ksp: PETSc.KSP, matrix: PETSc.Mat, defaults: Mapping[str, str], prolongations: Callable[[], list[PETSc.Mat]] = list
+    ksp: PETSc.KSP,
+    matrix: PETSc.Mat,
+    defaults: Mapping[str, str],
+    prolongations: Callable[[], list[PETSc.Mat]] = list,
+    operator: PETSc.Mat | None = None,
 ) -> None:
-    """Set a solver up for this matrix. Inner solvers read their options late, so all of it happens here."""
+    """Set a solver up for this matrix, or for an `operator` that it only preconditions.
+
+    Inner solvers read their options late, so all of it happens here.
+    """
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.getPC().setType("none")
-        ksp.setOperators(matrix)
+        ksp.setOperators(operator or matrix, matrix)
         is_geometric = PETSc.Options(ksp.getOptionsPrefix()).getString("pc_type") == "mg"
         if is_geometric:
             _set_levels(ksp.getPC(), prolongations())

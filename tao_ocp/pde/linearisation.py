@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from tao_ocp.fem.pointwise import Derivative, Fields, Linearised, PointwiseTerms
+from tao_ocp.fem.pointwise import Derivative, Fields, PointwiseTerms
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array
 
@@ -17,7 +17,7 @@ def step_fields(terms: PointwiseTerms, old: Array, stage: Array, new: Array | No
 class Linearisation:
     def __init__(self, terms: PointwiseTerms, step: int, choice: Choice, *fields: Array) -> None:
         """`fields` are the old level, the stage, and perhaps the new level."""
-        self._terms, self._at = terms, Linearised(terms, step, step_fields(terms, *fields), choice)
+        self._terms, self._at = terms, terms.linearised(step, step_fields(terms, *fields), choice)
         theta, self._size = terms.where.grid.theta, float(terms.where.grid.sizes[step])
         self._by_stage, self._by_old = {"state": 1.0, "new": 1 / theta}, {"old": 1.0, "new": 1 - 1 / theta}
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tao_ocp.fem.enclosed import Enclosed
 from tao_ocp.fem.forms import Form
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
@@ -11,22 +12,26 @@ from tao_ocp.fem.sampler import Sampler
 from tao_ocp.mesh.arrays import place
 from tao_ocp.parallel import summed
 from tao_ocp.pde.dirichlet import Dirichlet
+from tao_ocp.pde.enclosures import joined_parts
 
 
-def require_outlets(dirichlet: Dirichlet, exchanges: Sequence[Form], nonlinear: Sequence[Region]) -> None:
+def require_outlets(
+    dirichlet: Dirichlet, exchanges: Sequence[Form], nonlinear: Sequence[Region], enclosures: Sequence[Enclosed]
+) -> None:
     """Collective. Records a fault."""
     where = dirichlet.where
     outlets = np.zeros(where.nodes.local)
     outlets[dirichlet.nodes] = 1
-    for block in (block for region in nonlinear for block in region.blocks):
+    open_surfaces = [region for enclosed in enclosures if enclosed.is_open for region in enclosed.surfaces.values()]
+    for block in (block for region in (*nonlinear, *open_surfaces) for block in region.blocks):
         outlets[block.nodes] = 1
     for form in exchanges:
         for patch in form.region.patches(PRODUCT_DEGREE):
             patch.add_load(np.abs(Sampler(where, form.coefficient, patch.points).at(0.0)), outlets)
-    count, parts = where.space.parts
+    count, parts = joined_parts(where, enclosures)
     closed = summed(where.comm, np.bincount(parts, outlets, count).astype(float)) == 0
     # A condition on a group that is not there has its own fault.
-    if not closed.any() or any(fault.key.startswith("boundary[") for fault in where.findings.faults):
+    if not closed.any() or any(fault.key.startswith(("boundary[", "enclosure[")) for fault in where.findings.faults):
         return
     whole = "the steady equation is singular: with no fixed value, and no reaction or flux that depends on state"
     cause = f"{whole}, any constant can be added to a solution"

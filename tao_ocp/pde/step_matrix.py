@@ -14,6 +14,7 @@ from tao_ocp.pde import linear_solver
 from tao_ocp.pde.equation import DiscreteEquation
 from tao_ocp.pde.frontal import Geometry
 from tao_ocp.pde.linear_solver import SystemKind
+from tao_ocp.pde.radiating_matrix import RadiatingMatrix, with_krylov_method
 
 # Smaller factors stay in the processor's cache anyway.
 _ROUGH_FROM = 4000
@@ -33,8 +34,12 @@ class StepMatrix:
         transposed: bool = False,
         lags: bool = False,
         recycles: bool = False,
+        radiates: bool = False,
     ) -> None:
-        """One that `lags` behind the true matrix needs no exact factors. One that `recycles` keeps solutions."""
+        """One that `lags` behind the true matrix needs no exact factors. One that `recycles` keeps solutions.
+
+        One that `radiates` takes the detours of its slopes too.
+        """
         self._prefix = prefix
         self._recurring = recycles and solves > 1
         self._equation, self._transposed, self._solves = equation, transposed, solves
@@ -43,6 +48,9 @@ class StepMatrix:
         pattern = Matrix(equation.where.space, equation.where.space.pattern(), fixed=False)
         self._pattern, self.apply = pattern.petsc, pattern.apply
         self.petsc = self._pattern.duplicate() if transposed else self._pattern
+        self._whole = RadiatingMatrix(self.petsc, mesh.nodes) if radiates else None
+        self.operators = self._whole.petsc if self._whole else self.petsc, self.petsc
+        """The matrix to solve with, and the sparse one that preconditions it."""
         self.ksp = self._new_solver()
         """It is another one after `escalate`."""
         self._vectors = self.petsc.createVecs()
@@ -61,12 +69,19 @@ class StepMatrix:
             add_local(self._pattern, slope.local_matrix())
             if self._definite and not slope.monotone():
                 self._definite, self._solvers = False, []
+        if self._whole is not None:
+            detours = [] if slope is None else slope.detours
+            self._whole.renew(
+                [one.transposed() if self._transposed else one for one in detours], equation.dirichlet.nodes
+            )
         self._finish(equation.symmetric)
 
     def assemble_identity(self) -> None:
         """A stand-in after an overflow, with which the solver can wind up."""
         self._pattern.zeroEntries()
         self._pattern.shift(1.0)
+        if self._whole is not None:
+            self._whole.renew([], self._equation.dirichlet.nodes)
         self._finish(self._equation.symmetric)
 
     def assemble_from(self, operator: Operator, step: int = 0, *, symmetric: bool) -> None:
@@ -93,7 +108,8 @@ class StepMatrix:
         return ksp
 
     def _configure(self) -> None:
-        linear_solver.configure(self.ksp, self.petsc, self._solvers[0], lambda: self._equation.prolongations)
+        options = with_krylov_method(self._solvers[0]) if self._whole else self._solvers[0]
+        linear_solver.configure(self.ksp, self.petsc, options, lambda: self._equation.prolongations, self.operators[0])
         self.direct = self.ksp.getType() == "preonly"
 
     def solve(self, load: Array, tolerance: float) -> Array:
@@ -165,7 +181,7 @@ class StepMatrix:
         """For an even load, whose smooth answer suffers the most from rounding."""
         solution, given = self._vectors
         given.set(1.0)
-        self.ksp.solve(given, solution)
+        (self.ksp.getPC().apply if self._whole else self.ksp.solve)(given, solution)
         self.petsc.mult(solution, given)
         given.shift(-1.0)
         return bool(given.norm() <= _ROUGH_REST * self._mesh.nodes.total**0.5)

@@ -49,7 +49,15 @@ class Stepper:
         solves = sweeps * where.grid.steps
         # While a field is optimised, its loads have too many shapes for old solutions to repay their reading.
         recycles = sweeps == 1 or not equation.inputs.fields
-        self.matrix = StepMatrix(equation, prefix, solves=solves, transposed=transposed, lags=lags, recycles=recycles)
+        self.matrix = StepMatrix(
+            equation,
+            prefix,
+            solves=solves,
+            transposed=transposed,
+            lags=lags,
+            recycles=recycles,
+            radiates=bool(equation.radiations),
+        )
         self.level = np.zeros(where.layout.owned)
         """The solution at the current time level, which `advance` moves on."""
         self.temperature = where.layout.temperature(self.level)
@@ -135,7 +143,7 @@ class Stepper:
         ts.setOptionsPrefix(self._prefix)
         ts.setType("theta")
         ts.setIFunction(lambda _, __, *vectors: this._residual(*vectors), self._level_vec.duplicate())
-        ts.setIJacobian(lambda _, __, y, ___, shift, *____: this._jacobian(y, shift), self.matrix.petsc)
+        ts.setIJacobian(lambda _, __, y, ___, shift, *____: this._jacobian(y, shift), *self.matrix.operators)
         ts.setSolution(self._level_vec)
         ts.setMaxSteps(self._where.grid.steps + 1)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
@@ -187,6 +195,9 @@ class Stepper:
             return
         # The residual is judged beside the terms that cancel in it, which makes the test free of units.
         rounded = self.matrix.diagonal * values
+        if equation.radiations and step.choice:
+            # Radiation is rounded like the absolute temperature, also where the state is near 0 °C.
+            rounded = self.matrix.diagonal * (values - equation.enclosures[0].stated.absolute_zero)
         squares = np.array([sum(term @ term for term in (step.load, *terms)), rounded @ rounded])
         size, rounding = np.sqrt(summed(self._where.comm, squares))
         self._judge.target = max(step.accuracy * size, _ROUNDING * rounding)

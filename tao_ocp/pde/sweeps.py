@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from tao_ocp.pde.initial_state import InitialState
 from tao_ocp.pde.law_step import first_level
 from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.pde.predictor import Predictor
+from tao_ocp.pde.radiation_ranges import check_ranges
 from tao_ocp.pde.step_matrix import StepMatrix
 from tao_ocp.pde.stepper import Step, Stepper
 from tao_ocp.pde.uniform import balanced_state
@@ -35,7 +37,7 @@ class Sweeps:
         self._check_materials(0, start, start, first)
         self._kind = CoupledStepper if equation.laws else Stepper
         self.forward = self._kind(equation, "state_", sweeps=expected)
-        self._backward = self.forward if equation.symmetric and not equation.laws else None
+        self._backward = self.forward if equation.symmetric and not (equation.laws or equation.radiations) else None
         self._expected = expected
         # Without a fixed value, radiation alone leaves the matrix singular at the default guess of zero.
         unguided = equation.stated.initial.expr.constant == 0
@@ -56,9 +58,13 @@ class Sweeps:
         return first_level(laws, self.equation.unknowns, choice, temperature) if laws else temperature
 
     def _check_materials(self, level: int, new: Array, old: Array, choice: Choice) -> None:
-        if self.equation.materials.watched:
-            choice = self.equation.unknowns.beside(choice, max(level - 1, 0), old, new)
-            self.equation.materials.check(level, self._layout.temperature(new), self._layout.temperature(old), choice)
+        equation = self.equation
+        if equation.materials.watched or equation.radiations:
+            step = max(level - 1, 0)
+            choice = equation.unknowns.beside(choice, step, old, new)
+            equation.materials.check(level, self._layout.temperature(new), self._layout.temperature(old), choice)
+            for radiation in equation.radiations:
+                check_ranges(radiation, equation.dirichlet, level, self._layout.temperature(new), choice.window(step))
 
     def _linearised(
         self, levels: Array, step: int, choice: Choice | None
@@ -88,6 +94,8 @@ class Sweeps:
         """The state at all levels, or after some `steps`. `near` is close to it, and gives the steps their guesses."""
         grid, dirichlet, stepper = self.where.grid, self.equation.dirichlet, self.forward
         levels, self.states = self.where.trajectory((steps or grid.steps) + 1), self.states + 1
+        for enclosed in self.equation.enclosures:
+            enclosed.factors(partial(self.on_step, "view factors"))
         started = time.perf_counter()
         near = self.expected_levels if near is None else near
         self.expected_levels = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from tao_ocp.fem.unknowns import Choice
 from tao_ocp.parallel import Array, summed, total
+from tao_ocp.pde.enclosures import joined_parts, warm_guess
 from tao_ocp.pde.equation import DiscreteEquation
 
 _MOST_PARTS = 20
@@ -20,8 +21,11 @@ def net_loss(equation: DiscreteEquation, step: int, value: float, load: Array, c
 
 
 def balanced_state(equation: DiscreteEquation, load: Array, choice: Choice) -> Array:
-    """Zero on a part of the body with a fixed value. On the others, the state at which each loses what it gains."""
-    where, (count, parts) = equation.where, equation.where.space.parts
+    """Zero on a part of the body with a fixed value. On the others, the state at which each loses what it gains.
+
+    The parts in an enclosure count as one, and start no colder than any fixed value on them.
+    """
+    where, (count, parts) = equation.where, joined_parts(equation.where, equation.enclosures)
     parts, state = parts[: where.owned], np.zeros(where.owned)
     fixed = summed(where.comm, np.bincount(parts[equation.dirichlet.nodes], minlength=count).astype(float))
     for part in np.flatnonzero(fixed == 0)[:_MOST_PARTS]:
@@ -30,6 +34,11 @@ def balanced_state(equation: DiscreteEquation, load: Array, choice: Choice) -> A
             return total(where.comm, net_loss(equation, 0, value, load, choice)[nodes].sum())
 
         state[parts == part] = _first_root(loss)
+    if equation.enclosures:
+        state[equation.dirichlet.nodes] = equation.dirichlet.at(1, choice)
+        for enclosed in equation.enclosures:
+            warm_guess(enclosed, state, load)
+        state[equation.dirichlet.nodes] = 0
     return state
 
 

@@ -1,7 +1,11 @@
-"""What an engineer would hold against the drawing before a run: the measures of groups and parts, and the powers."""
+"""What an engineer would hold against the drawing before a run: the measures of groups and parts, and the powers.
+
+For an enclosure, there are the view factors too.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -72,6 +76,24 @@ def powers(model: Model) -> Iterator[str]:
     for name, heater in controls.items():
         words = "where it is 1 throughout" if heater.key == "control" else "for each unit of its amplitude"
         yield f"{heater.name:<24} {_course(summed(model.comm, units[name]), grid.sizes)} {words}"
+
+
+def view_factors(model: Model) -> Iterator[str]:
+    """Between each enclosure's groups, with a row for the group that radiates."""
+    for enclosed in model.equation.enclosures:
+        factors = enclosed.factors(partial(model.sweeps.on_step, "view factors"))
+        members = 1.0 * (enclosed.groups == np.arange(len(enclosed.surfaces))[:, None])
+        table = np.column_stack([members @ factors.exchange @ members.T, members @ factors.openings])
+        table = np.abs(table / (members @ factors.areas)[:, None])
+        names = [*enclosed.surfaces, *["ambient"] * enclosed.is_open]
+        widths = [max(len(name), 6) for name in names]
+        yield f"{enclosed.stated.key}: {enclosed.facet_count:,} facets in {enclosed.count:,} patches"
+        yield f"{'from, to':<24} " + "  ".join(f"{name:>{width}}" for name, width in zip(names, widths, strict=True))
+        for name, row in zip(enclosed.surfaces, table, strict=True):
+            yield f"{name:<24} " + "  ".join(f"{share:{width}.4f}" for share, width in zip(row, widths, strict=False))
+        defects = np.abs(factors.defects)
+        mean = np.average(defects, weights=factors.areas)
+        yield f"before scaling, the patches' rows summed to 1 within {defects.max():.2%}, and {mean:.2%} in the mean"
 
 
 def _course(values: Array, sizes: Array) -> str:

@@ -1,0 +1,1 @@
+"""View factors between the surfaces of an enclosure, from their geometry alone."""

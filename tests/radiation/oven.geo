@@ -1,0 +1,21 @@
+// Two blocks, one above the other, in a plane oven. With door = 1, the oven lacks its right wall.
+SetFactory("OpenCASCADE");
+DefineConstant[door = 0];
+Rectangle(1) = {-0.05, -0.05, 0, 0.5 - 0.05 * door, 0.4};
+Rectangle(2) = {0, 0, 0, 0.4, 0.3};
+BooleanDifference(3) = { Surface{1}; Delete; }{ Surface{2}; Delete; };
+Rectangle(4) = {0.1, 0.05, 0, 0.2, 0.08};
+Rectangle(5) = {0.05, 0.17, 0, 0.2, 0.05};
+e = 1e-4;
+load() = Curve In BoundingBox{0.01, 0.01, -1, 0.39, 0.29, 1};
+roof() = Curve In BoundingBox{-e, 0.3 - e, -1, 0.4 + e, 0.3 + e, 1};
+lining() = Curve In BoundingBox{-e, -e, -1, 0.4 + e, 0.3 + e, 1};
+outside() = Curve{:};
+outside() -= {lining()};
+lining() -= {load(), roof()};
+Physical Surface("wall") = {3};
+Physical Surface("blocks") = {4, 5};
+Physical Curve("load") = {load()};
+Physical Curve("roof") = {roof()};
+Physical Curve("lining") = {lining()};
+Physical Curve("outside") = {outside()};
