@@ -26,6 +26,7 @@ class Terminal(Listener):
     def __init__(self, comm: Comm, problem: Problem) -> None:
         self._speaks, self._problem = comm.rank == 0, problem
         self._headed, self._method = False, ""
+        self._ranks = comm.size
         self._progress = SweepProgress(terminal_columns() if self._speaks else None)
 
     def __enter__(self) -> Self:
@@ -50,7 +51,7 @@ class Terminal(Listener):
             print(text, file=stream, flush=True)
 
     def prepared(self, model: Model) -> None:
-        mesh, time, ranks = model.where.mesh, self._problem.time, model.comm.size
+        mesh, time, ranks = model.where.mesh, self._problem.time, self._ranks
         steps = "steady" if time is None else f"{_counted(model.where.grid.steps, 'step')} of {time.scheme}"
         self.note(_printable(self._problem.title))
         size = f"{mesh.dim}D, {mesh.nodes.total:,} nodes, {mesh.cell_count:,} cells"

@@ -46,6 +46,15 @@ def requested_method(problem: Problem) -> tuple[str, str]:
     return option, "-tao_type"
 
 
+def require_sqp(problem: Problem) -> None:
+    """Refuse a case that SQP, the one method for several cases, is not to solve or cannot solve."""
+    method, key = requested_method(problem)
+    if method not in ("auto", "sqp"):
+        raise input_error(key, f"{method} cannot solve [cases] or [tolerances]", 'use "auto" or "sqp"')
+    if any(unknown.space == "variational" for unknown in problem.unknowns):
+        raise input_error("control.space", 'cannot be "variational" beside [cases] or [tolerances]', 'use "P0" or "P1"')
+
+
 def idle_options(method: str) -> list[Fault]:
     """Options that TAO reads, but that cannot act here."""
     tests = "grtol", "gttol", "steptol", "fmin", "catol", "crtol"

@@ -9,6 +9,7 @@ import numpy as np
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import Part, Rows, rows_of
 from tao_ocp.objective.evaluation import MeshEvaluation, evaluate
+from tao_ocp.objective.joint.functional import JointTrial
 from tao_ocp.objective.metric import DirectCurvature
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import INTERIOR_POINT, TAO_METHODS, WITH_COARSE_LEVEL, WITH_MULTIPLIERS, is_affordable
@@ -28,6 +29,7 @@ from tao_ocp.optimize.sqp.trust_region import TrustRegion, first_evaluation
 from tao_ocp.optimize.tao_methods import TaoMethod
 from tao_ocp.optimize.tao_type import within_tao
 from tao_ocp.parallel import Array, anywhere, total
+from tao_ocp.reduced.joint import JointFit
 from tao_ocp.reduced.linear_fit import LinearFit
 from tao_ocp.reduced.responses import response_basis
 
@@ -136,16 +138,28 @@ class Driver:
     @property
     def reduced_model(self) -> str:
         """In words."""
-        return self._coarse.status if self._sqp is None else f"{self._sqp.subproblem.basis.size} functions"
+        return self._coarse.status if self._sqp is None else f"{self._sqp.subproblem.model.size} functions"
 
     def linear_fit(self) -> LinearFit | None:
         """At the present choice, unless the unknowns are too many."""
         trial = self.iterate.at.trial
+        if isinstance(trial, JointTrial):
+            return self._joint_fit(trial)
         if self._scales is None or not is_affordable(self.functional, anyway=self._sqp is not None):
             return None
         if self._sqp is not None and not self.functional.where.grid.steady:
-            return LinearFit(trial, self._sqp.subproblem.basis)
+            return LinearFit(trial, self._sqp.subproblem.model.basis)
         return LinearFit(trial, response_basis(trial, self._scales.probes(trial.vector)))
+
+    def _joint_fit(self, trial: JointTrial) -> LinearFit:
+        assert self._sqp is not None
+        bases = self._sqp.subproblem.model.basis
+
+        def of_case(case: int) -> LinearFit:
+            own = trial.cases[case]
+            return LinearFit(own, response_basis(own, []) if own.functional.where.grid.steady else bases[case])
+
+        return JointFit(trial, trial.functional.team.each(of_case))
 
     def _first_evaluation(self, values: Rows) -> MeshEvaluation:
         """A search that has no scale yet gets it here."""

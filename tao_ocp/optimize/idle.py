@@ -6,7 +6,7 @@ import numpy as np
 
 from tao_ocp.errors import Fault, InputError, StateError
 from tao_ocp.objective.evaluation import MeshEvaluation
-from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.joint.functional import lagrangian_at
 from tao_ocp.optimize.scales import Scales
 from tao_ocp.parallel import anywhere
 
@@ -36,7 +36,7 @@ def require_effects(at: MeshEvaluation, scales: Scales) -> None:
         with suppress(StateError):
             vector = np.clip(start + change, unknowns.lower, unknowns.upper)
             trial = functional.at(vector, at.trial.levels) if distance else at.trial
-            gradient = Lagrangian(trial, multipliers).gradient
+            gradient = lagrangian_at(trial, multipliers).gradient
             idle = [unknown for unknown in idle if not anywhere(comm, unknown.of(gradient).any())]
     if idle:
         raise InputError(Fault(u.stated.key, "has no effect on any cost or constraint", _HINT) for u in idle)

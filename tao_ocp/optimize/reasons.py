@@ -5,7 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from tao_ocp.objective.joint.functional import JointFunctional
+from tao_ocp.objective.joint.goals import JointLimit
 from tao_ocp.objective.limits import Limit, describe
+from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import TAO_METHODS
 from tao_ocp.optimize.method import GAP, NEAR_ROUNDING, MeshIterate, Outcome, Stop
 from tao_ocp.optimize.recorder import Recorder
@@ -72,8 +75,18 @@ def _worst(iterate: MeshIterate) -> str:
     limit = trial.functional.goals.limits[int(np.argmax(trial.violations / iterate.tolerances().clip(1e-300)))]
     worst = limit.worst(trial.values)
     name = "the state" if limit.stated.key == "state_bounds" else _named(limit.stated)
-    place = describe(worst, trial.functional.clock(trial.choice))
-    return f"{name} passes its {worst.bound} bound by {worst.amount:.4g}{place}"
+    functional = trial.functional
+    if isinstance(functional, JointFunctional) and isinstance(limit, JointLimit):
+        place = describe(worst, functional.clock(trial.choice, limit.case))
+    else:
+        place = describe(worst, functional.clock(trial.choice))
+    return f"{name} passes its {worst.bound} bound by {worst.amount:.4g}{place}{_case_of(limit, functional)}"
+
+
+def _case_of(limit: Limit, functional: Functional) -> str:
+    if isinstance(functional, JointFunctional) and isinstance(limit, JointLimit):
+        return f" in the case {functional.team.names[limit.case]}"
+    return ""
 
 
 def _in_conflict(iterate: MeshIterate) -> list[str]:
@@ -85,7 +98,11 @@ def _in_conflict(iterate: MeshIterate) -> list[str]:
     if not forces.any():
         forces = np.array([[limit.worst(trial.values).bound == side for side in _SIDES] for limit in goals.limits])
     least = _INVOLVED * forces.sum()
-    keys = [name for limit, sides in zip(goals.limits, forces, strict=True) for name in _sides(limit, sides >= least)]
+    keys = [
+        name + _case_of(limit, trial.functional)
+        for limit, sides in zip(goals.limits, forces, strict=True)
+        for name in _sides(limit, sides >= least)
+    ]
     each = trial.functional.unknowns.each
     pressed = np.zeros((len(each), 2))
     for part in iterate.at.coordinates.parts:

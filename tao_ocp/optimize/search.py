@@ -57,6 +57,10 @@ class Search:
     """The width over which kinks are rounded off, as a share of their ranges. None until it has been chosen."""
     optima: list[dict[str, Any]] = field(default_factory=list)
     """Those that several starts have found, as the summary has them."""
+    corners: list[dict[str, Any]] = field(default_factory=list)
+    """The points of the tolerances that have become cases: each has the `case` that it varies, and its `parameters`."""
+    nominal: float | None = None
+    """The least objective without the tolerances, once it is known."""
 
     def copy(self) -> "Search":
         """Of where it stands. The history is shared."""

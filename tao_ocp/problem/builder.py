@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from tao_ocp.errors import InputError, input_error
+from tao_ocp.problem.cases import has_cases, with_cases
 from tao_ocp.problem.data.source import OpenResult
 from tao_ocp.problem.document import copied
 from tao_ocp.problem.faults import FaultLog
@@ -39,6 +40,7 @@ from tao_ocp.problem.sections.sensors import declare_sensors, read_sensors
 from tao_ocp.problem.sections.solver import read_solver
 from tao_ocp.problem.sections.states import FurtherStates
 from tao_ocp.problem.sections.time import read_time, split
+from tao_ocp.problem.sections.tolerances import read_tolerances, take_from_fits
 from tao_ocp.problem.sections.units import read_units
 from tao_ocp.problem.sections.unknowns import declare_unknowns, read_unknown
 from tao_ocp.problem.settings import Settings, apply_settings
@@ -66,8 +68,14 @@ def build_problem(
     log = FaultLog()
     own = copied(document)
     apply_settings(own, settings, log)
-    problem = _interpret(own, Path(os.path.realpath(directory)), copied(name), open_result, level, log)
-    if log.faults:
+    place = Path(os.path.realpath(directory))
+
+    def interpret(one: dict[str, Any], own_log: FaultLog) -> Problem:
+        take_from_fits(one, place, own_log)
+        return _interpret(one, place, copied(name), open_result, level, own_log)
+
+    problem = with_cases(own, interpret, log) if has_cases(own) else interpret(own, log)
+    if log.faults or problem is None:
         raise InputError(log.faults)
     return replace(problem, warnings=tuple(log.warnings))
 
@@ -137,6 +145,7 @@ def _interpret(
         heaters=tuple(read_heater(scope, f"heater[{i}]", table, end) for i, table in heaters),
         states=further.read(),
         enclosures=read_enclosures(scope, file),
+        tolerances=read_tolerances(scope, file.tolerances, document),
         accuracy=read_accuracy(scope, file.accuracy, has_cost=has_cost) if file.accuracy else None,
     )
     problem = replace(

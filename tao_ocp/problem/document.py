@@ -1,6 +1,7 @@
 """The document: a problem as nested dicts and lists, before anything in it is interpreted."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
+
+_PATH_KEY = re.compile(r"(mesh|(data|curves|sensors|tolerances)\.[^.]+(\.measured)?)\.(file|result)")
 
 
 def dotted(place: Sequence[str | int]) -> str:
@@ -48,11 +51,22 @@ def with_absolute_paths(document: Mapping[str, Any], directory: Path) -> dict[st
     for table in tables_with_paths(result):
         for key in table.keys() & {"file", "result"}:
             table[key] = str(absolute(table[key], directory))
+    for table in (*result.get("cases", {}).values(), {"tolerances": result.get("tolerances", {})}):
+        _make_absolute(table, "", directory)
     return result
+
+
+def _make_absolute(table: dict[str, Any], above: str, directory: Path) -> None:
+    """The paths among a case's keys, which may be dotted."""
+    for name, value in table.items():
+        if isinstance(value, dict):
+            _make_absolute(value, f"{above}{name}.", directory)
+        elif isinstance(value, str) and _PATH_KEY.fullmatch(above + name):
+            table[name] = str(absolute(value, directory))
 
 
 def tables_with_paths(document: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Those that may name a file or a result."""
     named = [table for name in ("data", "curves", "sensors") for table in document.get(name, {}).values()]
     measured = [table.get("measured") for table in document.get("sensors", {}).values()]
-    return [table for table in (document["mesh"], *named, *measured) if isinstance(table, dict)]
+    return [table for table in (document.get("mesh"), *named, *measured) if isinstance(table, dict)]

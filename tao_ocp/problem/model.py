@@ -30,6 +30,7 @@ Method = Literal["auto", "sqp", "newton", "interior-point", "blmvm", "bqnls", "b
 Coarse = Literal["auto", "on", "off"]
 Varies = Literal["time", "space", "both"]
 When = Literal["always", "end", "total", "peak"]
+Over = Literal["mean", "worst"]
 Reading = Literal["at", "mean", "integral", "max", "min", "range", "heat_flow"]
 EXTREMES = ("max", "min", "range")
 
@@ -221,6 +222,8 @@ class Unknown:
     """The fixed value of the first knot."""
     hidden: bool = False
     """Whether it is a helper, which no result shows."""
+    per_case: bool = False
+    """Whether each case has its own values."""
 
     @property
     def stepwise(self) -> bool:
@@ -274,6 +277,8 @@ class Cost:
     """If it is given, the cost is that target's, whose weight and values are each averaged over a step first."""
     during: Expr = ONE
     """A formula of t that is 1 on the steps that count and at their ends, and else 0."""
+    over: Over = "mean"
+    """How it counts among several cases."""
 
 
 @dataclass(frozen=True)
@@ -319,6 +324,25 @@ class Solver:
     starts: int = 1
 
 
+@dataclass(frozen=True)
+class Tolerance:
+    """The interval of a parameter, and its own value in that."""
+
+    name: str
+    value: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """One variant of a problem. Its own `problem` has no cases."""
+
+    name: str
+    weight: float
+    problem: Problem
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An optimal control problem. `time` is None if it is steady. `control` and `corridor` are None once translated."""
@@ -357,6 +381,9 @@ class Problem:
     shorthand: Shorthand | None = None
     units: dict[str, Any] = field(default_factory=dict, repr=False)
     """The labels, as the summary has them."""
+    tolerances: tuple[Tolerance, ...] = ()
+    cases: tuple[Case, ...] = ()
+    """If there are any, they are what is run. All else but the title and the document is then that of the first."""
 
     @property
     def has_objective(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
 from tao_ocp.problem.mesh_spec import Element, LengthUnit, Symmetry
-from tao_ocp.problem.model import Coarse, Method, Scheme, Space, Varies
+from tao_ocp.problem.model import Coarse, Method, Over, Scheme, Space, Varies
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:
@@ -35,6 +35,8 @@ Sides = Annotated[Any, WithJsonSchema(_list_of({"type": ["string", "integer", "a
 Curve = Annotated[Any, WithJsonSchema({"anyOf": [_list_of(_list_of(_FORMULA)), {"type": "object"}]})]
 Readings = Annotated[Any, WithJsonSchema({"type": ["number", "string", "object"]})]
 Names = Annotated[Any, _one_or_list({"type": "string"})]
+Keys = Annotated[Any, WithJsonSchema({"type": "object"})]
+Interval = Annotated[Any, WithJsonSchema({"anyOf": [_list_of(_NUMBER), {"type": "object"}]})]
 Option = Annotated[Any, WithJsonSchema({"type": ["string", "number", "boolean"]})]
 
 
@@ -209,6 +211,7 @@ class UnknownTable(Table):
     lower: Formula = _key("The lower bound", "-inf")
     upper: Formula = _key("The upper bound", "inf")
     initial: FormulaOrList = _key("The first guess, which simulate applies; with knots, it may be a list", 0)
+    per_case: bool = _key("Whether each case has its own; by default all share it", False)
     unit: str | None = _key("A label for its values")
 
 
@@ -221,6 +224,7 @@ class CostTable(Table):
     during: Names = _key("The phases to which when refers; by default all")
     unit: str | None = _key("A label for its value")
     weight: Number = _key('A factor, or "auto" for the one that leaves the misfit at the level of the noise', 1)
+    over: Over = _key("Whether the weighted mean of the cases counts, or the worst", "mean")
 
 
 class ConstraintTable(Table):
@@ -236,6 +240,7 @@ class ConstraintTable(Table):
     lower: Formula = _key("The lower bound", "-inf")
     upper: Formula = _key("The upper bound", "inf")
     tolerance: Number = _key("The largest violation accepted; by default 1e-4 of the formula's range")
+    cases: Names = _key("The cases in which it holds; by default all")
 
 
 class ActuatorTable(Table):
@@ -331,6 +336,8 @@ class ProblemFile(Table):
     unknowns: dict[str, UnknownTable] = _key("What may be chosen, by names that can stand in any formula", {})
     cost: list[CostTable] = _key("What is minimised: the sum of these", [])
     constraint: list[ConstraintTable] = _key("What must hold", [])
+    cases: dict[str, Keys] = _key("Variants that are solved together: each has keys that replace the file's own", {})
+    tolerances: dict[str, Interval] = _key("Intervals of parameters, throughout which the constraints must hold", {})
     control: ControlTable | None = _key("A source or a flux that may be chosen")
     objective: ObjectiveTable | None = _key("Targets for the state, and the price of the control")
     state_bounds: StateBoundsTable | None = _key("Pointwise bounds on the state")

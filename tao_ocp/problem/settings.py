@@ -32,18 +32,42 @@ def parse_value(text: str) -> Any:
     return parsed["value"] if is_plain else text.strip()
 
 
-def apply_settings(document: dict[str, Any], settings: Settings, log: FaultLog) -> None:
-    """Change `document` in place. The value None removes a key."""
+def apply_settings(document: dict[str, Any], settings: Settings, log: FaultLog, prefix: str = "--set ") -> None:
+    """Change `document` in place. The value None removes a key. A fault has the `prefix` before its key."""
     known = list(_parameters(document))
     for key, value in _pairs(settings, log):
-        with log.catching(f"--set {key}"):
+        with log.catching(f"{prefix}{key}"):
             steps = _steps(key)
             _assign(document, steps, copied(value, tuple(steps)))
     # A misspelt parameter would otherwise be added, and change nothing.
     for name in _parameters(document):
-        if name not in known and not _mentions(document, re.compile(rf"\b{re.escape(name)}\b")):
+        if name not in known and not is_mentioned(name, document):
             cause = "the problem has no such parameter, and no formula uses it"
-            log.fault(f"--set parameters.{name}", cause, suggest(name, known, "parameters"))
+            log.fault(f"{prefix}parameters.{name}", cause, suggest(name, known, "parameters"))
+
+
+def keys_of_case(table: Mapping[str, Any], common: Any, above: str = "") -> Iterator[tuple[str, Any]]:
+    """A case's table as dotted keys. A table in it changes the entries of the `common` one, if there is one."""
+    for name, value in table.items():
+        # At the top, a name with dots is a dotted key, as a dict in Python would have it.
+        key = above + (name if not above or re.fullmatch(r"[^.\[\]\"']+", name) else f'"{name}"')
+        known = _entry(common, name)
+        is_open = isinstance(known, dict | list) or (known is None and not above)
+        if isinstance(value, dict) and is_open and "." not in name:
+            yield from keys_of_case(value, known, f"{key}.")
+        else:
+            yield key, value
+
+
+def _entry(holder: Any, name: str) -> Any:
+    if isinstance(holder, list):
+        return dict(zip(map(str, range(len(holder))), holder, strict=True)).get(name)
+    return holder.get(name) if isinstance(holder, dict) else None
+
+
+def is_mentioned(name: str, document: Mapping[str, Any]) -> bool:
+    """Whether any text in the document has this word."""
+    return _mentions(document, re.compile(rf"\b{re.escape(name)}\b"))
 
 
 def _parameters(document: dict[str, Any]) -> dict[str, Any]:

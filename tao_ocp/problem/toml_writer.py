@@ -17,7 +17,7 @@ def _lines(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
     sections = {
         key: value
         for key, value in table.items()
-        if (isinstance(value, dict) and not prefix) or (key in _LISTS_OF_TABLES and _is_list(value))
+        if (isinstance(value, dict) and prefix in ("", "cases.")) or (key in _LISTS_OF_TABLES and _is_list(value))
     }
     yield from (f"{_key(key)} = {_value(value)}" for key, value in table.items() if key not in sections)
     for key, value in sections.items():

@@ -81,7 +81,7 @@ def tables(result: StoredResult) -> list[Table]:
     # A noise that was estimated from few readings is itself unsure, which Student's t allows for.
     width = float(stdtrit(fit["freedom"], 0.975)) if "freedom" in fit else _WIDTH
     for name, error in list(fit.get("standard_errors", {}).items())[:_MOST_ROWS]:
-        value = result.summary["unknowns"][name]
+        value = fit.get("estimates", result.summary["unknowns"])[name]
         others = {other: size for other, size in fit["correlation"][name].items() if other != name and size is not None}
         partner = max(others, key=lambda other: abs(others[other]), default=None)
         interval = (

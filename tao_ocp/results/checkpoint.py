@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from tao_ocp.errors import input_error
+from tao_ocp.objective.joint.functional import JointFunctional
 from tao_ocp.objective.limits import Limit
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.search import Iteration, PathStage, Search
@@ -61,7 +62,9 @@ def _addresses(limit: Limit, functional: Functional) -> Array:
 
 def write_search(path: Path, search: Search, functional: Functional, fingerprint: dict[str, str]) -> None:
     comm = functional.comm
-    tables = tables_of(functional, search.point, search.multipliers)
+    # Several cases resume from their values alone, from which the first subproblem finds the multipliers again.
+    multipliers = None if isinstance(functional, JointFunctional) else search.multipliers
+    tables = tables_of(functional, search.point, multipliers)
     own = sum(_checksum(values) for table in tables for values in (table.locations, *table.rows))
     record = {
         "fingerprint": fingerprint,
@@ -77,6 +80,8 @@ def write_search(path: Path, search: Search, functional: Functional, fingerprint
         "on_path": search.on_path,
         "smoothing": search.smoothing,
         "optima": search.optima,
+        "corners": search.corners,
+        "nominal": search.nominal,
         "first_terms": search.first_terms,
         "stages": [asdict(stage) for stage in search.stages],
         "history": [asdict(iteration) for iteration in search.history],
@@ -157,6 +162,8 @@ def search_of(record: dict[str, Any], point: Array) -> Search:
         on_path=record.get("on_path") and tuple(record["on_path"]),
         smoothing=record.get("smoothing", 0.0),
         optima=record.get("optima", []),
+        corners=record.get("corners", []),
+        nominal=record.get("nominal"),
     )
 
 
@@ -175,7 +182,9 @@ def read_search(path: Path, record: dict[str, Any], functional: Functional, *, w
 
 def read_tables(path: Path, functional: Functional, tables: list[Table]) -> None:
     """Collective. Fill their rows in."""
-    tolerance = min(1e-9 * float(np.ptp(functional.where.mesh.bounds, axis=0).max()), 0.1)
+    # The joint unknowns of several cases have no mesh, and lie at the origin like numbers.
+    is_joint = isinstance(functional, JointFunctional)
+    tolerance = 0.1 if is_joint else min(1e-9 * float(np.ptp(functional.where.mesh.bounds, axis=0).max()), 0.1)
 
     def read() -> None:
         for table in tables:

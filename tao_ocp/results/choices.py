@@ -144,7 +144,7 @@ class Chosen:
         counted = time_means(self._where, Formula(limit.stated.key, limit.stated.during)) > 0
         own = limit.of(values)[counted if limit.stated.when == "always" else slice(None)]
         record |= {"when": limit.stated.when, "range": self.ranges([own])[0].tolist()}
-        if limit.is_equality:
+        if limit.is_equality and sides:
             record |= {"equality": True, "active": True}
         if worst.amount:
             time = worst.time and float(self.clock(worst.time))

@@ -1,6 +1,8 @@
 """How well a model fits its readings, and how sure the unknowns are."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -16,8 +18,7 @@ from tao_ocp.problem.formulas.slots import number_of
 from tao_ocp.problem.hints import listed
 from tao_ocp.problem.model import ChosenCurve
 from tao_ocp.results.bindings import Record
-from tao_ocp.results.choices import Chosen
-from tao_ocp.results.responses import Responses, axes_to_follow, changes_along, modelled
+from tao_ocp.results.responses import Responses, axes_to_follow
 from tao_ocp.results.scatter import Scatter, sensor_records
 
 # An unknown takes part in a flat direction with this share; and two hardly differ beyond this correlation.
@@ -73,13 +74,43 @@ def _held(root: Array, places: list[int]) -> Array:
     return held
 
 
+class Observed(NamedTuple):
+    """What the model makes of the readings."""
+
+    values: list[Array]
+    """Its value for each, sensor by sensor."""
+    changes: Callable[[Array], Array]
+    """Collective. Of these over their noise, with a column for each column of the unknowns' directions."""
+
+
 class Fit:
     """How sure the unknowns of a converged fit are. Making one is collective."""
 
-    def __init__(self, problem: Problem, sensors: Sensors, chosen: Chosen, root: Array, flat: Array) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        trial: Trial,
+        observed: Observed,
+        bound_reached: Callable[[Discrete], str],
+        root: Array,
+        flat: Array,
+    ) -> None:
         """With a `root` of the covariance for the stated noise, and the `flat` directions."""
+        self._refer_to(problem, trial, flat)
+        places = [self._spans[unknown].start for unknown in self._numbers]
+        # A number whose bounds are equal was never free.
+        free = (u for u, place in zip(self._numbers, places, strict=True) if root[place].any())
+        self._on_bounds = {unknown: side for unknown in free if (side := bound_reached(unknown))}
+        root = _held(root, [self._spans[unknown].start for unknown in self._on_bounds])
+        axes = axes_to_follow(root, places)
+        directions = root @ axes
+        self.responses = Responses(observed.changes(directions), directions[places])
+        self.scatter = Scatter(problem, observed.values, self.responses.readings, root.shape[1])
+        self._root = self.scatter.widened(root, axes)
+
+    def _refer_to(self, problem: Problem, trial: Trial, flat: Array) -> None:
         self._problem = problem
-        self._trial = trial = chosen.trial
+        self._trial = trial
         self._unknowns = trial.functional.unknowns.each
         self._spans = _spans(self._unknowns)
         self._values = trial.functional.unknowns.count
@@ -88,20 +119,19 @@ class Fit:
         self._numbers = [
             unknown for unknown in self._unknowns if unknown.stated.slot[0] == "n" and not unknown.stated.hidden
         ]
-        places = [self._spans[unknown].start for unknown in self._numbers]
-        # A number whose bounds are equal was never free.
-        free = (u for u, place in zip(self._numbers, places, strict=True) if root[place].any())
-        self._on_bounds = {unknown: side for unknown in free if (side := chosen.bound_reached(unknown))}
-        root = _held(root, [self._spans[unknown].start for unknown in self._on_bounds])
-        axes = axes_to_follow(root, places)
-        directions = root @ axes
-        self.responses = Responses(changes_along(problem, sensors, trial, directions), directions[places])
-        self.scatter = Scatter(problem, modelled(problem, sensors, trial), self.responses.readings, root.shape[1])
-        self._root = self.scatter.widened(root, axes)
+
+    def of_case(self, problem: Problem, trial: Trial, order: Any) -> "Fit":
+        """A joint fit in the names of one case, whose values have this `order` among the joint ones."""
+        own = copy.copy(self)
+        own._refer_to(problem, trial, self._flat[order])
+        own._root = self._root[order]
+        sides = {self._spans[unknown].start: side for unknown, side in self._on_bounds.items()}
+        own._on_bounds = {u: sides[place] for u in own._numbers if (place := order[own._spans[u].start]) in sides}
+        return own
 
     def summary(self) -> Record:
-        """Beyond the `fit_record`."""
-        record = self.scatter.summary()
+        """Beyond the `fit_record` and the summary of the `scatter`."""
+        record: Record = {}
         if self._on_bounds:
             record["on_bounds"] = {unknown.stated.name: side for unknown, side in self._on_bounds.items()}
         errors, names = self._errors(np.eye(len(self._root))), [unknown.stated.name for unknown in self._numbers]

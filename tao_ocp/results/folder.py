@@ -30,8 +30,8 @@ class ResultFolder:
         self.path, self.staging = path, path / _WRITING
         self._lock: TextIO | None = None
 
-    def claim(self, *, with_recipe: bool = False) -> None:
-        """Unless the result is `with_recipe`, a file of the user's may have that name, and is left alone."""
+    def claim(self, *, with_recipe: bool = False, with_cases: bool = False) -> None:
+        """Unless the result is `with_recipe` or `with_cases`, the user's own files of those names are left alone."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / _LOCK).open("a")
@@ -44,7 +44,10 @@ class ResultFolder:
             raise input_error("output folder", cause, "wait for it, or choose another with -o FOLDER")
         _finish_commit(self.path)
         self.discard()
-        if names := _foreign_files(self.path) + [layout.RECIPE] * (with_recipe and _has_foreign_recipe(self.path)):
+        names = _foreign_files(self.path) + [layout.RECIPE] * (with_recipe and _has_foreign_recipe(self.path))
+        if with_cases and os.path.lexists(self.path / layout.CASES) and not _has_own_cases(self.path):
+            names.append(layout.CASES)
+        if names:
             self.release()
             cause = f"{self.path} has a file {names[0]} that is not from an earlier run, and a result would replace it"
             raise input_error("output folder", cause, "choose another with -o FOLDER, or move the file")
@@ -55,8 +58,13 @@ class ResultFolder:
         self.staging.mkdir()
         return self.staging
 
+    def begin_with_cases(self) -> Path:
+        (self.begin() / layout.CASES).mkdir()
+        (self.staging / layout.CASES / layout.CASES_MARK).touch()
+        return self.staging
+
     def commit(self) -> None:
-        for file in self.staging.iterdir():
+        for file in self.staging.rglob("*"):
             flush(file)
         flush(self.staging)
         self.staging.rename(self.path / _READY)
@@ -140,6 +148,10 @@ def _has_foreign_recipe(path: Path) -> bool:
         return os.path.lexists(path / layout.RECIPE)
 
 
+def _has_own_cases(path: Path) -> bool:
+    return (path / layout.CASES / layout.CASES_MARK).is_file()
+
+
 def _try_lock(file: TextIO) -> bool:
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -155,9 +167,12 @@ def _finish_commit(path: Path) -> None:
         for name in (*reversed(layout.RESULT_FILES), layout.CHECKPOINT):
             if name != layout.RECIPE or not _has_foreign_recipe(path):
                 (path / name).unlink(missing_ok=True)
+        if _has_own_cases(path):
+            # In one step, so that a kill cannot leave the folder without its mark.
+            (path / layout.CASES).rename(_never_used(ready / "replaced"))
         ready.rename(moving)
     if moving.exists():
-        for name in layout.RESULT_FILES:
+        for name in (layout.CASES, *layout.RESULT_FILES):
             with suppress(FileNotFoundError):
                 (moving / name).replace(path / name)
         shutil.rmtree(moving)

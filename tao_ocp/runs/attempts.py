@@ -31,7 +31,7 @@ def solved(model: Model, driver: Driver, search: Search, listener: Listener) -> 
     """Collective. Returns the verdict, and the trial without any smoothing at the driver's last choice."""
     smoothing = Smoothing(model, driver.functional, driver.name)
     verdict, trial = smoothing.solve(driver, search)
-    if verdict.failure is Stop.INFEASIBLE and not _has_linear_constraints(model):
+    if verdict.failure is Stop.INFEASIBLE and not has_linear_constraints(model):
         tried = model.problem.solver.starts
         if tried == 1:
             verdict, trial, tried = _from_other_guesses(model, smoothing, driver, search, listener)
@@ -43,7 +43,7 @@ def solved(model: Model, driver: Driver, search: Search, listener: Listener) -> 
         verdict, trial, is_better = _best_of_two(smoothing, driver, search, shorter, trial)
         if not is_better:
             break
-    return (_with_cause(model, verdict, trial) if verdict.is_unexplained else verdict), trial
+    return (with_cause(model, verdict, trial) if verdict.is_unexplained else verdict), trial
 
 
 def _from_other_guesses(
@@ -113,7 +113,7 @@ def _best_of_two(
     return *smoothing.solve(driver, search), False
 
 
-def _has_linear_constraints(model: Model) -> bool:
+def has_linear_constraints(model: Model) -> bool:
     """Whether the feasible choices are those of a linear programme, so that a local search finds one if it exists."""
     problem: Problem = model.exactly.problem
     sensors = read_sensors(replace(problem, costs=(), measurements=()))
@@ -126,11 +126,11 @@ def _has_linear_constraints(model: Model) -> bool:
     return is_plain and all(is_affine(formula.expr, moving_in(formula.expr)) for formula in formulas)
 
 
-def _with_cause(model: Model, verdict: Verdict, trial: Trial) -> Verdict:
+def with_cause(model: Model, verdict: Verdict, trial: Trial, other_guess: str = "solver.starts") -> Verdict:
     """Of a run that stalled. It blames a kink only if the problem has one."""
     lowest, highest = ranges_of(model.comm, [trial.levels])[0]
     kinks = list(dict.fromkeys(roughness_of(model.exactly.problem, lambda state: lowest <= state <= highest)))
-    cause = "The formulas have no kink, so look at their scales, or try solver.starts"
+    cause = f"The formulas have no kink, so look at their scales, or try {other_guess}"
     if kinks:
         cause = f"The likely cause is {listed(kinks[:_MOST_NAMED], 'or')}: smooth it, or state it as a constraint"
     return replace(verdict, reason=f"{verdict.reason}. {cause}")

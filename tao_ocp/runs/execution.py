@@ -3,72 +3,51 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, astuple, dataclass, field, fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from tao_ocp.checks.curves import warn_of_far_readings
-from tao_ocp.checks.maximum_principle import Binding, MaximumPrinciple
 from tao_ocp.checks.memory import require_indices
 from tao_ocp.errors import InputError, Interrupted, OutputError, StateError
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import idle_options
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.recorder import Recorder
-from tao_ocp.optimize.search import Iteration, Search
-from tao_ocp.parallel import Array, Comm, anywhere, on_root, settle, together, total
-from tao_ocp.pde.heat_balance import heat_balance
+from tao_ocp.optimize.search import Search
+from tao_ocp.parallel import Array, Comm, anywhere, on_root, together, total
 from tao_ocp.problem import Problem
 from tao_ocp.problem.model import Level
-from tao_ocp.results import checkpoint, layout, pictures, tables
-from tao_ocp.results.error_norms import error_norms
-from tao_ocp.results.field_writer import write_fields
+from tao_ocp.results import checkpoint, layout, tables
 from tao_ocp.results.folder import ResultFolder, in_plain_words
-from tao_ocp.results.recipe import recipe_of
 from tao_ocp.results.solution import Solution
 from tao_ocp.results.stored import StoredResult
-from tao_ocp.results.units import Units
 from tao_ocp.runs.accuracy.budget import affordable_replays, needed_replays
 from tao_ocp.runs.accuracy.estimate import Estimate, Replayer, positions_of
 from tao_ocp.runs.accuracy.finer import curved_geometry
 from tao_ocp.runs.accuracy.fitted import bias_warnings
 from tao_ocp.runs.accuracy.levels import Levels
+from tao_ocp.runs.cases.execution import run_cases
 from tao_ocp.runs.coarse_start import coarser_problem, search_from
 from tao_ocp.runs.cores import cores_of
-from tao_ocp.runs.interrupts import Interrupts
-from tao_ocp.runs.listener import Listener, StepsOnly, WithoutWarnings
+from tao_ocp.runs.listener import StepsOnly, WithoutWarnings
 from tao_ocp.runs.model import Model, petsc_scope
+from tao_ocp.runs.options import RunOptions
+from tao_ocp.runs.output import examine, write_result
 from tao_ocp.runs.phases import Phases
 from tao_ocp.runs.restart import Checkpoints, first_search, stored_search
 from tao_ocp.runs.starts import Starts
 from tao_ocp.runs.summary import resources, summarise
 from tao_ocp.runs.tasks import at_first_guess, optimisation, simulation
 
-
-@dataclass(frozen=True)
-class RunOptions:
-    folder: Path | None = None
-    resume: bool = False
-    allow_commands: bool = False
-    checkpoint_interval: float = 60.0
-    listener: Listener = field(default_factory=Listener)
-    interrupts: Interrupts = field(default_factory=Interrupts)
-    started: float | None = None
-    """When the program began, on the clock of `time.perf_counter`; its start-up then counts as set-up."""
-    resumes_itself: bool = False
-    """Whether the caller picks checkpoints up unasked, so that no message should advise --resume."""
-    start: Path | None = None
-    """The iterate of a problem with the same unknowns, to take as the first guess."""
-    estimates: bool = True
-    """Whether a solve into a folder says how far it can be trusted, also without [accuracy]."""
+__all__ = ["RunOptions", "run"]
 
 
 def run(problem: Problem, comm: Comm, options: RunOptions, *, optimise: bool) -> dict[str, Any]:
     """Collective. Returns the summary; a solve that does not converge is a result, not an exception."""
     with petsc_scope(problem, comm), _claimed(options, comm, problem) as folder:
+        if problem.cases:
+            return run_cases(problem, comm, options, folder, optimise=optimise)
         if problem.accuracy is None or folder is None:
             return _Run(problem, comm, options, folder).execute(optimise)
 
@@ -95,7 +74,8 @@ def _claimed(options: RunOptions, comm: Comm, problem: Problem) -> Iterator[Resu
         return
     folder = ResultFolder(path)
     has_phases = bool(problem.time and problem.time.phases[0].name)
-    on_root(comm, partial(folder.claim, with_recipe=has_phases or any(unknown.knots for unknown in problem.unknowns)))
+    has_recipe = has_phases or any(unknown.knots for unknown in problem.unknowns)
+    on_root(comm, partial(folder.claim, with_recipe=has_recipe, with_cases=bool(problem.cases)))
     try:
         yield folder
     except BrokenPipeError:
@@ -150,13 +130,7 @@ class _Run:
             listener.finished()
             self._save_before_output()
         with self._phase("output"):
-            if self._problem.exact is not None:
-                summary["errors"] = error_norms(solution, self._problem.exact)
-            readings = model.read_sensors(solution.state, solution.choice)
-            summary["heat_balance"] = _heat_balance(model, solution)
-            warn_of_far_readings(model.where, self._problem, solution.state)
-            _check_states(model, solution, summary)
-            settle(self._comm, model.findings)
+            readings = examine(model, solution, summary)
             self._tell_warnings(model)
             summary["warnings"] = [asdict(warning) for warning in model.findings.warnings]
             if self._folder is not None:
@@ -311,56 +285,7 @@ class _Run:
         return solution, summarise(model, "simulate", solution, verdict, terms) | more | {"optimality": None}
 
     def _write(self, staging: Path, solution: Solution, readings: Array, summary: dict[str, Any]) -> None:
-        curves, grid, times = pictures.curves(solution), solution.where.grid, solution.where.grid.times
-        self._curves = curves
-        if "sensors" in summary:
-            curves["sensors"] = readings
-        curves |= solution.chosen.readings(readings)
-        curves |= solution.responses.curves() if solution.responses else {}
-        write_fields(
-            staging / layout.FIELDS,
-            solution.where.mesh,
-            pictures.stored_times(solution),
-            pictures.fields(solution),
-            curves,
-        )
-        history: list[Iteration] = []
+        history = self._optimum[0].history if self._optimum else []
+        self._curves = write_result(staging, solution, readings, summary, history)
         if self._optimum is not None and self._checkpoints is not None:
-            history = self._optimum[0].history
             checkpoint.write_search(staging / layout.ITERATE, *self._optimum, self._checkpoints.fingerprint)
-
-        def write_text() -> None:
-            (staging / layout.PROBLEM).write_text(self._problem.to_toml(), encoding="utf-8")
-            if history:
-                tables.write_csv(staging / layout.HISTORY, [f.name for f in fields(Iteration)], map(astuple, history))
-            for kind in curves.keys() & {"actuators", "schedules"}:
-                own = grid.own_levels
-                rows = np.column_stack([times[own[:-1]], times[own[1:]], grid.means(curves[kind], own)]).tolist()
-                tables.write_csv(staging / layout.CONTROLS, ["start", "end", *summary[kind]], rows)
-            if recipe := recipe_of(summary, times, curves, Units(summary)):
-                tables.write_csv(staging / layout.RECIPE, *recipe.as_csv())
-            if "sensors" in curves:
-                rows = np.column_stack([pictures.stored_times(solution), readings]).tolist()
-                tables.write_csv(staging / layout.SENSORS, ["time", *summary["sensors"]], rows)
-
-        on_root(self._comm, write_text)
-
-
-def _check_states(model: Model, solution: Solution, summary: dict[str, Any]) -> None:
-    bindings = {}
-    for name, key, bounds in model.state_limits():
-        record = summary["constraints"][name]
-        for side, value in bounds.items():
-            if record.get(side, {}).get("price"):
-                bindings[side] = Binding(key, value, record["tolerance"])
-    MaximumPrinciple(model.sweeps, solution.state, solution.choice).warn(solution.where.grid.times, bindings)
-
-
-def _heat_balance(model: Model, solution: Solution) -> dict[str, Any]:
-    balance = heat_balance(model.equation, solution.state, solution.choice, solution.where.grid.sizes)
-    if model.problem.shorthand:
-        # There an actuator's name gets a prefix only if another source has the same.
-        given = balance["in"]
-        plain = {name: name.removeprefix("control.") for name in given}
-        balance["in"] = {name if plain[name] in given else plain[name]: amount for name, amount in given.items()}
-    return balance

@@ -137,6 +137,13 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     """Each key's value as text; a file counts by its content, so that a folder can be moved."""
     # In format 1, the default is called "newton". The method that ran is in the record.
     entries = {"solver.method": problem.solver.method.replace("auto", "newton")}
+    for case in problem.cases:
+        own = fingerprint(case.problem) | {"weight": str(case.weight)}
+        own |= {f"tolerances.{t.name}": f"[{t.lower}, {t.upper}]" for t in case.problem.tolerances}
+        entries |= {f"cases.{case.name}.{key}": value for key, value in own.items() if key != "solver.method"}
+    if problem.cases:
+        # The joint unknowns are in the order of the cases.
+        return entries | {"cases": ", ".join(case.name for case in problem.cases)}
     for key, value in _flatten(problem.document, ""):
         if key.startswith(_FREE_KEYS) and not (problem.shorthand is None and key.startswith("sensors.")):
             continue

@@ -25,11 +25,15 @@ class MeshSize:
 
     def rank_memory(self, problem: Problem, ranks: int) -> float:
         """Bytes that the largest rank needs. A control that PETSc cannot number is refused."""
-        steps = len(problem.time.points) - 1 if problem.time else 1
+        steps = steps_of(problem)
         memory.require_indices(self.nodes * steps * sum(u.stepwise and u.on == ("domain",) for u in problem.unknowns))
         share = memory.estimate(problem, self.dim, self.nodes, self.cells, ranks) / ranks
         share += memory.coarse_allowance(problem, self.nodes, ranks)
         return max(share, memory.BYTES_A_RANK + GMSH_BYTES_PER_CELL * self.cells_on_root)
+
+
+def steps_of(problem: Problem) -> int:
+    return len(problem.time.points) - 1 if problem.time else 1
 
 
 def mesh_size(spec: MeshSpec, *, allow_commands: bool = False) -> MeshSize:

@@ -1,6 +1,7 @@
 """What a run computes: the state for a given choice, or the optimum."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,15 @@ from tao_ocp.checks.ramps import warn_of_passing_ramps
 from tao_ocp.errors import InputError, StateError
 from tao_ocp.fem.unknowns import Choice, Segments
 from tao_ocp.objective.coordinates import Part, Rows
+from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.driver import Driver
 from tao_ocp.optimize.search import Search, Verdict
 from tao_ocp.parallel import Array
 from tao_ocp.pde.adjoint_levels import adjoint_levels
 from tao_ocp.results.choices import Chosen
-from tao_ocp.results.fit import Fit, curve_points, fit_record
+from tao_ocp.results.fit import Fit, Observed, curve_points, fit_record
+from tao_ocp.results.responses import changes_along, modelled
 from tao_ocp.results.solution import Solution
 from tao_ocp.runs.attempts import solved
 from tao_ocp.runs.calming import calm
@@ -43,7 +46,7 @@ def simulation(model: Model, values: Segments | None = None, weight: float = 1.0
     except StateError as error:
         raise error if model.problem.shorthand else at_first_guess(model, error) from None
     chosen = Chosen(trial, choice, np.zeros(functional.goals.rows), trial.tolerances(), None)
-    return Answer(_solution(model, chosen), Verdict(True, "simulated", 0.0), trial.terms, _curves_and_fit(model, trial))
+    return Answer(_solution(model, chosen), Verdict(True, "simulated", 0.0), trial.terms, curves_and_fit(model, trial))
 
 
 def optimisation(model: Model, driver: Driver, search: Search, listener: Listener) -> Answer:
@@ -63,25 +66,20 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
         smooth = solved.size * solved.measures * iterate.at.site_gradient(solved, own)
         return smooth + solved.l1_slopes(own) - part.l1_slopes(own)  # type: ignore[no-any-return]
 
-    chosen = _stated(model, optimum, iterate.values, multipliers, tolerances, slopes if verdict.converged else None)
-    adjoint = adjoint_levels(
-        driver.functional.equation,
-        iterate.at.trial.levels,
-        lagrangian.adjoint,
-        lagrangian.jumps,
-        iterate.at.trial.choice,
+    chosen = stated_choice(
+        model, optimum, iterate.values, multipliers, tolerances, slopes if verdict.converged else None
     )
-    adjoint /= np.append(chosen.stretches, chosen.stretches[-1])[: len(adjoint), None]
+    stretches = chosen.stretches
     calmer = calm(model, optimum, iterate.values, listener) if verdict.converged else None
     if calmer is not None:
         priced = chosen
-        chosen = _stated(model, calmer.trial, calmer.values, multipliers, calmer.tolerances, None)
+        chosen = stated_choice(model, calmer.trial, calmer.values, multipliers, calmer.tolerances, None)
         chosen.take_prices(priced)
     trial = chosen.trial
-    more = _curves_and_fit(model, trial)
+    more = curves_and_fit(model, trial)
     fit = _judged_fit(model, driver, chosen) if model.problem.measurements and verdict.converged else None
     if fit is not None:
-        more["fit"] |= fit.summary()
+        more["fit"] |= fit.scatter.summary() | fit.summary()
     if calmer is not None:
         more["calm"] = calmer.record
     if search.optima:
@@ -89,12 +87,21 @@ def optimisation(model: Model, driver: Driver, search: Search, listener: Listene
     more["coarse_level"] = driver.reduced_model
     if (shorthand := model.problem.shorthand) and shorthand.corridor:
         more["penalty"] = search.weight or shorthand.corridor.penalty or 0.0
-    solution = replace(_solution(model, chosen), adjoint=adjoint, stages=lagrangian.adjoint)
-    solution = replace(solution, responses=fit.responses if fit else None)
+    solution = replace(solution_at(model, chosen, lagrangian, stretches), responses=fit.responses if fit else None)
     return Answer(solution, verdict, trial.terms, more)
 
 
-def _stated(
+def solution_at(model: Model, chosen: Chosen, lagrangian: Lagrangian, stretches: Array | None = None) -> Solution:
+    """With the adjoint of an optimum. If that is not the `chosen` one, its steps have their own `stretches`."""
+    trial = lagrangian.trial
+    stretches = chosen.stretches if stretches is None else stretches
+    equation = trial.functional.equation
+    adjoint = adjoint_levels(equation, trial.levels, lagrangian.adjoint, lagrangian.jumps, trial.choice)
+    adjoint /= np.append(stretches, stretches[-1])[: len(adjoint), None]
+    return replace(_solution(model, chosen), adjoint=adjoint, stages=lagrangian.adjoint)
+
+
+def stated_choice(
     model: Model, trial: Trial, values: Rows, multipliers: Array, tolerances: Array, slopes: Rows | None
 ) -> Chosen:
     """The solver's choice in the terms of the problem as it was stated."""
@@ -120,7 +127,7 @@ def at_first_guess(model: Model, error: StateError) -> StateError:
     return StateError(f"with the first guess of {guess}, {error}")
 
 
-def _curves_and_fit(model: Model, trial: Trial) -> dict[str, Any]:
+def curves_and_fit(model: Model, trial: Trial) -> dict[str, Any]:
     more = {"curves": curve_points(model.problem, trial)} if model.problem.curves else {}
     return more | ({"fit": fit_record(model.problem, trial)} if model.problem.measurements else {})
 
@@ -130,7 +137,9 @@ def _judged_fit(model: Model, driver: Driver, chosen: Chosen) -> Fit | None:
     if (linear := driver.linear_fit()) is None:
         model.findings.warn("fit", "the unknowns are too many for standard errors", "use knots, or a coarser field")
         return None
-    fit = Fit(model.problem, model.sensors, chosen, *linear.uncertainty())
+    known = model.problem, model.sensors, chosen.trial
+    observed = Observed(modelled(*known), partial(changes_along, *known))
+    fit = Fit(model.problem, chosen.trial, observed, chosen.bound_reached, *linear.uncertainty())
     for warning in fit.doubts_of_unknowns():
         model.findings.warn(warning.key, warning.cause, warning.hint)
     # A sensor may have several of these, and `warn` keeps only one for a key.

@@ -7,24 +7,21 @@ zero step marks the true optimum, however poor the basis is.
 import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tao_ocp.events import logged
+from tao_ocp.objective.joint.functional import traits_of
 from tao_ocp.objective.lagrangian import Lagrangian
-from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Trial
 from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.linearisation import linearisation_at
 from tao_ocp.optimize.sqp.programme import Point, Region
 from tao_ocp.optimize.sqp.quadratic import Quadratic
 from tao_ocp.optimize.sqp.quadratic_step import FORCING, QuadraticModel
 from tao_ocp.optimize.sqp.watch import Watch
 from tao_ocp.parallel import Array
-from tao_ocp.reduced.basis import Basis
-from tao_ocp.reduced.model import Curvature, SmallModel
-from tao_ocp.reduced.responses import response_basis
 from tao_ocp.reduced.variables import Gathering
 
 # The first price of a violation, beside what the objective can gain; and the factor by which it may rise.
@@ -37,9 +34,6 @@ _LOOKS = (1e-1, 1e-3, 1e-6)
 # functions a node.
 _ROUGH_FORCING = 1e-2
 _DEARER_THAN_A_SWEEP = 1e3
-# Beyond so many space-time nodes, the nonlinear terms are at first projected on so many spans of time.
-_EVERY_STEP = 200_000
-_FIRST_SPANS = 8
 # So many entries of the constraints' Jacobian are formed, to see how far the unknowns can move each.
 _SAMPLED_ENTRIES = 1e6
 # A violation that no unknown can move here counts as this share of a reach, so that it does not hide the others.
@@ -88,42 +82,30 @@ class _MoreRows(Exception):
 class Subproblem:
     """Its vectors are gathered from all ranks, and all is collective."""
 
-    def __init__(self, trial: Trial, scales: Scales, basis: Basis | None) -> None:
+    def __init__(self, trial: Trial, scales: Scales, basis: Any) -> None:
+        """It goes on with the `basis` of an earlier one's model, if that is given."""
         self._functional = functional = trial.functional
         self._goals = functional.goals
         self._comm = functional.comm
         self._scales = scales
-        self.basis = basis or response_basis(trial, scales.probes(trial.vector))
-        self._model: SmallModel | None = None
+        self.model = linearisation_at(trial, scales.probes(trial.vector), basis)
         self._gathering = gathering = Gathering(functional.coordinates, functional.unknowns.each)
         self._lower = gathering.gathered(functional.unknowns.lower)
         self._upper = gathering.gathered(functional.unknowns.upper)
-        least = functional.coordinates.vector(lambda part: part.is_priced * part.lowest_mass)
-        self._least_curvatures = gathering.gathered(least * functional.coordinates.weights())
-        self._watch = Watch(functional, min(functional.unknowns.count, 2 * self.basis.size + 60))
+        self._least_curvatures = gathering.gathered(self.model.least_curvatures)
+        self._watch = Watch(functional, self.model.row_width)
         self._path: list[Any] = []
         self._infeasible = False
-        where = functional.where
-        nonlinear = functional.equation.nonlinear
-        is_dear = nonlinear and not nonlinear.varies and where.nodes.total * where.grid.steps > _EVERY_STEP
-        self.spans = _FIRST_SPANS if is_dear else where.grid.steps
-        """Of time, on each of which the nonlinear terms are projected once."""
         self.iterations = 0
         self.reaches = np.zeros(len(self._goals.limits))
         """How far a step of one scale can move each constraint."""
         self.is_excused = np.zeros(len(self._goals.limits), dtype=bool)
         """Flags for the constraints that no choice keeps exactly, and whose allowance is more than rounding."""
 
-    def learn(self, before: Trial, after: Trial) -> None:
-        """Let the basis take in what it missed of the state's change."""
-        if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
-            noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
-            self.basis.learn(after.levels[1:] - before.levels[1:], known=noise * min(len(after.levels), 100))
-
     def linearise(self, lagrangian: Lagrangian, *, curved: bool) -> None:
         """Unless `curved`, only the costs give curvature, as in Gauss and Newton's method."""
         self._trial = trial = lagrangian.trial
-        self._renew_model(lagrangian, curved=curved)
+        self._hessian = self.model.renew(lagrangian, curved=curved)
         self._watch.flags |= lagrangian.multipliers != 0
         self._watch.add_worst(trial.values)
         self._fetch_rows()
@@ -145,9 +127,10 @@ class Subproblem:
         size = max(trial.size + trial.fixed_penalty, 1e-6 * np.abs(self._gradient) @ sizes) or 1e-9 * bend or 1.0
         self.size: float = self._comm.bcast(size)
         """Of the objective."""
-        is_dear = self.basis.size**3 > _DEARER_THAN_A_SWEEP * self._functional.where.nodes.total
+        traits = traits_of(self._functional)
+        is_dear = self.model.size**3 > _DEARER_THAN_A_SWEEP * traits.nodes
         forcing = _ROUGH_FORCING if is_dear and self._functional.is_regular else FORCING
-        is_faithful = not self._functional.equation.nonlinear
+        is_faithful = not traits.is_nonlinear
         terms = self._gradient, self._hessian, sizes, self._least_curvatures
         self._quadratic = QuadraticModel(self._comm, *terms, self.size, bend, forcing, is_faithful, self._path)
         self.reach: float = self._comm.bcast(self._quadratic.reach(1.0))
@@ -174,37 +157,18 @@ class Subproblem:
         multipliers = np.zeros(len(values))
         multipliers[self._watch.flags] = forces[self._watch.own()]
         slopes = self._gradient + self._hessian.product(found.values) + self._rows.pull(forces)
-        changes, levels = self._predicted(found.values)
+        changes, levels = self.model.predicted(found.values)
         length = float(np.abs(found.values / self._sizes).max())
         value = found.value - self._trial.fixed_penalty
         relief = region.violation - found.excess
         change, slopes = map(self._gathering.scattered, (found.values, slopes))
         return Step(change, length, multipliers, found.excess, relief, value, found.gap, slopes, changes, levels)
 
-    def _renew_model(self, lagrangian: Lagrangian, *, curved: bool) -> None:
-        functional = self._functional
-        trial = lagrangian.trial
-        is_new = self._model is None or self._model.size != self.basis.size
-        if functional.where.grid.steady and functional.acting_pointwise and self._model is not None:
-            # The exact responses are as cheap as any basis, but hold for one choice only.
-            self.basis = response_basis(trial, [])
-            is_new = True
-        if is_new:
-            self._model = None
-            self._model = SmallModel(functional, self.basis.rows)
-        elif not (functional.equation.nonlinear or functional.pointwise or functional.goals.is_pointwise):
-            return
-        assert self._model is not None
-        pointwise = lagrangian.curvature if curved else partial(trial.direct_curvature, trial.weights)
-        curvature = Curvature(pointwise, lagrangian.adjoint if curved else None, prices=True)
-        self._hessian = self._model.linearise(trial, curvature, self.spans)
-
     def _fetch_rows(self) -> None:
         """Gather the derivatives of the watched rows, stage by stage."""
-        assert self._model is not None
         watch = self._watch
         numbers = np.cumsum(watch.flags) - 1 + watch.own().start
-        own = [(numbers[rows], matrix) for rows, matrix in self._model.rows(watch.flags)]
+        own = [(numbers[rows], matrix) for rows, matrix in self.model.rows(watch.flags)]
         by_stage = zip(*self._comm.allgather(own), strict=True)
         self._parts = [(np.concatenate([n for n, _ in ranks]), np.vstack([m for _, m in ranks])) for ranks in by_stage]
         self._owners = watch.gathered(self._goals.spread(np.arange(len(self.reaches))))
@@ -321,16 +285,5 @@ class Subproblem:
         self._looks = [look for look in self._looks if look < gap]
         early = 0.1 * math.sqrt(gap * self.size / self.reach)
         allowed = 2 * self._allowances + (point.excess + early) * self.reaches
-        if self._watch.add_passed(self._values + self._predicted(point.values)[0], allowed, self._rounds):
+        if self._watch.add_passed(self._values + self.model.predicted(point.values)[0], allowed, self._rounds):
             raise _MoreRows
-
-    def _predicted(self, step: Array) -> tuple[Array, Array | None]:
-        """The change of all this rank's rows, and of the state if it is needed."""
-        assert self._model is not None
-        functional = self._functional
-        guides = functional.sweeps.forward.iterates and not functional.where.grid.steady
-        if not (guides or self._goals.limits):
-            return np.zeros(0), None
-        inner = self._model.levels(self._hessian.points(step))
-        tangent = Tangent(self._trial, self._gathering.scattered(step), 0.0, inner)
-        return tangent.changes(), tangent.levels if guides else None

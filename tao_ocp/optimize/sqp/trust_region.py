@@ -16,7 +16,7 @@ import numpy as np
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.evaluation import MeshEvaluation
-from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.joint.functional import lagrangian_at, traits_of
 from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.method import GAP, MeshIterate, Monitor, Outcome, Progress, Stop, accepted_gap
 from tao_ocp.optimize.scales import Scales
@@ -67,14 +67,14 @@ def first_evaluation(functional: Functional, values: Rows, multipliers: Array | 
     state, adjoint = _accuracies(functional, 1.0)
     trial = functional.at_lowered(functional.coordinates.lowered(values), None, state)
     multipliers = np.zeros(functional.goals.rows) if multipliers is None else multipliers
-    return MeshEvaluation.of(Lagrangian(trial, trial.with_fixed_penalties(multipliers), adjoint), 0.0)
+    return MeshEvaluation.of(lagrangian_at(trial, trial.with_fixed_penalties(multipliers), adjoint), 0.0)
 
 
 def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
     """Of the state and of the adjoint after a step that promised this gap, and so leaves about its square."""
-    where = functional.where
-    is_long = functional.equation.quasilinear and where.nodes.total * where.grid.steps >= _ROUGH_FROM
-    if where.nodes.total < _ROUGH_FROM and not is_long:
+    traits = traits_of(functional)
+    is_long = traits.is_quasilinear and traits.nodes * traits.steps >= _ROUGH_FROM
+    if traits.nodes < _ROUGH_FROM and not is_long:
         return EXACT, 1e-10
     return min(max(1e-5 * gap**2, EXACT), 1e-6), min(max(1e-3 * gap, 1e-6), 1e-3)
 
@@ -94,7 +94,8 @@ class TrustRegion:
         self._own_tolerance = own_tolerance
         self._lagrangian = at.lagrangian
         self._multipliers = at.multipliers
-        self.subproblem: Subproblem = Subproblem(at.trial, scales, earlier.subproblem.basis if earlier else None)
+        basis = earlier.subproblem.model.basis if earlier else None
+        self.subproblem: Subproblem = Subproblem(at.trial, scales, basis)
         is_held = all(np.isfinite(scales.ranges) | [price.curvature > 0 for price in self._goals.prices.values()])
         # Where the model is nearly the problem, and has a minimum, it needs no region until a step fails.
         is_faithful = not functional.acting_pointwise and self._goals.is_quadratic
@@ -103,7 +104,7 @@ class TrustRegion:
             self._radius = min(4 * earlier._radius, _FIRST_RADIUS)
         self._merit = Merit(functional, self.subproblem)
         # Dear sweeps do not go on beyond the gap that is asked for.
-        self._is_dear = functional.where.nodes.total >= _ROUGH_FROM and functional.sweeps.forward.iterates
+        self._is_dear = traits_of(functional).nodes >= _ROUGH_FROM and functional.sweeps.forward.iterates
         self._finest = _FINE_ENOUGH if self._is_dear and not own_tolerance else EXACT
         """The accuracy of the last sweeps of the state."""
         self._trusted = True
@@ -158,7 +159,7 @@ class TrustRegion:
             if stop:
                 return Outcome(optimality, stop, gap)
             if length and gap > _GOOD_GAIN * before:
-                self.subproblem.spans = min(2 * self.subproblem.spans, len(self._trial.levels))
+                self.subproblem.model.double_spans()
             if not (length := self._move(step)):
                 if settled and precise:
                     return Outcome(optimality, gap=gap)
@@ -225,7 +226,7 @@ class TrustRegion:
         if anywhere(self._comm, not fits):
             near = lagrangian.adjoint if self._functional.sweeps.forward.iterates else None
             accuracy = _accuracies(self._functional, self._gap)[1]
-            lagrangian = self._lagrangian = Lagrangian(trial, multipliers, accuracy, near)
+            lagrangian = self._lagrangian = lagrangian_at(trial, multipliers, accuracy, near)
         # A misfit that can mostly be removed is best met without the curvature that its residuals give.
         goals = self._goals
         is_misfit = (goals.misfit and not goals.limits) or (goals.quadratics and math.isinf(self._radius))
@@ -356,5 +357,5 @@ class TrustRegion:
         predicted = at.levels if step.levels is None else at.levels + step.levels
         accuracy = max(_accuracies(self._functional, self._gap)[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
-        self.subproblem.learn(at, trial)
+        self.subproblem.model.learn(at, trial)
         return trial

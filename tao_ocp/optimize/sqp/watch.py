@@ -17,7 +17,7 @@ _NEIGHBOURS = 2
 class Watch:
     """Its `flags` are over this rank's rows, and only ever gain. All is collective."""
 
-    def __init__(self, functional: Functional, width: int) -> None:
+    def __init__(self, functional: Functional, width: float) -> None:
         """`width` is that of a row in the subproblem."""
         self._goals = goals = functional.goals
         self._comm = comm = functional.comm

@@ -38,7 +38,9 @@ def read_costs(scope: Scope, tables: list[CostTable], problem: Problem, *, measu
             # The end of an earlier phase is a total of one term.
             expr = at_end(expr, "new")
             when = "total"
-        costs.append(Cost(key, name, Formula(of.key, expr), on, when, weight, automatic, during=during))
+        costs.append(
+            Cost(key, name, Formula(of.key, expr), on, when, weight, automatic, during=during, over=table.over)
+        )
     return tuple(costs)
 
 
@@ -50,6 +52,8 @@ def read_constraints(
     for (key, name), table in zip(_names(scope, "constraint", tables), tables, strict=False):
         if not table.model_fields_set & {"lower", "upper"} and scope.log.is_sound(key):
             scope.log.fault(key, "has neither lower nor upper", "add a bound, or remove the table")
+        if table.cases is not None:
+            scope.log.fault(f"{key}.cases", "needs [cases]", "add them, or remove this key")
         of = _formula(scope, key, table)
         lower, upper = scope.bounds(key, table.lower, table.upper, ANYTHING)
         for bound in (lower, upper) if table.when == "total" else ():

@@ -1,6 +1,7 @@
 """[unknowns]: what the optimiser may choose."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -62,7 +63,7 @@ def read_unknown(scope: Scope, name: str, own: str, table: UnknownTable, time: T
     on = scope.groups(f"{key}.on", table.on) if allowed & SPACE else None
     start = None if table.start is None else _start(scope, key, table, lower, upper)
     unknown = Unknown(key, name, own, lower, upper, initial, knots, on, table.space, held=held, start=start)
-    return kept_positive(unknown, time)
+    return kept_positive(replace(unknown, per_case=table.per_case), time)
 
 
 def _ends(scope: Scope, key: str, time: TimeSpec) -> tuple[float, ...]:

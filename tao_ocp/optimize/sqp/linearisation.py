@@ -1,0 +1,182 @@
+"""The small model as SQP keeps it from one choice to the next: of one problem, or put together from several cases."""
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tao_ocp.objective.joint.functional import ByCase, JointLagrangian, JointTrial
+from tao_ocp.objective.lagrangian import Lagrangian
+from tao_ocp.objective.tangent import Tangent
+from tao_ocp.objective.trial import Trial
+from tao_ocp.parallel import Array, summed
+from tao_ocp.reduced.basis import Basis
+from tao_ocp.reduced.chain import Chain, Stage
+from tao_ocp.reduced.joint import joint_order
+from tao_ocp.reduced.model import Curvature, SmallModel
+from tao_ocp.reduced.responses import response_basis
+from tao_ocp.reduced.variables import Gathering
+
+# Beyond so many space-time nodes, the nonlinear terms are at first projected on so many spans of time.
+_EVERY_STEP = 200_000
+_FIRST_SPANS = 8
+# A row of the subproblem has about twice as many entries as the basis has functions, and so many more.
+_BORN = 60
+
+
+class Linearisation:
+    """The basis of one problem, and its small model at the latest choice. All is collective."""
+
+    def __init__(self, trial: Trial, probes: Sequence[Array], basis: Basis | None) -> None:
+        """Without a `basis` it makes one, for changes of the sizes in `probes`."""
+        self._functional = functional = trial.functional
+        self._gathering = Gathering(functional.coordinates, functional.unknowns.each)
+        self.basis = basis or response_basis(trial, probes)
+        self._model: SmallModel | None = None
+        least = functional.coordinates.vector(lambda part: part.is_priced * part.lowest_mass)
+        self.least_curvatures = least * functional.coordinates.weights()
+        """A diagonal below the Hessian, for this rank's values."""
+        self.row_width = float(min(functional.unknowns.count, 2 * self.basis.size + _BORN))
+        where = functional.where
+        nonlinear = functional.equation.nonlinear
+        is_dear = nonlinear and not nonlinear.varies and where.nodes.total * where.grid.steps > _EVERY_STEP
+        self._spans = _FIRST_SPANS if is_dear else where.grid.steps
+        """Of time, on each of which the nonlinear terms are projected once."""
+
+    @property
+    def size(self) -> int:
+        """Of the basis."""
+        return self.basis.size
+
+    def double_spans(self) -> None:
+        self._spans = min(2 * self._spans, self._functional.where.grid.steps + 1)
+
+    def learn(self, before: Trial, after: Trial) -> None:
+        """Let the basis take in what it missed of the state's change."""
+        if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
+            noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
+            self.basis.learn(after.levels[1:] - before.levels[1:], known=noise * min(len(after.levels), 100))
+
+    def renew(self, lagrangian: Lagrangian, *, curved: bool) -> Chain:
+        """The Hessian at another choice. Unless `curved`, only the costs give curvature."""
+        functional = self._functional
+        self._trial = trial = lagrangian.trial
+        is_new = self._model is None or self._model.size != self.basis.size
+        if functional.where.grid.steady and functional.acting_pointwise and self._model is not None:
+            # The exact responses are as cheap as any basis, but hold for one choice only.
+            self.basis = response_basis(trial, [])
+            is_new = True
+        if is_new:
+            self._model = None
+            self._model = SmallModel(functional, self.basis.rows)
+        assert self._model is not None
+        if is_new or functional.equation.nonlinear or functional.pointwise or functional.goals.is_pointwise:
+            pointwise = lagrangian.curvature if curved else partial(trial.direct_curvature, trial.weights)
+            curvature = Curvature(pointwise, lagrangian.adjoint if curved else None, prices=True)
+            self._model.linearise(trial, curvature, self._spans)
+        return self._model.chain
+
+    def rows(self, chosen: Any) -> Iterator[tuple[Any, Array]]:
+        """For each stage, those of this rank's `chosen` rows that it adds to, and their derivatives by its point."""
+        assert self._model is not None
+        return self._model.rows(chosen)
+
+    def predicted(self, step: Array) -> tuple[Array, Any]:
+        """For a step of all values, the change of all this rank's rows, and of the state if it is needed."""
+        assert self._model is not None
+        functional = self._functional
+        guides = functional.sweeps.forward.iterates and not functional.where.grid.steady
+        if not (guides or functional.goals.limits):
+            return np.zeros(0), None
+        inner = self._model.levels(self._model.chain.points(step))
+        tangent = Tangent(self._trial, self._gathering.scattered(step), 0.0, inner)
+        return tangent.changes(), tangent.levels if guides else None
+
+
+class JointLinearisation:
+    """That of several cases, whose stages may differ. So each group condenses its cases' chains to one dense stage."""
+
+    def __init__(self, trial: JointTrial, probes: Sequence[Array], bases: dict[int, Basis]) -> None:
+        self._functional = functional = trial.functional
+        self._team = functional.team
+        sizes = [functional.unknowns.of_cases(probe) for probe in probes]
+
+        def made(case: int) -> Linearisation:
+            own = [size[case] for size in sizes if summed(self._team.group, np.abs(size[case]).sum(keepdims=True))[0]]
+            return Linearisation(trial.cases[case], own, bases.get(case))
+
+        self._cases = self._team.each(made)
+        self._orders = self._team.each(lambda case: joint_order(functional, case))
+        self._chains: dict[int, Chain] = {}
+        self._points: dict[int, list[Array]] = {}
+        """For each case and stage, the derivative of its point by the case's values."""
+        self._hessians: dict[int, Array] = {}
+        least = {case: own.least_curvatures for case, own in self._cases.items()}
+        self.least_curvatures = functional.unknowns.summed(least)
+        # All cases' rows go into one programme.
+        self.row_width = functional.unknowns.count * math.sqrt(len(self._team.names))
+        self.size = max(self._team.gathered(lambda case: self._cases[case].size))
+        """Of the largest basis."""
+
+    @property
+    def basis(self) -> dict[int, Basis]:
+        """Of this group's cases."""
+        return {case: own.basis for case, own in self._cases.items()}
+
+    def double_spans(self) -> None:
+        for own in self._cases.values():
+            own.double_spans()
+
+    def learn(self, before: JointTrial, after: JointTrial) -> None:
+        self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case]))
+
+    def renew(self, lagrangian: JointLagrangian, *, curved: bool) -> Chain:
+        count = self._functional.unknowns.count
+        hessian = np.zeros((count, count))
+
+        def add(case: int) -> int:
+            chain = self._cases[case].renew(lagrangian.cases[case], curved=curved)
+            if chain is not self._chains.get(case):
+                self._chains[case] = chain
+                self._points[case] = points = chain.points(np.eye(chain.size))
+                self._hessians[case] = chain.pull(chain.slopes(points))
+            if self._team.group.rank == 0:
+                hessian[np.ix_(self._orders[case], self._orders[case])] += self._hessians[case]
+            return self._cases[case].size
+
+        self.size = max(self._team.gathered(add))
+        hessian = summed(self._team.comm, hessian)
+        return Chain([Stage(np.arange(count), count, np.zeros((0, count)), (hessian + hessian.T) / 2)], count)
+
+    def rows(self, chosen: Any) -> Iterator[tuple[Any, Array]]:
+        numbers = np.flatnonzero(chosen)
+        matrix = np.zeros((len(numbers), self._functional.unknowns.count))
+
+        def add(case: int) -> None:
+            span = self._functional.goals.spans[case]
+            first, last = numbers.searchsorted([span.start, span.stop])
+            own = np.zeros((last - first, len(self._orders[case])))
+            for (rows, slopes), point in zip(self._cases[case].rows(chosen[span]), self._points[case], strict=True):
+                # A total has a part from each step.
+                places, parts = np.unique(numbers[first:last].searchsorted(span.start + rows), return_inverse=True)
+                sums = np.zeros((len(places), slopes.shape[1]))
+                np.add.at(sums, parts, slopes)
+                own[places] += sums @ point
+            matrix[first:last, self._orders[case]] = own
+
+        self._team.each(add)
+        yield numbers, matrix
+
+    def predicted(self, step: Array) -> tuple[Array, Any]:
+        found = self._team.each(lambda case: self._cases[case].predicted(step[self._orders[case]]))
+        changes = self._functional.goals.joined({case: own[0] for case, own in found.items()})
+        return changes, ByCase({case: own[1] for case, own in found.items()})
+
+
+def linearisation_at(trial: Trial, probes: Sequence[Array], basis: Any) -> Any:
+    """That of one problem, or of several cases. It may go on with the `basis` of an earlier one."""
+    if isinstance(trial, JointTrial):
+        return JointLinearisation(trial, probes, basis or {})
+    return Linearisation(trial, probes, basis)

@@ -1,0 +1,1 @@
+"""Runs of a problem with [cases] or [tolerances]."""
