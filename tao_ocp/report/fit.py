@@ -1,6 +1,7 @@
 """A fit: the readings over the model, their residuals, and the estimates with their intervals."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ def band(values: np.ndarray, errors: Sequence[float | None]) -> np.ndarray:
 def _sensors(result: StoredResult) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each with its rows of time, reading and model, and its residuals in units of its noise."""
     sensors = result.summary["fit"]["sensors"]
+    if "cases" in result.summary:
+        for case in (name for name, record in result.summary["cases"].items() if "of" not in record):
+            with closing(result.case(case)) as own:
+                for name, rows, residuals in _sensors(own) if "fit" in own.summary else ():
+                    yield f"{name} ({case})", rows, residuals
+        return
     parts = np.split(result.curves["readings"], np.cumsum([sensor["readings"] for sensor in sensors.values()]))
     for (name, sensor), rows in zip(sensors.items(), parts, strict=False):
         yield shortened(name), rows, (rows[:, 1] - rows[:, 2]) / _noise(sensor)

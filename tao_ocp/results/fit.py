@@ -12,7 +12,6 @@ from tao_ocp.errors import Fault
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array
-from tao_ocp.pde.sensors import Sensors
 from tao_ocp.problem import Evaluator, Problem, derivative
 from tao_ocp.problem.formulas.slots import number_of
 from tao_ocp.problem.hints import listed

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,8 @@ class _Bound:
 
 def margins(result: StoredResult, units: Units) -> list[Margin]:
     """For each bound of a constraint, and for those of the unknowns that are reached."""
-    bounds = (*_of_constraints(result, units), *_of_unknowns(result, units))
+    of_constraints = _of_cases if "cases" in result.summary else _of_constraints
+    bounds = (*of_constraints(result, units), *_of_unknowns(result, units))
     return sorted((_worded(bound, units) for bound in bounds), key=lambda margin: margin.rank, reverse=True)
 
 
@@ -54,6 +56,17 @@ def as_table(found: list[Margin]) -> list[list[str]]:
     header = ["Limit", "Reached", "Allowed", "Status", "Giving way"][: 4 + any(margin.gain for margin in found)]
     rows = [[m.name, m.reached, m.allowed, m.status, m.gain][: len(header)] for m in found]
     return [header, *rows] if rows else []
+
+
+def _of_cases(result: StoredResult, units: Units) -> Iterator[_Bound]:
+    """Each bound as it is in the case that sets it, with its price in all cases."""
+    joint = result.summary.get("constraints", {})
+    for case in dict.fromkeys(record[side]["case"] for record in joint.values() for side in _SIGNS if side in record):
+        with closing(result.case(case)) as own:
+            for bound in _of_constraints(own, units):
+                if (binding := joint[bound.name][bound.side])["case"] == case:
+                    name = f"{bound.name}, in {case}" if len(result.summary["cases"]) > 1 else bound.name
+                    yield replace(bound, name=name, binding=binding)
 
 
 def _of_constraints(result: StoredResult, units: Units) -> Iterator[_Bound]:

@@ -63,6 +63,12 @@ class StoredResult:
     def curves(self) -> dict[str, np.ndarray]:
         return {name: dataset[:] for name, dataset in self._own.items()}
 
+    def case(self, name: str) -> "StoredResult":
+        """The result of one of its cases."""
+        if name not in self.summary.get("cases", ()) or Path(name).name != name:
+            raise OutputError(f"the result in {self.folder} has no case {name!r}")
+        return StoredResult(self.folder / layout.CASES / name)
+
     def on_cells(self, name: str) -> bool:
         return f"CellData/{name}" in self.grid
 

@@ -15,10 +15,10 @@ from tao_ocp.objective.coordinates import rows_of
 from tao_ocp.objective.joint.functional import JointFunctional
 from tao_ocp.objective.joint.team import Plan, Team, plan_for
 from tao_ocp.objective.joint.unknowns import JointUnknowns, Outline, outline_of
-from tao_ocp.objective.sensors import Sensors
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import require_sqp
 from tao_ocp.parallel import Array, Comm, maxima, on_root
+from tao_ocp.pde.sensors import Sensors
 from tao_ocp.problem import MeshSpec, Problem
 from tao_ocp.problem.helpers import Helper
 from tao_ocp.problem.shares import share_of

@@ -64,7 +64,7 @@ def oxygen(file, **more):
         "time": {"end": 7, "steps": 56, "scheme": "crank-nicolson"},
         "equation": {"reaction": "r * (state - A)"},
         "unknowns": {"A": {"initial": 15}, "r": {"lower": 0.01, "initial": 0.5}},
-        "sensors": {"y": {"at": [0.5], "measured": {"file": file}, "noise": NOISE}},
+        "sensors": {"demand": {"at": [0.5], "measured": {"file": file}, "noise": NOISE}},
     } | more
 
 

@@ -40,7 +40,7 @@ def test_six_cases_of_one_reading_have_the_covariance_of_one_case_of_six(shared_
     cases = {}
     for time, value in OXYGEN:
         file = saved(shared_path, f"day{time}.csv", f"t,y\n{time},{value}\n")
-        cases[f"day{time}"] = {"time": {"end": time, "steps": 8 * time}, "sensors.y.measured.file": file}
+        cases[f"day{time}"] = {"time": {"end": time, "steps": 8 * time}, "sensors.demand.measured.file": file}
     whole = saved(shared_path, "all.csv", "t,y\n" + "".join(f"{time},{value}\n" for time, value in OXYGEN))
     times, readings = np.transpose(OXYGEN)
     best, covariance = curve_fit(
@@ -149,6 +149,7 @@ def test_a_later_result_replaces_the_cases_but_never_a_folder_of_the_users(share
     simulate(levels(), folder=shared_path / "ours")
     simulate(levels(cases={}), folder=shared_path / "ours")
     assert not (shared_path / "ours" / "cases").exists()
+    MPI.COMM_WORLD.barrier()
     if MPI.COMM_WORLD.rank == 0:
         (shared_path / "ours" / "cases").mkdir()
     MPI.COMM_WORLD.barrier()

@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.mpi, pytest.mark.three_ranks]
     ("settings", "key", "words"),
     [
         ({"cases.heavy.parameters.los": 2}, "cases.heavy.parameters.los", "no such parameter"),
-        ({"parameters.idle": 1, "cases.heavy.parameters.idle": 2}, "cases.heavy.parameters.idle", "no formula uses"),
+        ({"cases.heavy.equation.reaction": "state"}, "cases.heavy.parameters.loss", "no formula uses"),
         ({"cases.heavy.time.ende": 2}, "cases.heavy.time.ende", "unknown key"),
         ({"cases.heavy.colour": 2}, "cases.heavy.colour", "unknown key"),
         ({"cases.heavy.time.end": -1}, "cases.heavy.time.end", "must be positive"),
@@ -51,7 +51,7 @@ def test_a_shared_field_needs_one_mesh():
 
 def test_an_equation_that_fails_in_one_case_names_it():
     with pytest.raises(StateError, match="in the case heavy, "):
-        solve(two_loads(10), {"cases.heavy.equation.reaction": "-exp(50 * state)", "unknowns.u.initial": 5})
+        solve(two_loads(10), {"cases.heavy.equation.reaction": "-loss * exp(50 * state)", "unknowns.u.initial": 5})
 
 
 def test_cases_in_conflict_are_named():
