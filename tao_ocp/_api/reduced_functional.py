@@ -32,6 +32,9 @@ class ReducedFunctional:
         from tao_ocp.runs.model import Model, petsc_scope
 
         self._problem = stated(problem, self._comm)
+        if self._problem.cases:
+            hint = "make one for each case, such as from cases/NAME/problem.toml of a result"
+            raise input_error("cases", "a ReducedFunctional takes no [cases] or [tolerances]", hint)
         for cost in (cost for cost in self._problem.costs if cost.automatic):
             raise input_error(
                 f"{cost.key}.weight", 'is "auto", so the costs define no single functional', "give a number"

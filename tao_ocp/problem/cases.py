@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from tao_ocp.errors import Fault
-from tao_ocp.problem import limits
 from tao_ocp.problem.document import copied
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.hints import shown, suggest
@@ -20,6 +19,7 @@ NOMINAL = "nominal"
 Document = dict[str, Any]
 Interpreter = Callable[[Document, FaultLog], Problem]
 
+_MOST_CASES = 1_000
 # A case's name is also that of a folder.
 _NAME = re.compile(r"\w([\w .+-]{0,58}\w)?")
 _OF_ALL_CASES = ("cases", "solver", "accuracy")
@@ -75,8 +75,8 @@ def _tables(document: Document, log: FaultLog) -> dict[str, Document]:
     if not isinstance(given, dict):
         log.fault("cases", f"must be a table, not {shown(given)}", "begin each case with [cases.NAME]")
         return {}
-    if len(given) > limits.CASES:
-        log.fault("cases", f"there are {len(given):,} cases, and the limit is {limits.CASES:,}")
+    if len(given) > _MOST_CASES:
+        log.fault("cases", f"there are {len(given):,} cases, and the limit is {_MOST_CASES:,}")
         return {}
     tables = {}
     owners: dict[str, str] = {}

@@ -9,6 +9,7 @@ from typing import Any
 
 from tao_ocp.errors import Interrupted, StateError, TaoOcpError
 from tao_ocp.parallel import Comm, on_root
+from tao_ocp.problem import Problem
 from tao_ocp.results import checkpoint, layout
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.runs.execution import RunOptions, run
@@ -71,18 +72,16 @@ def carry_out(members: Sequence[Member], comm: Comm, options: RunOptions, listen
 
 
 def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
-    def measure() -> int:
+    def measure(problem: Problem) -> int:
         try:
-            where = Model(
-                member.problem, comm, optimise=member.problem.has_objective, allow_commands=options.allow_commands
-            ).where
+            where = Model(problem, comm, optimise=problem.has_objective, allow_commands=options.allow_commands).where
         except StateError:
             # Not bad input: the run itself will fail, and be marked.
             return 1
         return int(where.nodes.total) * where.grid.steps
 
     with petsc_scope(member.problem, comm):
-        return measure()
+        return sum(map(measure, [case.problem for case in member.problem.cases] or [member.problem]))
 
 
 def _solve(member: Member, comm: Comm, options: RunOptions) -> Outcome:

@@ -39,9 +39,9 @@ def test_one_recipe_for_two_loads_and_a_result_for_each(shared_path):
 def test_six_cases_of_one_reading_have_the_covariance_of_one_case_of_six(shared_path):
     cases = {}
     for time, value in OXYGEN:
-        file = saved(shared_path, f"day{time}.csv", f"t,y\n{time},{value}\n")
+        file = saved(shared_path, f"day{time}.csv", f"t,demand\n{time},{value}\n")
         cases[f"day{time}"] = {"time": {"end": time, "steps": 8 * time}, "sensors.demand.measured.file": file}
-    whole = saved(shared_path, "all.csv", "t,y\n" + "".join(f"{time},{value}\n" for time, value in OXYGEN))
+    whole = saved(shared_path, "all.csv", "t,demand\n" + "".join(f"{time},{value}\n" for time, value in OXYGEN))
     times, readings = np.transpose(OXYGEN)
     best, covariance = curve_fit(
         lambda t, a, r: a * (1 - np.exp(-r * t)), times, readings, (15, 0.5), [NOISE] * 6, absolute_sigma=True

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from tao_ocp.errors import input_error
-from tao_ocp.problem import limits
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.faults import FaultLog
 from tao_ocp.problem.hints import shown, suggest
@@ -15,6 +14,7 @@ from tao_ocp.problem.model import Tolerance
 from tao_ocp.problem.scope import Scope, canonical
 from tao_ocp.problem.settings import is_mentioned
 
+_MOST_TOLERANCES = 60
 # So many standard errors to either side hold 95% of a fitted number's distribution.
 _ERRORS = 2.0
 _KEYS = ("result", "unknown", "errors")
@@ -73,8 +73,8 @@ def _fitted(name: str, table: Mapping[str, Any], directory: Path) -> tuple[float
 
 def read_tolerances(scope: Scope, given: Mapping[str, Any], document: Mapping[str, Any]) -> tuple[Tolerance, ...]:
     """Those whose intervals are more than a point."""
-    if len(given) > limits.TOLERANCES:
-        scope.log.fault("tolerances", f"there are {len(given):,}, and the limit is {limits.TOLERANCES}")
+    if len(given) > _MOST_TOLERANCES:
+        scope.log.fault("tolerances", f"there are {len(given):,}, and the limit is {_MOST_TOLERANCES}")
         return ()
     found = (_tolerance(scope, name, interval, document) for name, interval in given.items())
     return tuple(tolerance for tolerance in found if tolerance is not None and tolerance.lower < tolerance.upper)
