@@ -31,7 +31,9 @@ def _show_site(asked: bool) -> None:
 
 def job(
     problem: ProblemName,
-    ranks: Annotated[int, typer.Option(min=1, metavar="N", help="The number of MPI ranks.")] = 1,
+    ranks: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="The number of MPI ranks. [default: 1, or one a case]")
+    ] = None,
     seconds: TimeLimit = None,
     folder: Folder = None,
     settings: Settings = None,
@@ -49,6 +51,7 @@ def job(
     """
     runtime.load_without_starting()
     from tao_ocp.cli.slurm import Job, site_path
+    from tao_ocp.runs.cases.sizing import expected_cases, rank_memory
     from tao_ocp.runs.sizing import mesh_size
     from tao_ocp.studies.variation import read_variations
 
@@ -56,7 +59,11 @@ def job(
     rows = zip(*([f"{key}={value}" for value in values] for key, values in variations.items()), strict=True)
     runs = [solvable(problem, [*(settings or ()), *row]) for row in (rows if vary else [()])]
     sizes = [mesh_size(run.mesh, allow_commands=allow_commands) for run in runs]
-    needs = [size.rank_memory(run, ranks) for size, run in zip(sizes, runs, strict=True)]
+    ranks = ranks or max(len(expected_cases(run)) or 1 for run in runs)
+    needs = [
+        rank_memory(run, ranks, allow_commands=allow_commands) if run.cases else size.rank_memory(run, ranks)
+        for size, run in zip(sizes, runs, strict=True)
+    ]
     arguments = solve_arguments(problem, settings or (), allow_commands) + [f"--vary={text}" for text in vary or ()]
     name = runs[0].name
     batch = Job(
@@ -71,10 +78,14 @@ def job(
     )
     sys.stdout.buffer.write(batch.script().encode(errors="surrogateescape"))
     nodes = sizes[needs.index(max(needs))].nodes
+    subject = f"The largest of {len(runs)} runs has" if vary else "The mesh has"
+    spread = f"{subject} about {nodes:,.0f} nodes, {nodes / ranks:,.0f} a rank."
+    if cases := expected_cases(runs[needs.index(max(needs))]):
+        about = ", with the corners that the tolerances may add," * any(case.tolerances for case in cases)
+        spread = f"{len(cases):,} cases{about} share {ranks:,} rank{'s' * (ranks > 1)}."
+        spread += f" The first has about {nodes:,.0f} nodes."
     print(
-        f"{f'The largest of {len(runs)} runs has' if vary else 'The mesh has'} about {nodes:,.0f} nodes, "
-        f"{nodes / ranks:,.0f} a rank.\nA rank may need {max(needs) / 2**20:,.0f} MB, "
-        f"or {batch.megabytes:,} MB with a margin.",
+        f"{spread}\nA rank may need {max(needs) / 2**20:,.0f} MB, or {batch.megabytes:,} MB with a margin.",
         file=sys.stderr,
     )
     if not site_path().exists():

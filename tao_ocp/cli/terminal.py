@@ -112,6 +112,7 @@ class Terminal(Listener):
             (layout.CONTROLS, "the actuators' schedule" if self._problem.shorthand else "the schedules"),
             (layout.SENSORS, "the sensors' readings"),
             (layout.SUMMARY, "the figures, for scripts"),
+            *[(layout.CASES, "a result for each case")] * ("cases" in summary),
         ):
             if (folder / name).exists():
                 self.note(f"  {folder / name}: {use}")

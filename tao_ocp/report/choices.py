@@ -14,14 +14,16 @@ from tao_ocp.results.units import Units
 
 _MOST_CHARTS = 16
 _SIDES = ("lower", "upper")
-_COURSES = {"always": "", "end": ", which holds at the end", "total": ", as it adds up"}
+COURSES = {"always": "", "end": ", which holds at the end", "total": ", as it adds up"}
 
 
 def charts(result: StoredResult) -> Plots:
     if "unknowns" not in result.summary or result.summary["time"] is None:
         return Plots()
-    kinds = [[draw(result, *pair) for pair in _first(result.summary[key])] for key, draw in _DRAWERS.items()]
-    cut = any(len(result.summary[key]) > _MOST_CHARTS for key in _DRAWERS)
+    # The constraints of several cases are drawn as bands.
+    keys = [key for key in _DRAWERS if key != "constraints" or len(result.summary.get("cases", ())) < 2]
+    kinds = [[_DRAWERS[key](result, *pair) for pair in _first(result.summary[key])] for key in keys]
+    cut = any(len(result.summary[key]) > _MOST_CHARTS for key in keys)
     return Plots([one for kind in kinds for one in kind], f"Only {_MOST_CHARTS} of each kind are drawn." * cut)
 
 
@@ -64,18 +66,22 @@ def _field(result: StoredResult, index: int, name: str) -> Chart:
 
 
 def _constraint(result: StoredResult, index: int, name: str) -> Chart:
-    values, times, when = (
-        result.curves["constraints"][:, index],
-        result.times[1:],
-        result.summary["constraints"][name]["when"],
-    )
-    series = [Series("least to greatest" * bool((values[:, 0] < values[:, 1]).any()), times, values)]
-    held = slice(None) if when == "always" else slice(-1 - len(times) // 8, None)
+    values = result.curves["constraints"][:, index]
+    series = [Series("least to greatest" * bool((values[:, 0] < values[:, 1]).any()), result.times[1:], values)]
+    title = f"Constraint “{shortened(name)}”{COURSES[result.summary['constraints'][name]['when']]}"
+    return _chart(result, title, series + bound_series(result, index, name), "constraints", name)
+
+
+def bound_series(result: StoredResult, index: int, name: str) -> list[Series]:
+    """A constraint's bounds, at the times at which they hold."""
+    times = result.times[1:]
+    held = slice(None) if result.summary["constraints"][name]["when"] == "always" else slice(-1 - len(times) // 8, None)
+    series = []
     for side in _SIDES:
         bounds = result.curves[f"constraints_{side}"][held, index]
         # A bound at the end of a phase is one point, which a line would not show.
         series.append(Series(f"{side} bound", times[held], bounds, "limit", dots=np.isfinite(bounds[:, 0]).sum() == 1))
-    return _chart(result, f"Constraint “{shortened(name)}”{_COURSES[when]}", series, "constraints", name)
+    return series
 
 
 _DRAWERS = {"schedules": _schedule, "unknown_fields": _field, "constraints": _constraint}

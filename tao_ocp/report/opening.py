@@ -49,6 +49,8 @@ def opening(result: StoredResult, problem: dict[str, Any]) -> Opening:
     broken = sum(margin.is_broken for margin in limits)
     notes = [f"{len(found) - _MOST_ANSWERS:,} more numbers are in {layout.SUMMARY}."] * (len(found) > _MOST_ANSWERS)
     notes += [f"{len(limits) - _MOST_LIMITS:,} more limits are in {layout.SUMMARY}."] * (len(limits) > _MOST_LIMITS)
+    if len(cases := list(summary.get("cases", ()))) > 1:
+        notes.append(f"Pictures, and charts without a band over the cases, are those of the case {cases[0]}.")
     rows: Table = []
     if recipe := recipe_of(summary, result.times, result.curves, units):
         rows = [row[: 3 + _MOST_SCHEDULES] for row in recipe.as_table()[: 1 + _MOST_SEGMENTS]]
@@ -73,17 +75,21 @@ def _short(rows: Table) -> Table:
 def _headline(result: StoredResult, units: Units, broken: int) -> Finding:
     summary = result.summary
     text = shortened(won(result, units), 400)
+    is_robust = summary.get("tolerances", {}).get("holds", True)
     if broken:
         text += f" {broken:,} {'limit is' if broken == 1 else 'limits are'} passed."
+    elif not is_robust:
+        text += " The limits are kept, but not throughout the tolerances."
     elif summary.get("constraints"):
-        text += " All limits are kept."
+        scope = " throughout the tolerances" if "tolerances" in summary else " in all cases" * ("cases" in summary)
+        text += f" All limits are kept{scope}."
     reason = summary["reason"][:1].upper() + summary["reason"][1:].rstrip(".")
     if summary["command"] == "simulate" and not summary["converged"]:
         return Finding("Not accurate enough", f"{reason}. {text}", "bad")
     if summary["command"] == "simulate":
-        return Finding("Simulated", f"{text} Nothing was optimised.", "bad" if broken else "plain")
+        return Finding("Simulated", f"{text} Nothing was optimised.", "bad" if broken or not is_robust else "plain")
     if summary["converged"]:
-        return Finding("Converged", text, "good")
+        return Finding("Converged", text, "good" if is_robust else "bad")
     return Finding("Not converged", f"{reason}. This page shows the best that was found. {text}", "bad")
 
 

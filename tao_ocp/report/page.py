@@ -12,7 +12,7 @@ import jinja2
 from markupsafe import Markup
 
 from tao_ocp.errors import OutputError
-from tao_ocp.report import accuracy, choices, details, fit, line, plots, readings, verdict
+from tao_ocp.report import accuracy, cases, choices, details, fit, line, plots, readings, verdict
 from tao_ocp.report.frames import Viewer, viewer
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.opening import opening
@@ -62,8 +62,17 @@ def _viewer(result: StoredResult, problem: dict[str, Any]) -> Viewer:
     return viewer(line.SpaceTimeMap(result), problem) if result.summary["time"] else Viewer([])
 
 
+def _stated(result: StoredResult) -> dict[str, Any]:
+    """The problem whose fields the result has: of several cases, the first."""
+    if "cases" not in result.summary:
+        return tomllib.loads(result.problem_text)
+    with closing(result.case(next(iter(result.summary["cases"])))) as first:
+        return tomllib.loads(first.problem_text)
+
+
 def _page(result: StoredResult) -> str:
-    summary, problem = result.summary, tomllib.loads(result.problem_text)
+    summary = result.summary
+    problem = _stated(result)
     script = "".join((_ASSETS / name).read_text(encoding="utf-8") for name in ("raster.js", "panel.js", "viewer.js"))
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_ASSETS),
@@ -80,6 +89,7 @@ def _page(result: StoredResult) -> str:
         doubts=[statement for statement in trust(summary) if statement.tone == "bad"],
         last_time=Units(summary, number).moment(result.times[-1]),
         terms=verdict.terms(summary),
+        cases=cases.cases(result),
         choices=choices.charts(result),
         fit_charts=fit.charts(result),
         fit_tables=fit.tables(result),

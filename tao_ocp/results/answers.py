@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tao_ocp.problem.hints import listed
+from tao_ocp.results.robustness import of_cases
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.units import Units
 
@@ -50,7 +51,12 @@ def answers(summary: Record, units: Units | None = None) -> list[tuple[str, str]
     for name, value in summary.get("unknowns", {}).items():
         # The recipe has the knots' values and the phases' durations.
         if not isinstance(value, list) and value not in durations:
-            found.append((name, _number(name, value, fit, units)))
+            found.append((name, _number(name, value, fit, units, units.of("unknowns", name))))
+    for case, record in summary.get("cases", {}).items():
+        own = record["unknowns"].items() if "of" not in record else ()
+        numbers = {f"{name} ({case})": (name, value) for name, value in own if not isinstance(value, list)}
+        found += [(label, _number(label, v, fit, units, units.of("unknowns", n))) for label, (n, v) in numbers.items()]
+    found += of_cases(summary, units)
     if fit:
         found.append(("fit", _fitted(fit)))
     if optima := summary.get("optima"):
@@ -79,8 +85,7 @@ def advice(result: StoredResult, problem: Mapping[str, Any]) -> list[str]:
     return []
 
 
-def _number(name: str, value: float, fit: Record, units: Units) -> str:
-    unit = units.of("unknowns", name)
+def _number(name: str, value: float, fit: Record, units: Units, unit: str) -> str:
     amount = units.amount(value, unit, 6)
     if side := fit.get("on_bounds", {}).get(name):
         return f"{amount}, on its {side} bound."

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -94,6 +95,12 @@ class StoredResult:
 
     def close(self) -> None:
         self._file.close()
+
+
+def case_folders(folder: Path) -> list[Path]:
+    """Those of a result's cases; none if it has none."""
+    with closing(StoredResult(folder)) as result:
+        return [folder / layout.CASES / Path(name).name for name in result.summary.get("cases", ())]
 
 
 def _read_history(path: Path) -> dict[str, np.ndarray]:

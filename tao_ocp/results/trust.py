@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from tao_ocp.problem.sections.units import difference
+from tao_ocp.results.robustness import of_tolerances
 from tao_ocp.results.units import Units
 
 Record = dict[str, Any]
@@ -18,11 +19,11 @@ class Statement(NamedTuple):
 
 
 def trust(summary: Record, folder: str = "FOLDER") -> list[Statement]:
-    if not (accuracy := summary.get("accuracy")):
-        return []
-    found = []
-    steady = summary["time"] is None
     units = Units(summary)
+    found = [Statement(*parts) for parts in of_tolerances(summary, units)]
+    if not (accuracy := summary.get("accuracy")):
+        return found
+    steady = summary["time"] is None
     if (errors := accuracy.get("objective")) and (known := _known(errors, steady)):
         size, whole = abs(summary["objective"]), sum(known.values())
         as_share = max(map(abs, (whole, *known.values()))) < size

@@ -81,6 +81,7 @@ class Ensemble:
         if unknowns.count > _MOST_VALUES:
             cause = f"their unknowns have {unknowns.count:,} values in all, and the limit is {_MOST_VALUES:,}"
             raise input_error("cases", cause, "give the schedules knots, or the fields a coarser mesh")
+        _require_readings([member.problem for member in self.members if not member.is_corner], unknowns)
         return self.joined(unknowns, self.team.each(lambda case: self.models[case].functional()))
 
     def joined(self, unknowns: JointUnknowns, functionals: dict[int, Functional]) -> JointFunctional:
@@ -189,6 +190,16 @@ class Crew:
             self._spaces[id(model.comm), model.problem.mesh] = model.where.space
         model.sweeps.on_step = partial(on_step, self.options, model.comm)
         return model
+
+
+def _require_readings(problems: Sequence[Problem], unknowns: JointUnknowns) -> None:
+    """A fit with no other cost and no constraint needs a reading for each value."""
+    if all(problem.measurements and len(problem.costs) == 1 and not problem.constraints for problem in problems):
+        readings = sum(len(measurement.values) for problem in problems for measurement in problem.measurements)
+        values = sum(int((unknown.outline.lower < unknown.outline.upper).sum()) for unknown in unknowns.each)
+        if values > readings:
+            cause = f"{values:,} unknown values have only {readings:,} readings in all, and no cost to settle them"
+            raise input_error("cases", cause, "use fewer, as with knots or without per_case, or add a [[cost]]")
 
 
 def on_step(options: RunOptions, comm: Comm, sweep: str, done: int, steps: int) -> None:

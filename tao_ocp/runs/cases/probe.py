@@ -107,6 +107,10 @@ class Probe:
         gains[self._free] = slopes[:, None] * self._moves(point)[self._free]
         return gains
 
+    def slopes(self, gains: Array) -> Array:
+        """Those that give these gains."""
+        return (gains[:, 1] - gains[:, 0]) / (self._ends[:, 1] - self._ends[:, 0])  # type: ignore[no-any-return]
+
     def proposals(self, point: Point) -> dict[Bound, list[tuple[float, Point]]]:
         """For each bound, the corners that its rows' slopes lead to, with the excess that they predict; worst first.
 

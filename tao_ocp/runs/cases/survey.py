@@ -1,8 +1,8 @@
 """The search for the points of the tolerances at which a recipe is worst. It never tries all corners.
 
 Slopes at the parameters' own values, and at the points that are already cases, propose corners. From the worst of
-these, and from the worst of a sample of the inside, each bound's excess is then climbed by the method of Frank and
-Wolfe (1956), whose steps aim at corners but may stop short of them.
+these, and from the worst of a sample of the inside, each bound's excess is then climbed by its adjoint slopes,
+in steps that aim at corners but may stop short of them.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -27,8 +27,10 @@ _SAMPLE_A_PARAMETER = 2
 # Shares of a constraint's tolerance: a point that passes by the first becomes a case, and a climb ends at the second.
 _WORSE = 0.5
 _LEVEL = 0.05
-_MOST_CLIMBS = 20
-_MOST_SHORTENINGS = 3
+_MOST_STEPS = 40
+# Of a trust radius, after a step that has gained, and after one that has not.
+_GROWTH = 2.0
+_SHRINKING = 0.3
 
 
 class Survey:
@@ -175,23 +177,33 @@ class Survey:
 
 
 def _climb(probe: Probe, point: Point, bound: Bound) -> None:
-    """Towards a local maximum of a bound's excess. The probe keeps the outcomes on the way."""
-    for _ in range(_MOST_CLIMBS):
+    """Towards a local maximum of a bound's excess. The probe keeps the outcomes on the way.
+
+    Each step takes every parameter uphill, to its end or as far as its own trust radius allows. Where a slope changes
+    its sign on the way, the radius shrinks to the root of its secant, so the other parameters are not held back.
+    """
+    radii = np.full(len(point), np.inf)
+    gains = probe.gains(point, bound)
+    for _ in range(_MOST_STEPS):
         here = probe.outcome(point)
-        gains = probe.gains(point, bound)
         corner = probe.corner(point, gains, here.tolerances[bound])
-        promise = float(gains.max(axis=1)[np.not_equal(corner, point)].sum())
-        level = _LEVEL * here.tolerances[bound]
-        share = 1.0
-        for _ in range(_MOST_SHORTENINGS + 1):
-            if share * promise <= level:
-                return
-            tried = corner if share == 1 else tuple(np.add(point, share * np.subtract(corner, point)).tolist())
-            gain = probe.outcome(tried).excesses[bound] - here.excesses[bound]
-            if gain > 0:
-                break
-            # The top of the parabola that has this slope and this gain.
-            share *= max(share * promise / (share * promise - gain) / 2, 0.05)
-        else:
+        moves = np.subtract(corner, point)
+        steps = moves.clip(-radii, radii)
+        slopes = probe.slopes(gains)
+        shares = np.divide(steps, moves, out=np.zeros(len(moves)), where=moves != 0)
+        if shares @ gains.max(axis=1) <= _LEVEL * here.tolerances[bound]:
             return
-        point = tried
+        tried = tuple(np.where(steps == moves, corner, point + steps).tolist())
+        is_better = probe.outcome(tried).excesses[bound] > here.excesses[bound]
+        further = probe.gains(tried, bound)
+        later = probe.slopes(further)
+        turns = (slopes * later < 0) & (steps != 0)
+        roots = np.divide(slopes, slopes - later, out=np.zeros(len(steps)), where=turns).clip(0.1, 0.9)
+        if is_better:
+            radii = np.where(turns, (1 - roots) * np.abs(steps), _GROWTH * radii)
+            point = tried
+            gains = further
+        elif turns.any():
+            radii = np.where(turns, roots * np.abs(steps), radii)
+        else:
+            radii = np.where(steps != 0, _SHRINKING * np.abs(steps), radii)
