@@ -39,9 +39,6 @@ def share_of(problem: Problem, share: float, *, is_corner: bool) -> Share:
             costs.append(replace(_nothing(cost), of=Formula(cost.of.key, share * slot(helper.slot))))
         else:
             costs.append(_scaled(cost, share))
-    if problem.measurements:
-        # A misfit alone would have to have as many readings as there are unknowns, and other cases may bring them.
-        costs.append(_nothing(costs[0]))
     solved = replace(
         problem,
         unknowns=tuple(unknowns),

@@ -1,7 +1,7 @@
 """The cases' models on their groups of ranks, and the joint functional that they make."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from tao_ocp.objective.joint.team import Plan, Team, plan_for
 from tao_ocp.objective.joint.unknowns import JointUnknowns, Outline, outline_of
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.choice import require_sqp
-from tao_ocp.parallel import Array, Comm, maxima, on_root
+from tao_ocp.parallel import Array, Comm, maxima, on_root, settle
 from tao_ocp.pde.sensors import Sensors
 from tao_ocp.problem import MeshSpec, Problem
 from tao_ocp.problem.helpers import Helper
@@ -39,10 +39,16 @@ class CaseModel(Model):
         stated = member.problem
         share = share_of(stated, member.share, is_corner=member.is_corner)
         is_new = not member.is_corner
-        super().__init__(share.problem, comm, optimise=True, allow_commands=allow_commands, space=space, checked=is_new)
+        # The readings come after the checks, as only all cases together need to have enough of them.
+        unmeasured = replace(share.problem, measurements=())
+        super().__init__(unmeasured, comm, optimise=True, allow_commands=allow_commands, space=space, checked=is_new)
+        if measurements := share.problem.measurements:
+            self.exactly.problem = replace(self.exactly.problem, measurements=measurements)
+            self.goals = self.goals_of(self.exactly.problem)
         self.problem = stated
         self.sensors = Sensors(self.equation, stated.mesh, stated.sensors)
         self.stated_goals = self.goals_of(stated)
+        settle(comm, self.findings)
         self._member = member
         self._worst = dict(enumerate(share.worst, len(stated.unknowns)))
         for index, unknown in enumerate(self._worst, len(stated.constraints)):
