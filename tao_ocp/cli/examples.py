@@ -44,13 +44,14 @@ def examples(
 
 def _files_of(problem: Path) -> dict[Path, bytes]:
     """The contents by relative path, with all that the problem file names moved next to it."""
-    from tao_ocp.problem.document import tables_with_paths
+    from tao_ocp.problem.document import paths_in
 
     text = problem.read_text(encoding="utf-8")
     document = tomllib.loads(text)
     files: dict[Path, bytes] = {}
-    for table in tables_with_paths(document):
-        if (written := table.get("file")) is not None:
+    for table, key in paths_in(document):
+        if key.endswith("file"):
+            written = table[key]
             beside = Path(Path(written).name)
             files |= _with_references(problem.parent / written, beside)
             text = re.sub(rf"""(["']){re.escape(written)}\1""", f'"{beside}"', text)

@@ -1,8 +1,7 @@
 """The document: a problem as nested dicts and lists, before anything in it is interpreted."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,6 @@ import numpy as np
 
 from tao_ocp.errors import input_error
 from tao_ocp.problem import limits
-
-_PATH_KEY = re.compile(r"(mesh|(data|curves|sensors|tolerances)\.[^.]+(\.measured)?)\.(file|result)")
 
 
 def dotted(place: Sequence[str | int]) -> str:
@@ -48,25 +45,29 @@ def absolute(path: str, directory: Path) -> Path:
 
 def with_absolute_paths(document: Mapping[str, Any], directory: Path) -> dict[str, Any]:
     result = copied(document)
-    for table in tables_with_paths(result):
-        for key in table.keys() & {"file", "result"}:
-            table[key] = str(absolute(table[key], directory))
-    for table in (*result.get("cases", {}).values(), {"tolerances": result.get("tolerances", {})}):
-        _make_absolute(table, "", directory)
+    for table, key in paths_in(result):
+        table[key] = str(absolute(table[key], directory))
     return result
 
 
-def _make_absolute(table: dict[str, Any], above: str, directory: Path) -> None:
-    """The paths among a case's keys, which may be dotted."""
+def paths_in(document: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """The table and the key of each path to a file or a result, also among the cases' keys."""
+    for table in (document, *document.get("cases", {}).values()):
+        yield from _paths(table, ())
+
+
+def _paths(table: dict[str, Any], above: tuple[str, ...]) -> Iterator[tuple[dict[str, Any], str]]:
     for name, value in table.items():
+        # A case may have dotted keys.
+        place = (*above, name) if above else tuple(name.split("."))
         if isinstance(value, dict):
-            _make_absolute(value, f"{above}{name}.", directory)
-        elif isinstance(value, str) and _PATH_KEY.fullmatch(above + name):
-            table[name] = str(absolute(value, directory))
+            yield from _paths(value, place)
+        elif isinstance(value, str) and place[-1] in ("file", "result") and _may_name_a_path(place[:-1]):
+            yield table, name
 
 
-def tables_with_paths(document: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Those that may name a file or a result."""
-    named = [table for name in ("data", "curves", "sensors") for table in document.get(name, {}).values()]
-    measured = [table.get("measured") for table in document.get("sensors", {}).values()]
-    return [table for table in (document.get("mesh"), *named, *measured) if isinstance(table, dict)]
+def _may_name_a_path(place: tuple[str, ...]) -> bool:
+    match place:
+        case ("mesh",) | ("data" | "curves" | "sensors" | "tolerances", _) | ("sensors", _, "measured"):
+            return True
+    return False
