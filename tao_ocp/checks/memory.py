@@ -40,7 +40,7 @@ def estimate(problem: Problem, dim: int, nodes: float, cells: float, ranks: int,
     method = problem.solver.method
     copies = _TAO_VECTORS if method in TAO_METHODS else COPIES if method == INTERIOR_POINT else _NEWTON_VECTORS
     fixed = BYTES_A_RANK * ranks + _BYTES_A_NODE[dim] * nodes
-    values = (steps + 1) * nodes * (_STATES if optimise else 2)
+    values = (steps + 1) * nodes * (_STATES if optimise else 2) * (1 + sum(bool(s.on) for s in problem.states))
     for unknown in problem.unknowns:
         sites = field_sites(unknown, nodes, cells)
         is_assembled = _is_assembled(problem, unknown)

@@ -16,7 +16,7 @@ from tao_ocp.fem.unknowns import Choice, Unknowns
 from tao_ocp.parallel import Array
 from tao_ocp.problem import Expr, Formula, derivative
 from tao_ocp.problem.formulas.blends import with_blends_named
-from tao_ocp.problem.formulas.expr import ZERO
+from tao_ocp.problem.formulas.expr import SPACE, ZERO
 from tao_ocp.problem.formulas.slots import LEVELS, kind_of, source_of, unknowns_in
 
 Slots = tuple[str, ...]
@@ -46,13 +46,32 @@ class Blend:
     def __init__(self, unknowns: Unknowns, formula: Formula, points: Points) -> None:
         where = unknowns.where
         members = unknowns_in(formula.expr)
-        self.value = Sampler(where, formula, points)
+        self._value = Sampler(where, formula, points)
         slopes = (Formula(formula.key, derivative(formula.expr, member)) for member in members)
         self._weights = [Sampler(where, slope, points) for slope in slopes]
         self._entries = np.array([[unknowns.columns[member].start for member in members]])
+        self._zeros = dict.fromkeys(members, 0.0)
+        self.is_uniform = not formula.expr.variables & SPACE
+        self._known: dict[tuple[float, float], tuple[Values, Trace]] = {}
+        """If it is uniform: by time and step, its value without the members, and its trace."""
+
+    def value(self, time: float, given: Mapping[str, Values], variables: Array) -> Values:
+        if not self.is_uniform:
+            return self._value.given(time, given)
+        offset, trace = self._parts(time, given)
+        return offset + variables[self._entries[0]] @ trace.shapes[0, 0]
 
     def trace(self, time: float, given: Mapping[str, Values]) -> Trace:
         """From a step's variables to its change."""
+        return self._parts(time, given)[1] if self.is_uniform else self._trace(time, given)
+
+    def _parts(self, time: float, given: Mapping[str, Values]) -> tuple[Values, Trace]:
+        key = time, given["start"]
+        if key not in self._known:
+            self._known[key] = self._value.given(time, {**given, **self._zeros}), self._trace(time, given)
+        return self._known[key]
+
+    def _trace(self, time: float, given: Mapping[str, Values]) -> Trace:
         weights = np.broadcast_arrays(*(np.atleast_2d(weight.given(time, given)) for weight in self._weights))
         return Trace(self._entries, np.stack(weights, axis=-1))
 
@@ -73,6 +92,11 @@ class Calculus:
         """By the slots that stand for them in the derivatives."""
         sums = with_blends_named(self.formula.expr)[1].items()
         return {name: Blend(self.unknowns, Formula(self.formula.key, expr), self.points) for name, expr in sums}
+
+    @cached_property
+    def has_uniform_blends(self) -> bool:
+        """Its value is then quicker to find from theirs."""
+        return bool(self.blends) and all(blend.is_uniform for blend in self.blends.values())
 
     def of_order(self, order: int) -> dict[Slots, Sampler]:
         if order not in self._samplers:
@@ -171,13 +195,21 @@ class Sample:
         self._given.update(piece.constants, step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
         if "anchor" in piece.calculus.formula.expr.variables:
             self._given["anchor"] = self._given["state"][:, :1]
+        self._variables = variables
+        self._has_blends = not self._calculus.blends
+        if self._calculus.has_uniform_blends:
+            self._find_blends()
+
+    def _value(self) -> Values:
+        calculus = self._calculus
+        return (calculus.of_order(0)[()] if calculus.has_uniform_blends else calculus.value).given(self._time, self._given)
 
     def at_sites(self) -> Array:
         """The formula's own values, as (cells, points)."""
-        return np.broadcast_to(self._calculus.value.given(self._time, self._given), self._weights.shape)
+        return np.broadcast_to(self._value(), self._weights.shape)
 
     def add_values(self, vector: Array) -> None:
-        self._test.add(self._weights * self._calculus.value.given(self._time, self._given), vector)
+        self._test.add(self._weights * self._value(), vector)
 
     def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
         """Unless `by_state`, those by the temperature and the further states are left out."""
@@ -194,8 +226,7 @@ class Sample:
 
     def slopes_at_sites(self, slots: Collection[str]) -> Iterator[tuple[str, Values]]:
         """The formula's own, by those of these slots that it depends on."""
-        if not self._calculus.blends.keys() <= self._given.keys():
-            self._with_blends()
+        self._find_blends()
         for (slot,), sampler in self._calculus.of_order(1).items():
             if slot in slots:
                 slope = sampler.given(self._time, self._given)
@@ -221,10 +252,17 @@ class Sample:
             bend = _finite(sampler.given(self._time, self._given)) * (0.5 if first == second else 1.0)
             assembly.add(traces[first], traces[second], tested * bend)
 
+    def _find_blends(self) -> None:
+        """Add their values to those that are given."""
+        if not self._has_blends:
+            blends = self._calculus.blends.items()
+            self._given |= {name: blend.value(self._time, self._given, self._variables) for name, blend in blends}
+            self._has_blends = True
+
     def _with_blends(self) -> dict[str, Trace]:
-        """The traces that the derivatives need. It adds the blends' values to those that are given."""
+        """The traces that the derivatives need."""
+        self._find_blends()
         blends = self._calculus.blends.items()
-        self._given |= {name: blend.value.given(self._time, self._given) for name, blend in blends}
         return self._traces | {name: blend.trace(self._time, self._given) for name, blend in blends}
 
 

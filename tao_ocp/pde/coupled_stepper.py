@@ -57,6 +57,8 @@ class CoupledStepper(Stepper):
         old = self.level.copy()
         self._now = now = LawStep(laws, self._equation.unknowns, step.choice, step.index, old)
         guess = None if step.guess is None else self._layout.temperature(step.guess)
+        if step.guess is not None and self._layout.fields and self.iterates:
+            now.guess_fields(step.guess)
         # A steady loop has no solution while its readings are held, so it starts from its first guess.
         self._has_numbers = not (self._where.grid.steady and len(laws.readings))
         if self._layout.numbers and self._has_numbers:

@@ -1,6 +1,7 @@
 """The further states on one step, solved for a given temperature; and what is wrong if they cannot be."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,12 @@ class LawStep:
     def put_numbers(self, numbers: Array) -> None:
         self._put(self._layout.local_numbers, numbers)
 
+    def guess_fields(self, stage: Array) -> None:
+        """From a guess of the whole stage."""
+        old = self._nodal(self._old)[1:, : self._where.owned]
+        new = old + (self._layout.nodal(stage)[1:] - old) / self._where.grid.theta
+        self._nodal(self._new)[1:, : self._where.owned] = new.clip(*self._field_bounds)
+
     def put_temperature(self, stage: Array) -> None:
         """Collective."""
         nodes = self._where.nodes
@@ -77,9 +84,7 @@ class LawStep:
                 self._put(fields, whole.ravel())
                 return self._system(laws, "a", values.shape)
 
-            lower, upper = _bounds(laws, len(laws))
-            # Outside its region a field is zero, wherever its bounds lie.
-            found = roots(system, start, np.minimum(lower, start), np.maximum(upper, start), stable=self._is_stable)
+            found = roots(system, start, *self._field_bounds, stable=self._is_stable)
             self.trouble = self._fault_of(laws, found)
             whole[:, : nodes.owned] = np.nan if self.trouble else found.values
         self._put(fields, nodes.expand(whole[:, : nodes.owned]).ravel())
@@ -120,7 +125,7 @@ class LawStep:
     def require_ranges(self) -> None:
         """A step may end on a bound that the law only approaches, but not on one that it crosses. Collective."""
         bounded = [law for law in (*self._laws.fields, *self._laws.numbers) if np.isfinite(_range(law)).any()]
-        if bounded:
+        if bounded and self._laws.checks_ranges:
             self.raise_any(next(filter(None, map(self._leaving, bounded)), None))
 
     def raise_any(self, fault: Fault | None) -> None:
@@ -144,6 +149,13 @@ class LawStep:
             if law.state.heat.expr.constant != 0:
                 found.append((float(speeds.max()), law.state.key, _place(law, speeds == speeds.max())))
         return max(self._where.comm.allgather(max(found)))
+
+    @cached_property
+    def _field_bounds(self) -> tuple[Array, Array]:
+        """Outside its region a field is zero, wherever its bounds lie."""
+        lower, upper = _bounds(self._laws.fields, self._layout.fields)
+        old = self._nodal(self._old)[1:, : self._where.owned]
+        return np.minimum(lower, old), np.maximum(upper, old)
 
     @property
     def _is_stable(self) -> bool:

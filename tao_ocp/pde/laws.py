@@ -71,13 +71,15 @@ class Laws:
         """Of each number."""
         self.readings = np.array([number_of(signal.slot) for signal in readings], np.intp)
         """Their places among the numbers."""
-        self._starts = [self._start(law) for law in laws]
+        self._starts = {law: self._start(law) for law in laws}
         self.initial_slots = unknowns_in(*(state.initial.expr for state in problem.states))
         formulas = [law.piece.calculus.formula.expr for law in (*self.fields, *self.numbers)]
         self.slots = set(unknowns_in(*formulas))
         """Of the unknowns that the laws read."""
         self.read_by_others = set(further_in(*formulas[: len(self.fields)]))
         """The slots that the fields' laws and the sensors read."""
+        self.checks_ranges = True
+        """A rate whose kinks are rounded may push against a bound that the true one respects."""
         self._readers: list[tuple[Any, list[list[Moment]], Trace]] = []
         sensors = Sensors(equation, problem.mesh, problem.sensors if readings else ())
         self._own_readings = [self._piece(signal.of.key, slot(signal.slot), signal.slot) for signal in readings]
@@ -100,17 +102,13 @@ class Laws:
 
     def initial_samples(self, choice: Choice) -> list[Sample]:
         """Of the states at t = 0."""
-        pieces = (piece for piece, is_held in self._starts if is_held)
+        pieces = (piece for piece, is_held in self._starts.values() if is_held)
         return [Sample(piece, Moment(0, 0.0), choice.window(0)) for piece in pieces]
 
     def initial_values(self, choice: Choice) -> Iterator[tuple[Law, Array]]:
         """Each state with its values at t = 0, on this rank's nodes."""
-        laws = sorted((law for law in (*self.fields, *self.numbers) if law.state), key=self._order)
-        for law, (piece, _) in zip(laws, self._starts, strict=True):
+        for law, (piece, _) in self._starts.items():
             yield law, Sample(piece, Moment(0, 0.0), choice.window(0)).at_sites()[:, 0]
-
-    def _order(self, law: Law) -> int:
-        return self._unknowns.states.index(law.state)
 
     def _sensor_samples(self, choice: Choice, step: int, variables: Array) -> list[Any]:
         return [

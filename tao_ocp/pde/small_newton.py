@@ -65,14 +65,15 @@ def roots(system: System, start: Array, lower: Array, upper: Array, *, stable: b
         step = solve_each(slopes, -residuals)
         if stable:
             step *= np.sign(slopes[0, 0]) if len(start) == 1 else np.linalg.slogdet(np.moveaxis(slopes, -1, 0))[0]
-        is_small = np.abs(step) <= _LAST_STEP * np.abs(values)
+        is_small = (np.abs(step) <= _LAST_STEP * np.abs(values)).all(axis=0)
         if is_small.all():
             return Roots(np.minimum(np.maximum(values + step, lower), upper), is_lost, is_lost)
-        is_solved = is_small | (np.abs(residuals) <= _ROUNDING * (np.abs(slopes) * sizes).sum(axis=1))
+        is_met = np.abs(residuals) <= _ROUNDING * (np.abs(slopes) * sizes).sum(axis=1)
+        is_solved = is_small | is_met.all(axis=0)
         if not np.isfinite(step).all():
             step = np.where(np.isfinite(step).all(axis=0), step, -residuals)
         if is_solved.all():
-            return Roots(np.clip(values + step * is_small.all(axis=0), lower, upper), is_lost, is_lost)
+            return Roots(np.clip(np.where(is_small, values + step, values), lower, upper), is_lost, is_lost)
         # Beyond the domain of a formula, the way leads back.
         step = np.where(is_lost.any(axis=0), -last, step)
         step = np.clip(values + step, lower, upper) - values
@@ -82,6 +83,6 @@ def roots(system: System, start: Array, lower: Array, upper: Array, *, stable: b
         radius = np.where(turns, np.abs(before).max(axis=0) / 2, _REGROWTH * radius)
         last = step * np.minimum(1.0, radius / np.maximum(np.abs(own).max(axis=0), 1e-300))
         # A system that is solved must not halve its radius with each rounding error.
-        radius[is_solved.all(axis=0)] = np.inf
+        radius[is_solved] = np.inf
         values = np.clip(values + last, lower, upper)
-    return Roots(values, np.zeros(start.shape, dtype=bool), ~is_solved)
+    return Roots(values, np.zeros(start.shape, dtype=bool), ~(is_solved | is_met))

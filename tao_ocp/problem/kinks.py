@@ -1,6 +1,6 @@
 """The kinks of a problem that bear on its optimum, and the problem with them rounded off."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 
 from tao_ocp.problem.formulas.expr import Expr
@@ -15,7 +15,7 @@ from tao_ocp.problem.traversal import formulas_in, with_formulas
 
 @dataclass(frozen=True)
 class Kink:
-    """A node of abs, min or max in a cost, a constraint or a sensor, and the region where that is evaluated."""
+    """A node of abs, min or max in a cost, a constraint, a sensor or a law, and the region where that is evaluated."""
 
     formula: Formula
     node: Expr
@@ -34,7 +34,7 @@ def bearing_on_optimum(problem: Problem) -> Iterator[Formula]:
     """The formulas of the costs, the constraints, their sensors and the equation."""
     goals = problem.costs, problem.constraints, tuple(read_sensors(problem))
     equation = problem.equation, problem.boundaries, problem.contacts, problem.point_sources, problem.heaters
-    return (formula for formula, _ in formulas_in((goals, equation)))
+    return (formula for formula, _ in formulas_in((goals, equation, problem.states, problem.signals)))
 
 
 def goal_kinks(problem: Problem) -> Iterator[Kink]:
@@ -42,6 +42,20 @@ def goal_kinks(problem: Problem) -> Iterator[Kink]:
     for owner in owners:
         on = ("domain",) if isinstance(owner, Sensor) and not owner.on else owner.on
         yield from (Kink(owner.of, node, on) for node in kinks_in(owner.of.expr))
+
+
+def law_kinks(problem: Problem) -> Iterator[Kink]:
+    """Those in rates and in feedback, such as a controller's saturation."""
+    laws = [(state.rate, state.on) for state in problem.states] + [(signal.of, None) for signal in problem.signals]
+    for formula, on in laws:
+        yield from (Kink(formula, node, on) for node in kinks_in(formula.expr))
+
+
+def is_saturation(kink: Kink, problem: Problem) -> bool:
+    """Whether it is in feedback, or in the rate of a number; or in a controller's output, wherever that stands."""
+    laws = [state.rate for state in problem.states if not state.on] + [signal.of for signal in problem.signals]
+    outputs = (sensor.of.expr for sensor in problem.sensors if sensor.kind == "value")
+    return kink.formula in laws or any(kink.node in kinks_in(output) for output in outputs)
 
 
 def _materials(problem: Problem) -> list[Formula]:
@@ -57,13 +71,16 @@ def material_leaps(problem: Problem) -> list[Leap]:
     return [leap for f in _materials(problem) for leap in leaps_of(f.expr, is_enthalpy=f is enthalpy)]
 
 
-def with_rounded_goals(problem: Problem, widths: dict[Kink, float]) -> Problem:
+def with_rounded_kinks(problem: Problem, widths: dict[Kink, float], soft: Collection[Kink] = ()) -> Problem:
+    """The `soft` ones keep a slope far beyond the width."""
+
     def change(formula: Formula) -> Formula:
         own = {kink.node: width for kink, width in widths.items() if kink.formula == formula}
-        return Formula(formula.key, rounded(formula.expr, own)) if own else formula
+        softer = {kink.node for kink in soft if kink.formula == formula}
+        return Formula(formula.key, rounded(formula.expr, own, softer)) if own else formula
 
-    costs, constraints, sensors = with_formulas((problem.costs, problem.constraints, problem.sensors), change)
-    return replace(problem, costs=costs, constraints=constraints, sensors=sensors)
+    names = "costs", "constraints", "sensors", "states", "signals"
+    return replace(problem, **{name: with_formulas(getattr(problem, name), change) for name in names})
 
 
 def with_ramped_materials(problem: Problem, width: float) -> Problem:

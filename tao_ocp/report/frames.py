@@ -54,6 +54,8 @@ def titles(result: StoredResult) -> dict[str, str]:
     units = Units(result.summary)
     names = result.summary.get("unknown_fields", [])[:_MOST_UNKNOWNS]
     chosen = {name: headed(f"Unknown “{shortened(name)}”", units.of("unknowns", name)) for name in names}
+    further = result.summary.get("state_fields", [])[:_MOST_UNKNOWNS]
+    chosen = {name: headed(f"State “{shortened(name)}”", units.of("states", name)) for name in further} | chosen
     every = {"state": ""} | chosen | TITLES | ({"state": headed("Temperature", units.state)} if units.state else {})
     return {name: title for name, title in every.items() if name in result.field_names}
 
@@ -106,7 +108,7 @@ def _quantised(
     panels, codes, acting = [], [], control.get("actuators") or [control]
     for name in names:
         confined = name.startswith("control") and all(part.get("on", "domain") != "domain" for part in acting)
-        if name in (unknowns := problem.get("unknowns", {})):
+        if name in (unknowns := problem.get("unknowns", {}) | problem.get("states", {})):
             confined = unknowns[name].get("on", "domain") != "domain"
         rows, missing = values.pop(name) if name in values else _sampled(result, sheet, name, levels, confined), ""
         if name in ("control_active", "state_active"):

@@ -65,6 +65,7 @@ def statement(problem: Table, summary: Table) -> list[tuple[str, Markup, str]]:
         lead = "Minimise" if summary["command"] == "solve" else "Evaluate"
         stated.add(lead, symbol("J") + " = " + Markup(" + ").join(terms))
     _equation(stated, problem, end, derived)
+    _states_and_controllers(stated, problem, end)
     _bounds(stated, problem, summary["command"] == "simulate")
     _unknowns_and_constraints(stated, problem, end, summary["command"] == "simulate")
     if derived:
@@ -199,6 +200,24 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
     if end:
         initial = symbol("initial") if derived else typeset(equation.get("initial", 0))
         stated.add(lead, _STATE + " = " + initial, "at t = 0")
+
+
+def _states_and_controllers(stated: Statement, problem: Table, end: float | None) -> None:
+    states = list(problem.get("states", {}).items())
+    for name, state in states[:_MOST_LINES]:
+        left = Markup("∂{}/∂<i>t</i>").format(typeset(name)) if end else "0"
+        start = Markup(", from {}").format(typeset(state.get("initial", 0))) if end else ""
+        heat = Markup("; it sets free {}").format(typeset(state["heat"])) if "heat" in state else ""
+        law = Markup("{} = {}{}{}").format(left, typeset(state["rate"]), start, heat)
+        stated.add("with", law, _on(state) if "on" in state else "")
+    _omitted(stated.lines, len(states), "states")
+    controllers = list(problem.get("controllers", {}).items())
+    for name, controller in controllers[:_MOST_LINES]:
+        keys = (key for key in ("gain", "integral_time", "derivative_time", "lower", "upper") if key in controller)
+        settings = (Markup("{} {}").format(key.replace("_", " "), typeset(controller[key])) for key in keys)
+        parts = map(typeset, (name, controller["sensor"], controller["setpoint"]))
+        stated.add("with", Markup("{} holding {} at {}: ").format(*parts) + Markup(", ").join(settings))
+    _omitted(stated.lines, len(controllers), "controllers")
 
 
 def _treatment(problem: Table) -> str:

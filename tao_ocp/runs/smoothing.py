@@ -26,7 +26,7 @@ from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem import Constraint, Formula, constant
 from tao_ocp.problem.formulas.rounding import margin_of
 from tao_ocp.problem.formulas.slots import number_of, unknowns_in
-from tao_ocp.problem.kinks import Kink, goal_kinks, material_leaps, with_ramped_materials, with_rounded_goals
+from tao_ocp.problem.kinks import Kink, goal_kinks, is_saturation, law_kinks, material_leaps, with_ramped_materials, with_rounded_kinks
 from tao_ocp.runs.helpers import same_state
 from tao_ocp.runs.model import Model
 
@@ -35,6 +35,10 @@ _FIRST_SHARE = 1e-2
 _NARROWING = 0.2
 _QUICK_NARROWING = 0.05
 _LEAST_SHARE = 1e-10
+# A controller that is saturated hides its set-point from the optimiser. So above this share, the kinks in feedback are
+# rounded so many times wider, and keep a slope everywhere.
+_LEAST_SOFT_SHARE = 1e-3
+_SOFT_WIDTH = 10
 # The first stage ends at this gap, and each later one at this share of the error of the one before.
 _FIRST_GAP = 1e-4
 _OF_ERROR = 0.1
@@ -52,6 +56,8 @@ class Smoothing:
         self._problem = problem = model.exactly.problem
         # SQP knows an L1 price only by its slope. The other methods take it as it is.
         self._kinks = [kink for kink in goal_kinks(problem) if not self._is_price(kink, one_sign=method == "sqp")]
+        self._in_laws = list(law_kinks(problem))
+        self._kinks += self._in_laws
         self._leaps = material_leaps(problem)
         self._first: Any = None
         """The trial by which the widths are measured, so that a resumed run finds the same."""
@@ -113,10 +119,14 @@ class Smoothing:
         model = self._model
         span, sizes = self._ranges
         widths = {kink: share * size for kink, size in zip(self._kinks, sizes, strict=True)}
-        problem = with_rounded_goals(self._problem, widths)
+        soft = [kink for kink in self._kinks if share > _LEAST_SOFT_SHARE and is_saturation(kink, self._problem)]
+        widths |= {kink: _SOFT_WIDTH * widths[kink] for kink in soft}
+        problem = with_rounded_kinks(self._problem, widths, soft)
         sweeps = model.sweeps
-        if self._leaps:
+        if self._leaps or self._in_laws:
             equation = DiscreteEquation(model.unknowns, with_ramped_materials(problem, share * span))
+            if equation.laws:
+                equation.laws.checks_ranges = not self._in_laws
             sweeps = Sweeps(equation, InitialState(equation), expected=model.where.sweeps)
             sweeps.on_step = model.sweeps.on_step
         goals = Goals(model.unknowns, problem, Sensors(sweeps.equation, problem.mesh, problem.sensors))
@@ -140,7 +150,7 @@ class Smoothing:
         goals = model.goals_of(replace(self._problem, costs=(), measurements=(), constraints=probes))
         trial = same_state(Functional(model.sweeps, goals), rows_of(self._first.vector), self._first)
         places = [leap.place.constant for leap in self._leaps if leap.place.constant is not None]
-        span = np.ptp([*ranges_of(model.comm, [trial.levels])[0], *places])
+        span = np.ptp([*ranges_of(model.comm, [model.where.layout.temperature(trial.levels)])[0], *places])
         sizes = np.abs(ranges_of(model.comm, [limit.of(trial.values) for limit in goals.limits] or [[0.0]])).max(axis=1)
         return _round(span), list(map(_round, sizes[: len(probes)]))
 

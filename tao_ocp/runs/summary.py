@@ -59,6 +59,8 @@ def summarise(
         summary["mesh"]["symmetry"] = problem.mesh.symmetry
     if problem.sensors:
         summary["sensors"] = model.sensors.names
+    if fields := [state.name for state in problem.states if state.on]:
+        summary["state_fields"] = fields
     if problem.time is not None:
         end, step = float(grid.times[-1]), float(grid.sizes.max())
         summary["time"] = {"end": end, "steps": grid.steps, "step": step, "scheme": problem.time.scheme}

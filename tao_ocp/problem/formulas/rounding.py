@@ -1,6 +1,6 @@
-"""Kinks in expressions, and the same expressions with them rounded off. Beyond a rounding's width, nothing changes."""
+"""Kinks in expressions, and the same expressions with them rounded off."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from tao_ocp.problem.formulas.derivative import derivative
@@ -51,14 +51,28 @@ def margin_of(kink: Expr) -> Expr:
     return kink.args[0] if kink.op == "abs" else kink.args[0] - kink.args[1]
 
 
-def rounded(expr: Expr, widths: dict[Expr, float]) -> Expr:
-    """With a parabola in place of each of these kinks, as far as its margin is within the width (Huber, 1964)."""
+def rounded(expr: Expr, widths: dict[Expr, float], soft: Collection[Expr] = ()) -> Expr:
+    """With a parabola in place of each of these kinks, as far as its margin is within the width (Huber, 1964).
+
+    A `soft` min or max gets a hyperbola instead, whose slope vanishes nowhere (Chen and Harker, 1993).
+    """
     done: dict[Expr, Expr] = {}
     for node in walk(expr):
         done[node] = new = rebuild(node, tuple(done[arg] for arg in node.args))
-        if node in widths:
+        if node in soft and node.op == "min" and node.args[0].op == "max":
+            # So written, a clip stays between its bounds however wide the rounding is.
+            value, lower = (done[arg] for arg in node.args[0].args)
+            done[node] = lower + _soft_plus(value - lower, widths[node]) - _soft_plus(value - new.args[1], widths[node])
+        elif node in soft and node.op != "abs":
+            excess = _soft_plus(margin_of(new), widths[node])
+            done[node] = new.args[1] + excess if node.op == "max" else new.args[0] - excess
+        elif node in widths:
             done[node] = _with_parabola(new, widths[node])
     return done[expr]
+
+
+def _soft_plus(margin: Expr, width: float) -> Expr:
+    return (margin + call("sqrt", margin**2 + width**2)) / 2
 
 
 def _with_parabola(kink: Expr, width: float) -> Expr:

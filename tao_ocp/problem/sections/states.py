@@ -35,6 +35,7 @@ class FurtherStates:
     def __init__(self, scope: Scope, file: ProblemFile, sensors: int) -> None:
         """`sensors` is the number of the file's own. A controller stands for a further one until it is read."""
         self._scope = scope
+        self._moves = bool(file.equation and file.equation.velocity)
         self._counts = {"a": 0, "w": 0}
         self._states: list[tuple[str, str, StateTable]] = []
         self._controllers: list[tuple[str, int, ControllerTable]] = []
@@ -99,6 +100,9 @@ class FurtherStates:
         if any("_" in name for name in rate.expr.variables):
             scope.log.fault(rate.key, "cannot use a gradient, as it holds at the nodes", "read that through a sensor")
         initial = scope.formula(f"{key}.initial", table.initial, CHOSEN - SPACE if on is None else CHOSEN, at=0.0)
+        if on is not None and self._moves:
+            cause = "stays where it is, although equation.velocity moves the material"
+            scope.log.warn(key, cause, "if the state is to travel along, let the source move instead of the material")
         heat = scope.formula(f"{key}.heat", table.heat, MATERIAL | FEEDBACK)
         lower, upper = (bound.expr.constant for bound in scope.bounds(key, table.lower, table.upper, frozenset()))
         assert lower is not None and upper is not None
