@@ -202,7 +202,9 @@ class Sample:
 
     def _value(self) -> Values:
         calculus = self._calculus
-        return (calculus.of_order(0)[()] if calculus.has_uniform_blends else calculus.value).given(self._time, self._given)
+        return (calculus.of_order(0)[()] if calculus.has_uniform_blends else calculus.value).given(
+            self._time, self._given
+        )
 
     def at_sites(self) -> Array:
         """The formula's own values, as (cells, points)."""

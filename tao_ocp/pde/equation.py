@@ -51,8 +51,8 @@ from tao_ocp.problem.formulas.traversal import summands
 _MATERIAL_TERMS = (STORED, CONDUCTION, FLOW)
 # A value that follows further states is held by a film which conducts this many times better than a cell.
 _STIFF_FILM = 1e7
-# The couplings of all steps are kept for a choice up to so many entries of its levels.
-_KEPT_ENTRIES = 1e6
+# The couplings of the steps are kept for a choice up to so many entries of its levels, which takes some 300 MB.
+_KEPT_ENTRIES = 4e6
 
 
 def _with_fine_loads_apart(term: Term) -> list[Term]:

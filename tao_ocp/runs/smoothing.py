@@ -26,7 +26,15 @@ from tao_ocp.pde.sweeps import Sweeps
 from tao_ocp.problem import Constraint, Formula, constant
 from tao_ocp.problem.formulas.rounding import margin_of
 from tao_ocp.problem.formulas.slots import number_of, unknowns_in
-from tao_ocp.problem.kinks import Kink, goal_kinks, is_saturation, law_kinks, material_leaps, with_ramped_materials, with_rounded_kinks
+from tao_ocp.problem.kinks import (
+    Kink,
+    goal_kinks,
+    is_saturation,
+    law_kinks,
+    material_leaps,
+    with_ramped_materials,
+    with_rounded_kinks,
+)
 from tao_ocp.runs.helpers import same_state
 from tao_ocp.runs.model import Model
 
