@@ -79,6 +79,11 @@ def test_the_page_on_fitting(tmp_path):
     assert summary(tmp_path / "recipe")["constraints"]["cracking"]["active"]
 
 
+def test_the_page_on_states():
+    sensors = simulate(tomllib.loads(*blocks("docs/states.md", "toml"))).sensors
+    assert sensors["least_cure"][-1] > 0.8 and sensors["core"][-1] == pytest.approx(170, abs=5)
+
+
 def test_the_gallery_has_every_example():
     shown = re.findall(r"^\| (.*?) \|", (ROOT / "docs/gallery.md").read_text(), re.MULTILINE)
     assert sorted(re.findall(r"`([a-z-]+)`", " ".join(shown))) == sorted(examples())
