@@ -197,6 +197,7 @@ class EnclosureTable(Table):
     emissivity: Formula = _key("From 0 to 1; it may use state and unknowns")
     ambient: Number = _key("The temperature of black surroundings, seen through any opening")
     mirrors: dict[str, NumberOrNumbers] = _key("Planes of symmetry, such as { x = 0 }", {})
+    patches: Number = _key("The most patches into which the facets are grouped; by default 400 to 3,000, by the mesh")
     stefan_boltzmann: Number = _key("The constant in the problem's units, if these are not SI")
     absolute_zero: Number = _key("The state at absolute zero, if units.state is neither K nor °C")
 

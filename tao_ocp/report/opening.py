@@ -96,7 +96,7 @@ def _headline(result: StoredResult, units: Units, broken: int) -> Finding:
 def _temperature(result: StoredResult, problem: dict[str, Any], units: Units) -> Chart:
     summary = result.summary
     series = [Series("whole part", result.times, result.curves["state_range"], "whole")]
-    plain = [(i, name) for i, name in enumerate(summary.get("sensors", ())) if reads_state(problem["sensors"][name])]
+    plain = [(i, name) for i, name in enumerate(summary.get("sensors", ())) if reads_state(problem, name)]
     for colour, (index, name) in zip(range(_COLOURS), plain, strict=False):
         series.append(Series(shortened(name, 30), result.times, result.curves["sensors"][:, index], f"kind{colour}"))
     title = "Temperature" if units.state or "unknowns" in summary else "State"

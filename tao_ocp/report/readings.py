@@ -18,14 +18,14 @@ _WAYS = {"source": "Source", "control": "Control", "reaction": "Reaction", "flow
 def sensor_charts(result: StoredResult, problem: dict[str, Any]) -> Plots:
     """Sensors of the state itself share their charts; the others may have any unit."""
     names = result.summary.get("sensors", []) if result.summary["time"] else []
-    plain = [name for name in names if reads_state(problem["sensors"][name])]
+    plain = [name for name in names if reads_state(problem, name)]
     groups = [plain[first : first + _LINES_A_CHART] for first in range(0, len(plain), _LINES_A_CHART)]
     groups += [[name] for name in names if name not in plain]
     columns = dict(zip(names, result.curves["sensors"].T, strict=True)) if names else {}
     charts = [
         over_time(
             result.summary,
-            f"Sensor “{shortened(group[0])}”" if len(group) == 1 else "The state at the sensors",
+            f"{_kind(problem, group[0])} “{shortened(group[0])}”" if len(group) == 1 else "The state at the sensors",
             [
                 Series(shortened(name) * (len(group) > 1), result.times, columns[name], f"kind{i}")
                 for i, name in enumerate(group)
@@ -37,8 +37,14 @@ def sensor_charts(result: StoredResult, problem: dict[str, Any]) -> Plots:
     return Plots(charts, "The other sensors are in sensors.csv." * (len(groups) > _MOST_CHARTS))
 
 
-def reads_state(sensor: dict[str, Any]) -> bool:
+def _kind(problem: dict[str, Any], name: str) -> str:
+    kinds = {"controllers": "Controller", "states": "State"}
+    return next((word for table, word in kinds.items() if name in problem.get(table, {})), "Sensor")
+
+
+def reads_state(problem: dict[str, Any], name: str) -> bool:
     """Whether a sensor's table asks for the state itself: at a point, as a mean, or at its extreme."""
+    sensor = problem.get("sensors", {}).get(name, {})
     if "at" in sensor:
         return bool(sensor.get("of", "state") == "state")
     return any(sensor.get(kind) == "state" for kind in ("mean", "max", "min"))
@@ -53,11 +59,13 @@ def sensor_table(result: StoredResult, problem: dict[str, Any]) -> Table:
         figures = values if steady else [values[0], *(finite_range(values) or (np.nan, np.nan)), values[-1]]
         figures = np.where(np.abs(figures) < 1e-12 * np.abs(values).max(), 0.0, figures)
         label = headed(shortened(name), Units(result.summary).of("sensors", name))
-        rows.append([f"{label}: {_reading(problem['sensors'][name])}", *(number(v, 6) for v in figures)])
+        rows.append([f"{label}: {_reading(problem, name)}", *(number(v, 6) for v in figures)])
     return rows
 
 
-def _reading(sensor: dict[str, Any]) -> str:
+def _reading(problem: dict[str, Any], name: str) -> str:
+    if (sensor := problem.get("sensors", {}).get(name)) is None:
+        return "a controller's output" if name in problem.get("controllers", {}) else "a state"
     if "at" in sensor:
         return shortened(f"{sensor.get('of', 'state')} at ({_joined(sensor['at'])})")
     if "heat_flow" in sensor:
@@ -96,6 +104,8 @@ def _way(name: str, summary: dict[str, Any], problem: dict[str, Any]) -> str:
     table, _, index = name.removesuffix("]").partition("[")
     if name in summary.get("actuators", ()) or name.startswith("control."):
         return f"Actuator “{shortened(name.removeprefix('control.'))}”"
+    if name.startswith("states."):
+        return f"Change of “{shortened(name.removeprefix('states.'))}”"
     if table == "boundary":
         entry = problem[table][int(index)]
         return f"{'Fixed value' if 'value' in entry else 'Flux'} on {shortened(_joined(entry['on']))}"

@@ -203,20 +203,21 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
 
 
 def _states_and_controllers(stated: Statement, problem: Table, end: float | None) -> None:
+    lead = "subject to" if any(line[0] == "subject to" for line in stated.lines) else "Solve"
     states = list(problem.get("states", {}).items())
     for name, state in states[:_MOST_LINES]:
         left = Markup("∂{}/∂<i>t</i>").format(typeset(name)) if end else "0"
         start = Markup(", from {}").format(typeset(state.get("initial", 0))) if end else ""
         heat = Markup("; it sets free {}").format(typeset(state["heat"])) if "heat" in state else ""
         law = Markup("{} = {}{}{}").format(left, typeset(state["rate"]), start, heat)
-        stated.add("with", law, _on(state) if "on" in state else "")
+        stated.add(lead, law, _on(state) if "on" in state else "")
     _omitted(stated.lines, len(states), "states")
     controllers = list(problem.get("controllers", {}).items())
     for name, controller in controllers[:_MOST_LINES]:
         keys = (key for key in ("gain", "integral_time", "derivative_time", "lower", "upper") if key in controller)
         settings = (Markup("{} {}").format(key.replace("_", " "), typeset(controller[key])) for key in keys)
         parts = map(typeset, (name, controller["sensor"], controller["setpoint"]))
-        stated.add("with", Markup("{} holding {} at {}: ").format(*parts) + Markup(", ").join(settings))
+        stated.add(lead, Markup("{} holding {} at {}: ").format(*parts) + Markup(", ").join(settings))
     _omitted(stated.lines, len(controllers), "controllers")
 
 
