@@ -8,10 +8,12 @@ from petsc4py import PETSc
 from tao_ocp.errors import Fault, StateError, input_error
 from tao_ocp.objective.coordinates import Part
 from tao_ocp.objective.evaluation import Accuracy, evaluate
+from tao_ocp.objective.joint.functional import JointFunctional
 from tao_ocp.objective.trial import Functional
 from tao_ocp.optimize.central_path import has_room
 from tao_ocp.parallel import anywhere
 from tao_ocp.problem import Problem
+from tao_ocp.reduced.joint_chain import cheapest_stages
 from tao_ocp.reduced.responses import expected_size
 from tao_ocp.reduced.steady_system import can_be_factorised
 
@@ -26,6 +28,8 @@ WITH_MULTIPLIERS = ("sqp", INTERIOR_POINT)
 _CHEAP = 3e8
 _AFFORDABLE = 2e10
 _POSSIBLE = 2e12
+# Cases get less, as each rank holds the matrices of all. That is one dense stage of 5,800 values.
+_POSSIBLE_FOR_CASES = 2e11
 # The entries of such matrices that are affordable, and that are possible.
 _MOST_ENTRIES = 4e7
 _POSSIBLE_ENTRIES = 3e8
@@ -53,6 +57,17 @@ def require_sqp(problem: Problem) -> None:
         raise input_error(key, f"{method} cannot solve [cases] or [tolerances]", 'use "auto" or "sqp"')
     if any(unknown.space == "variational" for unknown in problem.unknowns):
         raise input_error("control.space", 'cannot be "variational" beside [cases] or [tolerances]', 'use "P0" or "P1"')
+
+
+def require_few_values(functional: JointFunctional) -> None:
+    """Collective. Refuse cases whose joint small model would take too long."""
+    cases = functional.cases
+    own = {c: (expected_size(one), max(unknown.rows for unknown in one.unknowns.each)) for c, one in cases.items()}
+    functions, rows = zip(*functional.team.shared(own), strict=True)
+    values = functional.unknowns.count
+    if cheapest_stages(values, sum(functions), max(rows))[1] > _POSSIBLE_FOR_CASES:
+        cause = f"the {values:,} values of their unknowns are too many for sqp, which alone solves several cases"
+        raise input_error("cases", cause, "give the schedules knots, or the fields a coarser mesh")
 
 
 def idle_options(method: str) -> list[Fault]:

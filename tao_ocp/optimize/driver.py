@@ -144,7 +144,7 @@ class Driver:
         """At the present choice, unless the unknowns are too many."""
         trial = self.iterate.at.trial
         if isinstance(trial, JointTrial):
-            return self._joint_fit(trial)
+            return self._joint_fit(trial) if is_affordable(self.functional, anyway=True) else None
         if self._scales is None or not is_affordable(self.functional, anyway=self._sqp is not None):
             return None
         if self._sqp is not None and not self.functional.where.grid.steady:

@@ -72,9 +72,12 @@ def carry_out(members: Sequence[Member], comm: Comm, options: RunOptions, listen
 
 
 def _work_of(member: Member, comm: Comm, options: RunOptions) -> int:
+    # A case alone need not be fit to optimise: it may have too few readings.
+    optimise = member.problem.has_objective and not member.problem.cases
+
     def measure(problem: Problem) -> int:
         try:
-            where = Model(problem, comm, optimise=problem.has_objective, allow_commands=options.allow_commands).where
+            where = Model(problem, comm, optimise=optimise, allow_commands=options.allow_commands).where
         except StateError:
             # Not bad input: the run itself will fail, and be marked.
             return 1

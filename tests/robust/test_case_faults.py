@@ -49,6 +49,14 @@ def test_a_shared_field_needs_one_mesh():
         solve(levels(), settings)
 
 
+def test_too_many_values_and_too_few_readings_are_refused():
+    with pytest.raises(InputError, match="6,000 values of their unknowns are too many"):
+        solve(levels(), {"unknowns.q.varies": "space", "unknowns.q.per_case": True, "mesh.cells": 3000})
+    fit = {"cost": None, "sensors.level.measured": 1, "parameters.aim": None, "equation.source": "gain * q + r"}
+    with pytest.raises(InputError, match="3 unknown values have only 2 readings in all"):
+        solve(levels(), fit | {"unknowns.r.per_case": True})
+
+
 def test_an_equation_that_fails_in_one_case_names_it():
     with pytest.raises(StateError, match="in the case heavy, "):
         solve(two_loads(10), {"cases.heavy.equation.reaction": "-loss * exp(50 * state)", "unknowns.u.initial": 5})

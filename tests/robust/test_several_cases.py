@@ -89,6 +89,18 @@ def test_cases_may_differ_in_mesh_and_steps_if_the_schedule_has_knots():
     assert solve(two_loads(), common | other)["objective"] == pytest.approx(two_loads_optimum()[0], rel=5e-3)
 
 
+@pytest.mark.slow
+def test_long_schedules_go_stage_by_stage_though_the_cases_differ_in_their_steps():
+    """The cases share nothing, so each must find what it finds alone."""
+    ramp = {"of": "diff(u, t)", "lower": -1.5, "upper": 1.5}
+    energy = {"of": "u", "when": "total", "upper": 1.9}
+    common = {"unknowns.u.per_case": True, "constraint.1": ramp, "constraint.2": energy}
+    summary = solve(two_loads(160), common | {"cases.heavy.time.steps": 190})
+    for name, loss, steps in (("light", 1, 160), ("heavy", 2, 190)):
+        alone = solve(two_loads(steps, cases={}), common | {"parameters.loss": loss})
+        assert summary["cases"][name]["objective"] == pytest.approx(alone["objective"], rel=1e-6)
+
+
 @pytest.mark.parametrize("space", ["P0", "P1"])
 def test_a_shared_field_is_that_for_the_mean_of_the_targets(space, shared_path):
     def tracking(aim, **more):

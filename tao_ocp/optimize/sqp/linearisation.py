@@ -13,8 +13,9 @@ from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, summed
 from tao_ocp.reduced.basis import Basis
-from tao_ocp.reduced.chain import Chain, Stage
+from tao_ocp.reduced.chain import Chain
 from tao_ocp.reduced.joint import joint_order
+from tao_ocp.reduced.joint_chain import Condensed, JointChain, cheapest_stages
 from tao_ocp.reduced.model import Curvature, SmallModel
 from tao_ocp.reduced.responses import response_basis
 from tao_ocp.reduced.variables import Gathering
@@ -49,6 +50,12 @@ class Linearisation:
     def size(self) -> int:
         """Of the basis."""
         return self.basis.size
+
+    @property
+    def starts(self) -> list[float]:
+        """Of the model's stages, as shares of the steps."""
+        assert self._model is not None
+        return [steps.start / self._functional.where.grid.steps for steps in self._model.stages]
 
     def double_spans(self) -> None:
         self._spans = min(2 * self._spans, self._functional.where.grid.steps + 1)
@@ -96,7 +103,7 @@ class Linearisation:
 
 
 class JointLinearisation:
-    """That of several cases, whose stages may differ. So each group condenses its cases' chains to one dense stage."""
+    """That of several cases: each group keeps those of its own, and all ranks have the chain that they make."""
 
     def __init__(self, trial: JointTrial, probes: Sequence[Array], bases: dict[int, Basis]) -> None:
         self._functional = functional = trial.functional
@@ -110,15 +117,16 @@ class JointLinearisation:
         self._cases = self._team.each(made)
         self._orders = self._team.each(lambda case: joint_order(functional, case))
         self._chains: dict[int, Chain] = {}
-        self._points: dict[int, list[Array]] = {}
-        """For each case and stage, the derivative of its point by the case's values."""
-        self._hessians: dict[int, Array] = {}
+        self._condensed: dict[int, Condensed] = {}
+        self._joint: JointChain | None = None
         least = {case: own.least_curvatures for case, own in self._cases.items()}
         self.least_curvatures = functional.unknowns.summed(least)
-        # All cases' rows go into one programme.
-        self.row_width = functional.unknowns.count * math.sqrt(len(self._team.names))
-        self.size = max(self._team.gathered(lambda case: self._cases[case].size))
+        functions = self._team.gathered(lambda case: self._cases[case].size)
+        self.size = max(functions)
         """Of the largest basis."""
+        # The rows of all cases go into one programme.
+        width = min(functional.unknowns.count, 2 * sum(functions) + _BORN)
+        self.row_width = width * math.sqrt(len(functions))
 
     @property
     def basis(self) -> dict[int, Basis]:
@@ -133,41 +141,34 @@ class JointLinearisation:
         self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case]))
 
     def renew(self, lagrangian: JointLagrangian, *, curved: bool) -> Chain:
-        count = self._functional.unknowns.count
-        hessian = np.zeros((count, count))
-
-        def add(case: int) -> int:
-            chain = self._cases[case].renew(lagrangian.cases[case], curved=curved)
-            if chain is not self._chains.get(case):
-                self._chains[case] = chain
-                self._points[case] = points = chain.points(np.eye(chain.size))
-                self._hessians[case] = chain.pull(chain.slopes(points))
-            if self._team.group.rank == 0:
-                hessian[np.ix_(self._orders[case], self._orders[case])] += self._hessians[case]
-            return self._cases[case].size
-
-        self.size = max(self._team.gathered(add))
-        hessian = summed(self._team.comm, hessian)
-        return Chain([Stage(np.arange(count), count, np.zeros((0, count)), (hessian + hessian.T) / 2)], count)
+        team = self._team
+        before = self._chains
+        self._chains = chains = team.each(lambda case: self._cases[case].renew(lagrangian.cases[case], curved=curved))
+        own = {case: (self._cases[case].size, len(c.stages), c is before.get(case)) for case, c in chains.items()}
+        functions, stages, are_kept = zip(*team.shared(own), strict=True)
+        if self._joint is None or not all(are_kept):
+            self.size = max(functions)
+            values = self._functional.unknowns.count
+            count, _ = cheapest_stages(values, sum(functions), max(stages))
+            self._condensed = team.each(lambda c: Condensed(chains[c], self._cases[c].starts, self._orders[c], count))
+            self._joint = JointChain(team.shared({case: one.blocks for case, one in self._condensed.items()}), values)
+        return self._joint.chain
 
     def rows(self, chosen: Any) -> Iterator[tuple[Any, Array]]:
-        numbers = np.flatnonzero(chosen)
-        matrix = np.zeros((len(numbers), self._functional.unknowns.count))
+        joint = self._joint
+        assert joint is not None
+        numbers = [[np.zeros(0, np.intp)] for _ in joint.chain.stages]
+        matrices = [[np.zeros((0, len(stage.hessian)))] for stage in joint.chain.stages]
 
         def add(case: int) -> None:
             span = self._functional.goals.spans[case]
-            first, last = numbers.searchsorted([span.start, span.stop])
-            own = np.zeros((last - first, len(self._orders[case])))
-            for (rows, slopes), point in zip(self._cases[case].rows(chosen[span]), self._points[case], strict=True):
-                # A total has a part from each step.
-                places, parts = np.unique(numbers[first:last].searchsorted(span.start + rows), return_inverse=True)
-                sums = np.zeros((len(places), slopes.shape[1]))
-                np.add.at(sums, parts, slopes)
-                own[places] += sums @ point
-            matrix[first:last, self._orders[case]] = own
+            for stage, rows, slopes in self._condensed[case].rows(self._cases[case].rows(chosen[span])):
+                numbers[stage].append(span.start + rows)
+                matrices[stage].append(np.zeros((len(rows), matrices[stage][0].shape[1])))
+                matrices[stage][-1][:, joint.columns[stage][case]] = slopes
 
         self._team.each(add)
-        yield numbers, matrix
+        return zip(map(np.concatenate, numbers), map(np.vstack, matrices), strict=True)
 
     def predicted(self, step: Array) -> tuple[Array, Any]:
         found = self._team.each(lambda case: self._cases[case].predicted(step[self._orders[case]]))

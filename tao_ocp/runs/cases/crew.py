@@ -16,7 +16,7 @@ from tao_ocp.objective.joint.functional import JointFunctional
 from tao_ocp.objective.joint.team import Plan, Team, plan_for
 from tao_ocp.objective.joint.unknowns import JointUnknowns, Outline, outline_of
 from tao_ocp.objective.trial import Functional
-from tao_ocp.optimize.choice import require_sqp
+from tao_ocp.optimize.choice import require_few_values, require_sqp
 from tao_ocp.parallel import Array, Comm, maxima, on_root, settle
 from tao_ocp.pde.sensors import Sensors
 from tao_ocp.problem import MeshSpec, Problem
@@ -27,9 +27,6 @@ from tao_ocp.runs.helpers import with_tight_helpers
 from tao_ocp.runs.model import Model
 from tao_ocp.runs.options import RunOptions
 from tao_ocp.runs.sizing import mesh_size, steps_of
-
-# The joint small model is dense. With so many values, an iteration on it takes some seconds.
-_MOST_VALUES = 5000
 
 
 class CaseModel(Model):
@@ -84,11 +81,10 @@ class Ensemble:
         """Raises InputError if the cases do not fit together."""
         outlines = self.team.gathered(lambda case: self.models[case].outlines())
         unknowns = JointUnknowns(self.team, outlines, {case: model.unknowns for case, model in self.models.items()})
-        if unknowns.count > _MOST_VALUES:
-            cause = f"their unknowns have {unknowns.count:,} values in all, and the limit is {_MOST_VALUES:,}"
-            raise input_error("cases", cause, "give the schedules knots, or the fields a coarser mesh")
         _require_readings([member.problem for member in self.members if not member.is_corner], unknowns)
-        return self.joined(unknowns, self.team.each(lambda case: self.models[case].functional()))
+        functional = self.joined(unknowns, self.team.each(lambda case: self.models[case].functional()))
+        require_few_values(functional)
+        return functional
 
     def joined(self, unknowns: JointUnknowns, functionals: dict[int, Functional]) -> JointFunctional:
         phases = [member.problem.time.phases if member.problem.time else () for member in self.members]

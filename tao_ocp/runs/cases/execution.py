@@ -161,7 +161,11 @@ class _Run:
         search = optimum.search
         answers = _answers(optimum, verdict, trial)
         self._surveys = optimum.surveys
-        if verdict.converged and trial.functional.goals.misfit and (linear := optimum.driver.linear_fit()):
+        is_fit = verdict.converged and trial.functional.goals.misfit is not None
+        linear = optimum.driver.linear_fit() if is_fit else None
+        if is_fit and linear is None:
+            self._tell([Fault("fit", "the unknowns are too many for standard errors", "use knots, or a coarser field")])
+        if linear is not None:
             fit = joint_fit(ensemble, trial, linear, answers)
             self._tell([*fit.doubts_of_unknowns(), *fit.scatter.warnings()])
             unknowns = trial.functional.unknowns
