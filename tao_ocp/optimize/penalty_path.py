@@ -83,7 +83,7 @@ class Weighting:
         moved = at.coordinates.square(change) / probe**2
         tracked = 0.0
         for limit in self.goals.linear_limits:
-            excess = np.zeros(len(trial.levels[0]))
+            excess = np.zeros(trial.functional.where.owned)
             sizes = trial.functional.where.grid.sizes
             for step, passed in enumerate(limit.passed(trial.values), len(sizes) - len(limit.times)):
                 excess[limit.nodes] = passed / limit.slope

@@ -113,6 +113,8 @@ class _Translation:
         self._unknowns = list(problem.unknowns)
         self._sensors = list(problem.sensors)
         self._constraints: list[Constraint] = []
+        self._outputs = {sensor.of.expr for sensor in problem.sensors if sensor.kind == "value"}
+        """Of the controllers. Their limits are rounded along with those in the equation, so they get no helpers."""
         self._ranges: dict[int, int] = {}
         """For a range, the number of the sensor of its maximum. That of its minimum follows."""
         # Only signs are known, since a helper may pass any value that its maximum can take.
@@ -240,6 +242,8 @@ class _Translation:
 
     def _monotony(self, expr: Expr, direction: int, *, in_cost: bool) -> Monotony:
         def stops(part: Part) -> bool:
+            if part[0] in self._outputs:
+                return True
             if self._reads_extreme(part[0]):
                 return self._is_convex(part)
             # A constraint's own abs is smooth where it binds, and stays.
@@ -250,6 +254,8 @@ class _Translation:
     def _is_convex(self, part: Part) -> bool:
         """Whether it is a maximum that is to be small, or a minimum that is to be large."""
         node, direction = part
+        if node in self._outputs:
+            return False
         if node.op == "variable":
             return kind_of(node.payload) == "s" and _CONVEX.get(self._sensor(node).kind) == direction
         return _CONVEX.get(node.op) == direction and _is_chosen_number(node)
@@ -257,7 +263,7 @@ class _Translation:
     def _is_kink(self, part: Part, monotony: Monotony) -> bool:
         """Whether it is an abs, max or min that the optimiser can move across its kink."""
         node = part[0]
-        if node.op not in _CONVEX or not _is_chosen_number(node):
+        if node.op not in _CONVEX or node in self._outputs or not _is_chosen_number(node):
             return False
         is_chosen = any(map(kind_of, node.variables - self._problem.equation.stretch.variables))
         return is_chosen and not (node.op == "abs" and monotony.sign(node.args[0]))

@@ -120,6 +120,7 @@ def has_linear_constraints(model: Model) -> bool:
     loads = (heater.load for heater in problem.heaters), (source.power for source in problem.point_sources)
     conditions = (formula for boundary in problem.boundaries for formula in (boundary.value, boundary.flux) if formula)
     stated = problem.equation.source, problem.equation.initial, *conditions, *loads[0], *loads[1]
+    stated += (*(state.rate for state in problem.states), *(signal.of for signal in problem.signals))
     formulas = [*stated, *(goal.of for goal in (*problem.constraints, *sensors))]  # type: ignore[attr-defined]
     places = [axis.expr for point in (*sensors, *problem.point_sources) for axis in point.at]  # type: ignore[attr-defined]
     is_plain = not (model.equation.nonlinear or unknowns_in(*places))

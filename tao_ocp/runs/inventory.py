@@ -6,6 +6,7 @@ For an enclosure, there are the view factors too.
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -55,10 +56,11 @@ def powers(model: Model) -> Iterator[str]:
     """Of all that is put in whatever the state is."""
     equation = model.equation
     grid = model.where.grid
+    guess = model.unknowns.initial
     controls = {heater_name(h): h for h in model.problem.heaters if not h.shape} if model.problem.shorthand else {}
     by_name: dict[str, Array] = defaultdict(lambda: np.zeros(grid.steps))
     for step in range(grid.steps):
-        for name, load in equation.sources(step, model.unknowns.initial):
+        for name, load in chain(equation.other_sources(step, guess), equation.inputs.by_name(step, guess)):
             by_name[name][step] += load.sum()
     exchanging = {REACTION, *(term.name for term in equation.exchanges)}
     chosen = {*equation.inputs.names, *(term.name for term in equation.driven)}

@@ -76,7 +76,7 @@ def test_a_setpoint_is_found_from_deep_in_saturation(guess):
         sensors={"mean": {"mean": "state"}},
         controllers={"power": controller},
         unknowns={"aim": {"initial": guess, "lower": 0, "upper": 6}},
-        cost=[{"of": "(mean - 0.8)^2"}],
+        cost=[{"of": "(mean - 0.8)^2 + 0.01 * power"}],
     )
 
     def cost(aim):
@@ -84,11 +84,12 @@ def test_a_setpoint_is_found_from_deep_in_saturation(guess):
         for _ in range(8):
             free = (8 * levels[-1] + 5 * aim) / 14
             levels.append(np.clip(free, (8 * levels[-1] + 0.2) / 9, (8 * levels[-1] + 2) / 9))
-        return np.mean((np.array(levels[1:]) - 0.8) ** 2)
+        powers = 8 * np.diff(levels) + levels[1:]
+        return np.mean((np.array(levels[1:]) - 0.8) ** 2 + 0.01 * powers)
 
     best = minimize_scalar(cost, bounds=(0.5, 1.5), method="bounded", options={"xatol": 1e-9})
     summary = solve(document)
-    assert summary["objective"] == pytest.approx(best.fun, rel=1e-4)
+    assert summary["objective"] == pytest.approx(best.fun, rel=1e-4) and not summary["warnings"]
 
 
 @pytest.mark.slow
@@ -142,3 +143,33 @@ def test_refinement_brings_a_cure_to_its_accuracy_and_the_report_shows_it(shared
     if MPI.COMM_WORLD.rank == 0:
         page = (folder / "report.html").read_text()
         assert "State “cure” (&lt;b&gt;)" in page and "it sets free" in page
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize("space", ["P0", "P1", "variational"])
+def test_a_control_field_acts_alike_through_a_state_that_only_scales_it(space):
+    """A field that follows the temperature at once, and takes up heat, doubles the capacity."""
+    document = {
+        "mesh": {"box": [[0], [1]], "cells": 2},
+        "time": {"end": 1, "steps": 3},
+        "equation": {"lumped": True},
+        "control": {"space": space, "upper": 3},
+        "objective": {"target": "1 + x", "alpha": 0.01},
+    }
+    twin = {"states": {"copy": {"on": "domain", "rate": "diff(state, t)", "heat": -1}}}
+    assert solve(document | twin)["objective"] == pytest.approx(
+        solve(document, {"equation.capacity": 2})["objective"], rel=1e-5
+    )
+
+
+def test_a_steady_optimum_with_a_state():
+    """The field settles at state², so the balance is state + state² = p."""
+    document = {
+        "mesh": {"box": [[0], [1]], "cells": 40},
+        "equation": {"reaction": "state + square", "source": "p"},
+        "states": {"square": {"on": "domain", "rate": "state^2 - square"}},
+        "unknowns": {"p": {"initial": 1}},
+        "cost": [{"of": "-p"}],
+        "constraint": [{"of": "square", "on": "domain", "upper": 4}],
+    }
+    assert solve(document)["unknowns"]["p"] == pytest.approx(6, rel=1e-4)
