@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,22 @@ class Detour:
     right: sparse.csr_matrix
     dense: Callable[[Array], Array]
     dense_transposed: Callable[[Array], Array]
+    rough: Callable[[Array], Array] | None = None
+    """For a symmetric operator, a quicker stand-in that is good to a few digits."""
 
     def transposed(self) -> "Detour":
-        return Detour(self.comm, self.right, self.left, self.dense_transposed, self.dense)
+        return Detour(self.comm, self.right, self.left, self.dense_transposed, self.dense, self.rough)
+
+    def roughly(self) -> "Detour":
+        return self if self.rough is None else Detour(self.comm, self.left, self.right, self.rough, self.rough)
 
     def add_product(self, operand: Array, image: Array) -> None:
         """For a vector, or for columns. Both arrays may go on beyond the matrices' columns."""
-        image[: self.left.shape[1]] += self.left.T @ self._spread(operand)
+        image[: self.left.shape[1]] += self._left_transposed @ self._spread(operand)
+
+    @cached_property
+    def _left_transposed(self) -> Any:
+        return self.left.T
 
     def project(self, columns: Array) -> Array:
         return summed(self.comm, self.left @ columns).T @ self._spread(columns)

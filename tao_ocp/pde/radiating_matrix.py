@@ -18,6 +18,7 @@ _KRYLOV = {
     # Multigrid must make its levels from the sparse matrix alone.
     "pc_use_amat": "false",
 }
+_RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,50"}
 
 
 class RadiatingMatrix:
@@ -37,12 +38,15 @@ class RadiatingMatrix:
         self.petsc.assemble()
 
 
-def with_krylov_method(options: dict[str, str]) -> dict[str, str]:
-    """From the options of a solver for the sparse matrix to those for the whole one, which is not symmetric."""
+def with_krylov_method(options: dict[str, str], *, recycles: bool) -> dict[str, str]:
+    """From the options of a solver for the sparse matrix to those for the whole one, which is not symmetric.
+
+    The few smooth patterns that the preconditioner misjudges recur in every solve, so it pays if it `recycles` them.
+    """
     if options["ksp_type"] == "gmres":
         return options
     kept = {name: value for name, value in options.items() if not name.startswith("ksp_guess")}
-    return kept | _KRYLOV
+    return kept | _KRYLOV | (_RECYCLING if recycles else {})
 
 
 class _Context:

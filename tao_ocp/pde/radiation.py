@@ -8,7 +8,7 @@ dG = W dQ + (1 - W α) dE. Here Q = ∫ q on each patch with G held, α = ∫ ε
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -174,4 +174,5 @@ class Exchange:
 
     def through_irradiation(self, left: sparse.csr_matrix, emission: sparse.csr_matrix) -> Detour:
         """For a derivative `left` by G, and one of Q."""
-        return Detour(self._comm, left, emission, self.spread, self.spread)
+        rough = partial(self.radiation.radiosity.irradiation, self._absorbing, rough=True)
+        return Detour(self._comm, left, emission, self.spread, self.spread, rough)

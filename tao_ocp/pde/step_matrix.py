@@ -41,6 +41,7 @@ class StepMatrix:
         One that `radiates` takes the detours of its slopes too.
         """
         self._prefix = prefix
+        self._lags = lags
         self._recurring = recycles and solves > 1
         self._equation, self._transposed, self._solves = equation, transposed, solves
         self._mesh = mesh = equation.where.mesh
@@ -70,7 +71,7 @@ class StepMatrix:
             if self._definite and not slope.monotone():
                 self._definite, self._solvers = False, []
         if self._whole is not None:
-            detours = [] if slope is None else slope.detours
+            detours = [] if slope is None else [one.roughly() if self._lags else one for one in slope.detours]
             self._whole.renew(
                 [one.transposed() if self._transposed else one for one in detours], equation.dirichlet.nodes
             )
@@ -108,7 +109,10 @@ class StepMatrix:
         return ksp
 
     def _configure(self) -> None:
-        options = with_krylov_method(self._solvers[0]) if self._whole else self._solvers[0]
+        options = self._solvers[0]
+        if self._whole is not None:
+            recycles = self._lags and len(self._solvers) > 1 and not PETSc.Options(self._prefix).hasName("ksp_type")
+            options = with_krylov_method(options, recycles=recycles)
         linear_solver.configure(self.ksp, self.petsc, options, lambda: self._equation.prolongations, self.operators[0])
         self.direct = self.ksp.getType() == "preonly"
 

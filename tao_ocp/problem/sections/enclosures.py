@@ -50,7 +50,6 @@ def _enclosure(scope: Scope, key: str, table: EnclosureTable, units: dict[str, s
     ambient = scope.optional(f"{key}.ambient", table.ambient, TIME | UNKNOWN | FEEDBACK)
     if ambient is not None and (value := ambient.expr.constant) is not None and value < zero:
         scope.log.fault(ambient.key, f"{value:g} lies below absolute zero, {zero:g}", "check units.state")
-    patches = table.model_dump().get("patches")
     return Enclosure(
         key,
         scope.groups(f"{key}.on", table.on),
@@ -59,7 +58,7 @@ def _enclosure(scope: Scope, key: str, table: EnclosureTable, units: dict[str, s
         _mirrors(scope, f"{key}.mirrors", table.mirrors),
         constant,
         zero,
-        None if patches is None else scope.count(f"{key}.patches", patches, 1, _MOST_PATCHES),
+        None if table.patches is None else scope.count(f"{key}.patches", table.patches, 1, _MOST_PATCHES),
     )
 
 
