@@ -39,7 +39,7 @@ def test_the_readme(tmp_path):
         ranks, arguments = (int(arguments[1]), arguments[2:]) if arguments[0] == "-n" else (1, arguments)
         done = tao_ocp(*arguments, cwd=tmp_path, ranks=ranks)
         assert done.returncode == 0, done.stderr
-    assert (tmp_path / "furnace-energy-result" / "report.html").exists()
+    assert (tmp_path / "vacuum-furnace-result" / "report.html").exists()
     assert 0 < summary(tmp_path / "plate-result")["violation"] <= 0.01
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 import furnace
 import glass
 import hyperthermia
+import vacuum
 from panels import save
 
 import tao_ocp
 
-EXAMPLES = {"furnace": furnace, "glass-annealing": glass, "hyperthermia": hyperthermia}
+EXAMPLES = {"furnace": furnace, "glass-annealing": glass, "hyperthermia": hyperthermia, "vacuum-furnace": vacuum}
 
 
 def main() -> None:
