@@ -160,8 +160,9 @@ def _interpret(
             "cannot stand beside unknowns, costs or constraints" + ", or states" * bool(problem.states),
             "give exact.state or exact.adjoint alone",
         )
-    elif problem.exact and problem.exact.manufacture and has_feedback(problem):
-        log.fault("exact.manufacture", "cannot stand beside a source with state, or feedback", "give exact.state alone")
+    elif problem.exact and problem.exact.manufacture and (problem.enclosures or has_feedback(problem)):
+        cause = "cannot stand beside an enclosure, feedback, or a source that uses state"
+        log.fault("exact.manufacture", cause, "give exact.state alone")
     elif problem.exact and problem.exact.manufacture:
         problem, objective = manufactured(problem, objective, log)
     if log.faults:

@@ -34,7 +34,9 @@ def bearing_on_optimum(problem: Problem) -> Iterator[Formula]:
     """The formulas of the costs, the constraints, their sensors and the equation."""
     goals = problem.costs, problem.constraints, tuple(read_sensors(problem))
     equation = problem.equation, problem.boundaries, problem.contacts, problem.point_sources, problem.heaters
-    return (formula for formula, _ in formulas_in((goals, equation, problem.states, problem.signals)))
+    return (
+        formula for formula, _ in formulas_in((goals, equation, problem.enclosures, problem.states, problem.signals))
+    )
 
 
 def goal_kinks(problem: Problem) -> Iterator[Kink]:

@@ -106,6 +106,7 @@ def _summed_over_time(problem: Problem) -> list[Formula | None]:
         *(boundary.flux for boundary in problem.boundaries),
         *(source.power for source in problem.point_sources),
         *(heater.load for heater in problem.heaters),
+        *(formula for formula, _ in formulas_in(problem.enclosures)),
         *(state.rate for state in problem.states),
         *(signal.of for signal in problem.signals),
         *(goal.of for goal in (*problem.costs, *problem.constraints) if goal.when == "total"),  # type: ignore[attr-defined]

@@ -30,7 +30,8 @@ _SCALING_ROUNDS = 4
 def can_be_factorised(functional: Functional) -> bool:
     where = functional.where
     is_small = where.nodes.total <= _MOST_NODES[where.mesh.dim]
-    return where.grid.steady and is_small and where.layout.is_plain and not functional.coordinates.nodal
+    is_local = where.layout.is_plain and not functional.equation.enclosures
+    return where.grid.steady and is_small and is_local and not functional.coordinates.nodal
 
 
 class NotConvex(Exception):

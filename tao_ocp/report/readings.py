@@ -111,6 +111,8 @@ def _way(name: str, summary: dict[str, Any], problem: dict[str, Any]) -> str:
         return f"{'Fixed value' if 'value' in entry else 'Flux'} on {shortened(_joined(entry['on']))}"
     if table == "heater":
         return f"Heater on {shortened(_joined(problem[table][int(index)]['on']))}"
+    if table == "enclosure":
+        return f"Radiation on {shortened(name.partition('].')[2])}"
     if table == "point_source":
         return f"Point source at ({shortened(_joined(problem[table][int(index)]['at']))})"
     return _WAYS.get(name, name)

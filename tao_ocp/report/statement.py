@@ -172,8 +172,15 @@ def _equation(stated: Statement, problem: Table, end: float | None, derived: boo
         side, key = (_STATE, "value") if "value" in boundary else (flux, "flux")
         stated.add(lead, side + " = " + typeset(boundary[key]), _on(boundary))
     _omitted(stated.lines, len(boundaries), "boundary conditions")
-    if all(_groups(boundary) != "boundary" for boundary in boundaries):
-        stated.add(lead, flux + " = 0", "on any other boundary" if boundaries else "on the boundary")
+    enclosures = problem.get("enclosure", [])
+    for enclosure in enclosures[:_MOST_LINES]:
+        gain = Markup("{} = {}\u2009·\u2009(irradiation − σ<i>T</i>⁴)").format(flux, symbol("emissivity"))
+        opening = Markup(", open to {}").format(typeset(enclosure["ambient"])) if "ambient" in enclosure else ""
+        values = Markup(", with {} = {}").format(symbol("emissivity"), typeset(enclosure["emissivity"]))
+        stated.add(lead, gain + values + opening, _on(enclosure) + ", which radiate to each other")
+    _omitted(stated.lines, len(enclosures), "enclosures")
+    if all(_groups(boundary) != "boundary" for boundary in (*boundaries, *enclosures)):
+        stated.add(lead, flux + " = 0", "on any other boundary" if boundaries or enclosures else "on the boundary")
     contacts, sources = problem.get("contact", []), problem.get("point_source", [])
     for contact in contacts[:_MOST_LINES]:
         across = Markup("the flux across is ({})\u2009·\u2009the jump of {}").format(
