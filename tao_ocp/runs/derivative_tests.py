@@ -64,6 +64,9 @@ def taylor_test_at_first_guess(model: Model) -> TaylorTest:
 
 def smallest_eigenvalue_at(model: Model, folder: Path) -> Curvature:
     """Of the Hessian at the result in a folder, with its active bounds and constraints held."""
+    marks = (place / layout.CASES_MARK for place in (folder / layout.CASES, folder.absolute().parent))
+    if on_root(model.comm, lambda: any(mark.exists() for mark in marks)):
+        raise input_error("--result", "cannot judge a result of [cases] or [tolerances]", "check one case solved alone")
     checkpoints = Checkpoints(folder, model.problem, model.comm, Listener(), math.inf)
     if (path := checkpoints.find()) is None:
         raise input_error("--result", f"{folder} holds no result of a solve", "give the folder that solve wrote")
