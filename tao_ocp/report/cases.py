@@ -92,8 +92,10 @@ def _table(summary: Record, units: Units) -> tuple[list[str], list[Row]]:
         ]
         values = point_in_words(dict(list(own.items())[:_MOST_OWN]), units) + ", …" * (len(own) > _MOST_OWN)
         share = "limits only" if "of" in record else percent(record["share"])
+        # Misfits add up, whatever the weights.
+        share = "" if "fit" in summary and len(summary["terms"]) == 1 else share
         cells[name] = [share, number(record["objective"], 5), shortened(values, 400), "; ".join(bounds)]
-    kept = [index for index in range(len(header)) if index < 2 or any(row[index] for row in cells.values())]
+    kept = [index for index in range(len(header)) if any(row[index] for row in cells.values())]
     link = f"{layout.CASES}/{{}}/{layout.REPORT}"
     rows = [Row(name, link.format(quote(name)), [row[index] for index in kept]) for name, row in cells.items()]
     return ["Case", *(header[index] for index in kept)], rows
@@ -142,7 +144,8 @@ def _bands(summary: Record, courses: Mapping[tuple[str, str], dict[str, _Course]
             series += [Series(shortened(case, 30), course.times, course.values[:, c], f"kind{colour}") for c in columns]
             series += course.bounds
         charts.append(over_time(summary, title, series, Units(summary).of(kind, name)))
-    note = "A band covers all cases. In a constraint's, a line is the case that comes closest to a bound."
+    note = "A band covers all cases that have not ended."
+    note += " In a constraint's, a line is the case that sets a bound." * bool(summary.get("constraints"))
     return Plots(charts, note + " The others are in the cases' own reports." * (len(courses) > len(charts)))
 
 

@@ -36,6 +36,7 @@ def test_one_recipe_for_two_loads_and_a_result_for_each(shared_path):
     assert not problem_of(shared_path / "cases" / "heavy" / "problem.toml").cases
 
 
+@pytest.mark.slow
 def test_six_cases_of_one_reading_have_the_covariance_of_one_case_of_six(shared_path):
     cases = {}
     for time, value in OXYGEN:
@@ -83,6 +84,7 @@ def test_an_unknown_per_case_and_a_constraint_in_one_case():
     assert own == pytest.approx([1.0, 0.2], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_cases_may_differ_in_mesh_and_steps_if_the_schedule_has_knots():
     common = {"unknowns.u.knots": 5, "time.steps": 40}
     other = {"cases.heavy.mesh.cells": 7, "cases.heavy.time.steps": 60}

@@ -71,6 +71,22 @@ def test_each_case_has_its_own_corners_and_costs_count_at_the_parameters_own_val
     assert summary["cases"]["corner-1"]["of"] == "b"
 
 
+def test_a_tolerance_may_be_in_the_law_of_a_further_state():
+    """The lag reaches q (1 - exp(-1/tau)), least for the longest tau."""
+    problem = {
+        "parameters": {"tau": 1},
+        "tolerances": {"tau": [0.5, 2]},
+        "mesh": {"box": [[0], [1]], "cells": 2},
+        "time": {"end": 1, "steps": 10, "scheme": "crank-nicolson"},
+        "states": {"lag": {"rate": "(q - lag) / tau"}},
+        "equation": {"source": "lag"},
+        "unknowns": {"q": {"initial": 1}},
+        "cost": [{"of": "q^2"}],
+        "constraint": [{"of": "lag", "when": "end", "lower": 1}],
+    }
+    assert solve(problem)["unknowns"]["q"] == pytest.approx(1 / (1 - np.exp(-0.5)), rel=5e-4)
+
+
 def test_corners_in_conflict_are_named_with_their_parameters():
     floor = {"name": "floor", "of": "state", "on": "xmin", "lower": 60}
     reason = solve(wall(), {"constraint.1": floor}, converges=False)["reason"]
@@ -78,6 +94,7 @@ def test_corners_in_conflict_are_named_with_their_parameters():
     assert "(h = 400, k = 12)" in reason
 
 
+@pytest.mark.slow
 def test_an_interval_comes_from_a_fit(shared_path):
     file = saved(shared_path, "all.csv", "t,demand\n" + "".join(f"{time},{value}\n" for time, value in OXYGEN))
     fit = solve(oxygen(file), folder=shared_path / "fit")

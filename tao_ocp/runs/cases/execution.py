@@ -78,7 +78,9 @@ class _Run:
             listener.prepared(next(iter(ensemble.models.values())))
             groups = total(self._comm, ensemble.team.group.rank == 0)
             if len(ensemble.members) > 1:
-                listener.note(f"{len(ensemble.members):,} cases, {groups:.0f} at a time; that size is the first's")
+                listener.note(
+                    f"{len(ensemble.members):,} cases, {groups:.0f} at a time. The size above is that of the first"
+                )
         with self._phase("solve"):
             ensemble, answers = self._optimise(self._optimum) if self._optimum else self._simulate(ensemble)
             listener.finished()

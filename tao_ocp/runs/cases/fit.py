@@ -42,7 +42,7 @@ def joint_fit(ensemble: Ensemble, trial: JointTrial, linear: LinearFit, answers:
         sides |= {unknown: side for unknown, side in zip(unknowns, reached, strict=True) if side}
     measured = [member for member, flag in zip(members, is_measured, strict=True) if flag]
     measurements = tuple(
-        replace(one, key=f"cases.{member.name}.{one.key}", name=sensor_name(one.name, member.name))
+        replace(one, key=f"cases.{member.name}.{one.key}", name=name_in_case(one.name, member.name))
         for member in measured
         for one in member.problem.measurements
     )
@@ -55,9 +55,9 @@ def joint_fit(ensemble: Ensemble, trial: JointTrial, linear: LinearFit, answers:
             record = answer.more["fit"]
             names = list(record["sensors"])
             record |= fit.of_case(members[case].problem, stated[case], orders[case]).summary()
-            record["sensors"] = {name: sensors[sensor_name(name, members[case].name)] for name in names}
+            record["sensors"] = {name: sensors[name_in_case(name, members[case].name)] for name in names}
     return fit
 
 
-def sensor_name(sensor: str, case: str) -> str:
-    return f"{sensor} ({case})"
+def name_in_case(name: str, case: str) -> str:
+    return f"{name} ({case})"

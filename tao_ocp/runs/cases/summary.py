@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tao_ocp.results.bindings import SIDES
-from tao_ocp.runs.cases.fit import sensor_name
+from tao_ocp.runs.cases.fit import name_in_case
 from tao_ocp.runs.cases.members import Member
 from tao_ocp.runs.cases.survey import Survey
 
@@ -31,6 +31,8 @@ def joint_summary(title: str, members: Sequence[Member], summaries: Sequence[Rec
         m.name: own["fit"] for m, own in zip(members, summaries, strict=True) if "fit" in own and not m.is_corner
     }:
         summary["fit"] = _fit(fits)
+    if "units" in summary and fits:
+        summary["units"] = _units(members, first["units"])
     summary["cases"] = {m.name: _case(m, own, own_names) for m, own in zip(members, summaries, strict=True)}
     return summary
 
@@ -49,6 +51,17 @@ def _terms(members: Sequence[Member], summaries: Sequence[Record]) -> dict[str, 
             else:
                 terms[name] = terms.get(name, 0.0) + value * (member.share if name in kinds else 1.0)
     return terms
+
+
+def _units(members: Sequence[Member], labels: Record) -> Record:
+    """With those of the names that a fit gives to each case's sensors and own unknowns."""
+    labels = dict(labels)
+    for kind in labels.keys() & {"sensors", "unknowns"}:
+        own = {
+            name_in_case(name, m.name): unit for m in members if not m.is_corner for name, unit in labels[kind].items()
+        }
+        labels[kind] = labels[kind] | own
+    return labels
 
 
 def _case(member: Member, summary: Record, own_names: set[str]) -> Record:
@@ -100,7 +113,7 @@ def _fit(fits: Mapping[str, Record]) -> Record:
         "chi_square": sum(fit["chi_square"] for fit in fits.values()),
         "readings": sum(fit["readings"] for fit in fits.values()),
         "weights": {},
-        "sensors": {sensor_name(name, case): s for case, fit in fits.items() for name, s in fit["sensors"].items()},
+        "sensors": {name_in_case(name, case): s for case, fit in fits.items() for name, s in fit["sensors"].items()},
     }
 
 
