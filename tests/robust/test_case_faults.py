@@ -79,6 +79,7 @@ def test_cases_in_conflict_are_named():
         ({"tolerances.h": 5}, "tolerances.h", "must be an interval"),
         ({"tolerances.hh": [1, 2]}, "tolerances.hh", "did you mean 'h'"),
         ({"parameters.h": "200 + x"}, "tolerances.h", "not one number"),
+        ({"parameters.most": "50 * h", "unknowns.q.upper": "most"}, "tolerances.h", "would move unknowns.q.upper"),
         ({"equation.diffusion": 10}, "tolerances.k", "no formula uses"),
         ({"tolerances.h": {"result": "nowhere"}}, "tolerances.h", "holds no result"),
         ({"tolerances.h": {"results": "fit"}}, "tolerances.h", "did you mean 'result'"),

@@ -106,6 +106,27 @@ def _tolerance(scope: Scope, name: str, interval: Any, document: Mapping[str, An
         log.fault(key, cause, "widen the interval, or change the parameter")
     elif not is_mentioned(name, {k: table for k, table in document.items() if k not in ("title", "tolerances")}):
         log.fault(key, "no formula uses this parameter", "use it in one, or remove its tolerance")
+    elif bound := _bound_set_by(name, document):
+        cause = f"would move {bound}, but one recipe has one range"
+        log.fault(key, cause, "give that key a number of its own, or state it as a [[constraint]]")
     else:
         return Tolerance(name, value, lower, upper)
+    return None
+
+
+def _bound_set_by(name: str, document: Mapping[str, Any]) -> str | None:
+    """The key of an unknown's bound or start that uses this parameter, perhaps by way of others."""
+    names = [name]
+    for other, formula in document["parameters"].items():
+        names += [other] * any(is_mentioned(known, {other: formula}) for known in names)
+    unknowns = document.get("unknowns")
+    tables = {f"unknowns.{word}": table for word, table in unknowns.items()} if isinstance(unknowns, dict) else {}
+    if isinstance(control := document.get("control"), dict):
+        actuators = control.get("actuators")
+        tables["control"] = control
+        tables |= {f"control.actuators[{n}]": a for n, a in enumerate(actuators)} if isinstance(actuators, list) else {}
+    for key, table in tables.items():
+        for word in ("lower", "upper", "start") if isinstance(table, dict) else ():
+            if any(is_mentioned(known, {word: table.get(word)}) for known in names):
+                return f"{key}.{word}"
     return None
