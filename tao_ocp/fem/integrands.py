@@ -246,13 +246,25 @@ class Sample:
 
     def add_curvatures(self, assembly: Assembly, multipliers: Array, *, by_state: bool = True) -> None:
         """Of multipliers · values, as a matrix to be added to its transpose. The state's own part is `by_state`."""
-        samplers = {by: one for by, one in self._calculus.of_order(2).items() if by_state or any(map(kind_of, by))}
-        if not samplers or not (tested := self._weights * self._test.of(multipliers)).any():
+        if not self._bending(by_state) or not (tested := self._weights * self._test.of(multipliers)).any():
             return
+        for first, second, bend in self.second_derivatives(by_state=by_state):
+            assembly.add(first, second, tested * bend)
+
+    def first_derivatives(self) -> list[tuple[Trace, Values]]:
+        """The formula's own, each with the trace of what it is by."""
         traces = self._with_blends()
-        for (first, second), sampler in samplers.items():
+        return [(traces[slot], slope) for slot, slope in self.slopes_at_sites(traces)]
+
+    def second_derivatives(self, *, by_state: bool = True) -> Iterator[tuple[Trace, Trace, Values]]:
+        """Likewise, for each pair once. Those on the diagonal are halved."""
+        traces = self._with_blends()
+        for (first, second), sampler in self._bending(by_state).items():
             bend = _finite(sampler.given(self._time, self._given)) * (0.5 if first == second else 1.0)
-            assembly.add(traces[first], traces[second], tested * bend)
+            yield traces[first], traces[second], bend
+
+    def _bending(self, by_state: bool) -> dict[Slots, Sampler]:
+        return {by: one for by, one in self._calculus.of_order(2).items() if by_state or any(map(kind_of, by))}
 
     def _find_blends(self) -> None:
         """Add their values to those that are given."""

@@ -24,8 +24,8 @@ from tao_ocp.fem.patch import Axis, Patch, Product
 from tao_ocp.fem.reference import PRODUCT_DEGREE
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import NOWHERE, Sampler, Values
-from tao_ocp.fem.scaled import Factor, MatrixPatch
-from tao_ocp.fem.sites import CornerSites, PatchSites
+from tao_ocp.fem.scaled import MatrixPatch
+from tao_ocp.fem.sites import CornerSites, PatchSites, Sites
 from tao_ocp.fem.space import pairs_in
 from tao_ocp.fem.traces import Trace
 from tao_ocp.fem.unknowns import Choice, Unknowns
@@ -152,8 +152,8 @@ class ScaledPiece(TermPiece):
         self._variables = term.integrand.expr.variables
         self._patch = MatrixPatch(unknowns.where, term.forms)
         self.samplers = {by: Sampler(unknowns.where, formula, NOWHERE) for by, formula in derivatives.items()}
-        self.factor = Factor(unknowns, Formula(term.integrand.key, term.factor))
-        self._chosen = self.factor.traces
+        self.factor = Piece.on(unknowns, Formula(term.integrand.key, term.factor), Sites())
+        self._chosen = dict(self.factor.traces)
 
 
 class PointwiseTerms:

@@ -4,21 +4,17 @@ Stored heat is one, where the step's true length is unknown. No quadrature need 
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from tao_ocp.fem.forms import Form, element_matrices, local_matrix
-from tao_ocp.fem.integrands import derivatives
+from tao_ocp.fem.integrands import Moment, Piece, Sample
 from tao_ocp.fem.patch import Axis, Product
-from tao_ocp.fem.sampler import NOWHERE, Sampler, Values
+from tao_ocp.fem.sampler import NOWHERE, Values
 from tao_ocp.fem.space_time import SpaceTime
-from tao_ocp.fem.traces import Assembly, Trace, each, entry
-from tao_ocp.fem.unknowns import Unknowns
+from tao_ocp.fem.traces import Assembly, Trace, each
 from tao_ocp.parallel import Array, summed
-from tao_ocp.problem import Formula
-from tao_ocp.problem.formulas.slots import unknowns_in
 
 
 class MatrixPatch:
@@ -49,42 +45,29 @@ class MatrixPatch:
         return self._projected[1]
 
 
-class Factor:
-    """A formula of unknown numbers and of a step's times, with its first and second derivatives."""
-
-    def __init__(self, unknowns: Unknowns, formula: Formula) -> None:
-        self.unknowns = unknowns
-        self.traces = {name: entry(unknowns.columns[name].start) for name in unknowns_in(formula.expr)}
-        found = derivatives(formula.expr, tuple(self.traces)).items()
-        self.samplers = {by: Sampler(unknowns.where, Formula(formula.key, expr), NOWHERE) for by, expr in found}
-
-
 class ScaledSample:
     """It stands in for a `Sample` of factor · matrix (new - old), where the factor is a formula of unknown numbers."""
 
-    def __init__(self, factor: Factor, matrix: sparse.csr_matrix, step: int, variables: Array, test: Trace) -> None:
+    def __init__(self, factor: Piece, matrix: sparse.csr_matrix, step: int, variables: Array, test: Trace) -> None:
         """The `test` has an entry for each of the matrix's rows."""
-        unknowns = factor.unknowns
-        grid = unknowns.where.grid
-        self._factor = factor
+        unknowns = factor.calculus.unknowns
+        self._factor = Sample(factor, Moment(step, 0.0), variables, test)
         self._matrix = matrix
         self._test = test
         starts = {1.0: unknowns.block("new").start, -1.0: unknowns.block("old").start}
         self._blocks = {sign: slice(start, start + matrix.shape[1]) for sign, start in starts.items()}
         self._change = (matrix @ (variables[self._blocks[1.0]] - variables[self._blocks[-1.0]]))[:, None]
-        self._given: dict[str, Any] = {name: variables[trace.start] for name, trace in factor.traces.items()}
-        self._given.update(step=grid.sizes[step], start=grid.times[step], end=grid.times[step + 1])
 
     def add_values(self, vector: Array) -> None:
-        self._test.add(self._factor.samplers[()].given(0.0, self._given) * self._change, vector)
+        self._test.add(self._factor.at_sites() * self._change, vector)
 
     def add_slopes(self, assembly: Assembly, *, by_state: bool) -> None:
-        for (number,), slope in self._derivatives(1):
+        for number, slope in self._factor.first_derivatives():
             assembly.add(self._test, number, slope * self._change)
         if by_state:
             entries = self._matrix.tocoo()
             rows = each(self._test.entries[entries.row], self._test.start)
-            values = self._factor.samplers[()].given(0.0, self._given) * entries.data[:, None]
+            values = self._factor.at_sites() * entries.data[:, None]
             for sign, block in self._blocks.items():
                 assembly.add(rows, each(entries.col, block.start), sign * values)
 
@@ -92,14 +75,8 @@ class ScaledSample:
         tested = self._test.of(multipliers)
         pulled = self._matrix.T @ tested
         nodes = np.arange(len(pulled))
-        for (number,), slope in self._derivatives(1):
+        for number, slope in self._factor.first_derivatives():
             for sign, block in self._blocks.items():
                 assembly.add(number, Trace(nodes[None], pulled.T[None], block.start), np.full((1, 1), sign * slope))
-        for (first, second), bend in self._derivatives(2):
-            share = 0.5 if first.start == second.start else 1.0
-            assembly.add(first, second, np.full((1, 1), share * bend * np.vdot(tested, self._change)))
-
-    def _derivatives(self, order: int) -> list[tuple[list[Trace], float]]:
-        """Those of the factor that do not vanish on this step, each with the numbers that it is by."""
-        found = ((by, one.given(0.0, self._given)) for by, one in self._factor.samplers.items() if len(by) == order)
-        return [([self._factor.traces[name] for name in by], float(value)) for by, value in found if value]
+        for first, second, bend in self._factor.second_derivatives():
+            assembly.add(first, second, np.full((1, 1), bend * np.vdot(tested, self._change)))

@@ -67,7 +67,7 @@ class FieldSource:
     def column(self, name: str) -> float | Source | None:
         stored = self._stored
         names = stored.summary.get("sensors", [])
-        if name in stored.field_names or name not in names:
+        if name not in names:
             return None
         values = stored.curves["sensors"][:, names.index(name)]
         return Samples(stored.times, None, values[:, None]) if stored.summary["time"] else float(values[0])

@@ -8,6 +8,7 @@ before the axes is the slot's *source*.
 
 import re
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 from tao_ocp.problem.formulas.derivative import NotDifferentiable, derivative
 from tao_ocp.problem.formulas.expr import AXES, SPACE, Expr, rebuild, slot
@@ -25,11 +26,13 @@ _IMPLIED = {"n": UNKNOWN, "u": UNKNOWN | {"t"}, "f": UNKNOWN | SPACE, "g": UNKNO
 _IMPLIED |= {"a": SPACE | {"state"}, "w": SENSOR}
 
 
+@lru_cache(4096)
 def kind_of(name: str) -> str:
     """Empty for a variable that is no unknown, sensor or further state."""
     return found[1] if (found := _NUMBERED.match(name)) else ""
 
 
+@lru_cache(4096)
 def number_of(name: str) -> int:
     found = _NUMBERED.match(name)
     assert found is not None
@@ -54,6 +57,7 @@ def given_in(*exprs: Expr) -> list[str]:
     return unknowns_in(*exprs) + further_in(*exprs)
 
 
+@lru_cache(4096)
 def level_of(name: str) -> str:
     """Which of the `LEVELS` a slot of a sensor or of a further state is on."""
     return source_of(name)[1:].lstrip("0123456789") or "state"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tao_ocp.errors import input_error
+from tao_ocp.errors import InputError, input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.measurements import measurements
 from tao_ocp.problem.data.records import Files
@@ -40,17 +40,30 @@ def define_data(
             scope.faulty.add(name)
 
 
+def _opened(folder: Path, name: str, open_result: OpenResult) -> tuple[StoredField, float | Source | None]:
+    """The field of this name; or else the state, and the column of sensors.csv that has the name."""
+    try:
+        return open_result(folder, name), None
+    except InputError:
+        opened = open_result(folder, "state")
+        if (column := opened.column(name)) is None:
+            raise
+        return opened, column
+
+
 def _from_result(
     scope: Scope, word: str, table: DataTable, folder: Path, open_result: OpenResult, symmetry: str | None
 ) -> Expr:
-    key, opened, variables = f"data.{word}", open_result(folder, "state"), frozenset[str]()
-    source = opened.column(table.field) if table.unknown is None else opened.unknown(table.unknown)
+    key = f"data.{word}"
+    variables = frozenset[str]()
+    opened, column = _opened(folder, table.field, open_result)
+    source = column if table.unknown is None else opened.unknown(table.unknown)
     if table.unknown is not None and not opened.converged:
         scope.log.warn(key, f"is taken from {folder.name}, a run that did not converge", "solve that one again first")
     if isinstance(source, float):
         return constant(source)
     if source is None:
-        source, variables = open_result(folder, table.unknown or table.field), SPACE
+        source, variables = opened if table.unknown is None else open_result(folder, table.unknown), SPACE
         if opened.symmetry not in (None, symmetry):
             cause = f"is the result of a {opened.symmetry} body, and is read at this mesh's x, y and z, not revolved"
             scope.log.warn(key, cause, "give this mesh the same symmetry")
