@@ -102,6 +102,7 @@ def as_csv(draw, folder, rows):
 
 
 @pytest.mark.parametrize(("workbook", "count"), [(False, 200), (True, 40)])
+@pytest.mark.slow
 def test_every_layout_gives_the_same_log(workbook, count, tmp_path):
     for seed in range(count):
         draw = random.Random(seed)

@@ -150,7 +150,11 @@ def test_an_earlier_result_is_opened_by_the_caller(tmp_path):
         if (path, field) != (tmp_path.resolve() / "run", "state"):
             raise input_error(str(path), "holds no such field")
         return SimpleNamespace(
-            symmetry=None, times=np.array([0, 1]), stepwise=False, bind=lambda at: lambda t: at[1] + t
+            symmetry=None,
+            times=np.array([0, 1]),
+            stepwise=False,
+            column=lambda name: None,
+            bind=lambda at: lambda t: at[1] + t,
         )
 
     settings = {"data.before.result": "run", "equation": {"initial": "before"}}

@@ -42,7 +42,7 @@ def test_examples_load_and_survive_being_written_out(name):
     assert not problem.warnings
     for part in ("title", "mesh", "equation", "boundaries", "control", "targets", "exact", "corridor", "sensors"):
         # Data that are read twice are two objects.
-        form = repr if "data" in problem.document else lambda entry: entry
+        form = repr if {"data", "cases"} & problem.document.keys() else lambda entry: entry
         assert form(getattr(again, part)) == form(getattr(problem, part))
 
 

@@ -9,7 +9,7 @@ from tao_ocp.errors import InputError, input_error
 from tao_ocp.problem import limits
 from tao_ocp.problem.data.measurements import measurements
 from tao_ocp.problem.data.records import Files
-from tao_ocp.problem.data.source import Data, OpenResult, Snapshot
+from tao_ocp.problem.data.source import Data, OpenResult, Snapshot, Source, StoredField
 from tao_ocp.problem.document import absolute
 from tao_ocp.problem.formulas.expr import SPACE, TIME, Expr, constant, sampled
 from tao_ocp.problem.formulas.parser import BUILT_IN
