@@ -79,6 +79,7 @@ def test_the_page_on_fitting(tmp_path):
     assert summary(tmp_path / "recipe")["constraints"]["cracking"]["active"]
 
 
+@pytest.mark.slow
 def test_the_page_on_states():
     sensors = simulate(tomllib.loads(*blocks("docs/states.md", "toml"))).sensors
     assert sensors["least_cure"][-1] > 0.8 and sensors["core"][-1] == pytest.approx(170, abs=5)
@@ -96,6 +97,7 @@ def test_the_page_on_studies(tmp_path):
     assert blocks("docs/studies.md", "text")[0] in done.stdout
 
 
+@pytest.mark.slow
 def test_the_snippets_on_results_accuracy_and_first_guesses(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rough = solve(load("heat-smooth", {"mesh.cells": 4, "time.steps": 4}), "heat-smooth-result")

@@ -43,12 +43,14 @@ def assert_solves_like(copy, settings, *words):
     assert expected != pytest.approx(solve(str(copy / "plate.toml"))["objective"], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_adding_a_term(copy):
     first = "        stated, domain = self._stated, self._domain\n"
     edit(copy, "pde/weak_form.py", first, first + '        yield Term("decay", Formula("", _STATE**3), domain)\n')
     assert_solves_like(copy, {"equation.reaction": "state^3"})
 
 
+@pytest.mark.slow
 def test_adding_a_space_for_fields(copy):
     """The new space is P0 under another name."""
     table = "SPACES: dict[str, Any] = {"
@@ -59,6 +61,7 @@ def test_adding_a_space_for_fields(copy):
     assert_solves_like(copy, {"control.space": "P0"}, "--set", "control.space=tiles")
 
 
+@pytest.mark.slow
 def test_adding_a_cost_term(copy):
     """The new key is a weight on the control's fourth power."""
 

@@ -111,6 +111,7 @@ def test_sigkill_leaves_no_rank_behind():
 
 
 @pytest.mark.parametrize("then", ["pass", pytest.param("MPI.COMM_WORLD.Barrier()", marks=pytest.mark.full)])
+@pytest.mark.slow
 def test_a_test_failing_on_one_rank_fails_the_run(tmp_path, then):
     test = tmp_path / "test_lopsided.py"
     test.write_text(

@@ -66,6 +66,7 @@ def test_furnace(settings):
 
 # So few steps follow the curve only at second order.
 @sizes({"mesh.size": 0.02, "time.steps": 6, "time.scheme": "crank-nicolson", "state_bounds.tolerance": 1})
+@pytest.mark.slow
 def test_glass_annealing(settings):
     naive, best = naive_and_best("glass-annealing", settings)
     curve = np.interp(best.times, [0, 1200, 4800, 7200], [560, 560, 500, 440])
@@ -82,6 +83,7 @@ def test_glass_annealing(settings):
 
 
 @sizes({"mesh.size": 0.01, "time.steps": 8})
+@pytest.mark.slow
 def test_hyperthermia(settings):
     naive, best = naive_and_best("hyperthermia", settings)
     healthy = np.hypot(*((best.points - [0.004, 0.036]) / [0.027, 0.022]).T) > 0.999

@@ -122,6 +122,7 @@ def test_a_schedule_keeps_its_steps_and_then_holds_off_the_mesh(shared_path):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
+@pytest.mark.slow
 def test_every_method_finds_the_same_schedule_on_split_steps(scheme):
     heater = {"name": "q", "on": "xmin", "lower": -1, "upper": "3 - t"}
     document = {
@@ -174,6 +175,7 @@ def test_an_accuracy_that_cannot_be_reached_leaves_the_best_result(document, wor
     assert tao_ocp.Result(shared_path).summary["reason"] == summary["reason"]
 
 
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_from_its_level(shared_path):
     class Stopper(Listener):
         def __init__(self, limit):
@@ -209,6 +211,7 @@ def test_bad_input(table, words):
         problem_of(layer(1) | {"accuracy": table})
 
 
+@pytest.mark.slow
 def test_verify_judges_a_refined_simulation_from_the_users_first_level_on(shared_path):
     # The body starts far above its bound, and each later step lifts it past it again, most at the switch.
     document = {

@@ -41,6 +41,7 @@ def bundle(tmp_path, monkeypatch):
     return tmp_path / "bundle"
 
 
+@pytest.mark.slow
 def test_every_example_is_listed_with_its_title_and_its_copy_loads(tmp_path):
     listed = dict(line.split(maxsplit=1) for line in printed("examples").split("\n\n")[0].splitlines())
     assert list(listed) == list(problem.examples())

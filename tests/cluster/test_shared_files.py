@@ -42,6 +42,7 @@ def test_no_page_has_two_writers(shared_path, monkeypatch):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_no_name_is_written_to_twice(shared_path, monkeypatch):
     opened = recorded(monkeypatch, "open")
     for _ in range(2):

@@ -59,6 +59,7 @@ def test_gmsh_is_required_only_where_it_can_be_installed():
         assert wanted["gmsh"].marker.evaluate({"sys_platform": system, "platform_machine": machine}) == needed
 
 
+@pytest.mark.slow
 def test_without_gmsh_boxes_are_solved_and_geometries_name_what_is_missing(tmp_path):
     (tmp_path / "gmsh.py").write_text("raise ImportError('No module named gmsh')")
     hidden = {"cwd": tmp_path, "PYTHONPATH": str(tmp_path)}
@@ -111,6 +112,7 @@ def test_a_job_with_too_little_memory_is_warned_of(monkeypatch):
     assert [warning["key"] for warning in solve_here("P1")["warnings"]] == ["memory"]
 
 
+@pytest.mark.slow
 def test_doctor_finds_a_wrong_launcher_and_says_what_to_do():
     examined = alone("doctor", TAO_OCP_MPIEXEC="no-such-launcher", OMP_NUM_THREADS="64")
     levels = {line.split()[1]: line.split()[0] for line in examined.stdout.splitlines() if line[0] != " "}

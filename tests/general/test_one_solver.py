@@ -93,6 +93,7 @@ def test_a_fixed_value_outside_a_constraint_is_pointed_out():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", TAO)
+@pytest.mark.slow
 def test_taos_methods_find_a_coefficient_beside_a_field(method):
     document = copy.deepcopy(LONG)
     document["equation"]["diffusion"] = "k"
@@ -103,6 +104,7 @@ def test_taos_methods_find_a_coefficient_beside_a_field(method):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_coarse_level_saves_bntr_most_of_its_sweeps():
     settings = {"mesh.cells": 24, "time.steps": 16, "solver.method": "bntr"}
     with_it, without = (solve("bench-heat", settings | {"solver.coarse": mode}) for mode in ("auto", "off"))

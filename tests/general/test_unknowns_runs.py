@@ -259,6 +259,7 @@ def test_a_moved_sensor_is_another_problem(tmp_path):
         tao_ocp.solve(bar({}, "(heat - 1)^2", sensors={"heat": {"mean": "2 * state"}}), tmp_path, resume=True)
 
 
+@pytest.mark.slow
 def test_the_report_opens_with_the_answers(tmp_path):
     settings = {"time.steps": 12, "constraint.0.name": "<b>F0</b>"}
     result = tao_ocp.solve(tao_ocp.load("retort", settings), tmp_path)

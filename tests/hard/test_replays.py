@@ -50,6 +50,7 @@ KINDS += [
 
 
 @pytest.mark.parametrize("unknown", KINDS, ids=lambda unknown: "-".join(map(str, unknown.values())) or "number")
+@pytest.mark.slow
 def test_every_kind_of_unknown_is_replayed_exactly(unknown, shared_path):
     document = heated_by(unknown) | {"mesh": {"file": saved(shared_path, "body.geo", GEOMETRY), "size": 0.25}}
     best = tao_ocp.solve(document, shared_path / "best")

@@ -51,6 +51,7 @@ def test_equalities_need_not_be_independent():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_nonlinear_problem_is_tried_from_other_guesses_before_it_is_called_infeasible():
     # The heat has a low hill at u = -1, and a high one at u = 2.
     hills = heated("exp(-4 * (u + 1)^2) + 3 * exp(-(u - 2)^2)", "u^2", lower=-3, upper=4, initial=-1.2)
@@ -73,6 +74,7 @@ def test_an_absolute_misfit_over_the_body_finds_the_median(method):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_minimum_on_the_kink_of_a_latent_heat_is_found():
     # Lumped, the uniform state follows the enthalpy, so J rises on both sides of the start of melting at u = 1.
     document = heated("u", "u - 2 * heat", lower=0, upper=5, initial=0.2)
@@ -84,6 +86,7 @@ def test_a_minimum_on_the_kink_of_a_latent_heat_is_found():
 @pytest.mark.mpi
 @pytest.mark.parametrize("space", ["P0", "P1"])
 @pytest.mark.parametrize("time", [None, {"end": 1, "steps": 3}])
+@pytest.mark.slow
 def test_barriers_take_a_field_without_a_price(space, time):
     document = {
         "mesh": {"box": [[0, 0], [1, 1]], "cells": 3},
@@ -97,6 +100,7 @@ def test_barriers_take_a_field_without_a_price(space, time):
     assert barriers["objective"] == pytest.approx(sqp["objective"], rel=2e-5)
 
 
+@pytest.mark.slow
 def test_a_stall_names_the_kink_that_there_is():
     document = heated("kinked(u)", "heat", lower=-5, upper=5, initial=2) | {
         "curves": {"kinked": [[-9, 4], [0.3, 1], [9, 7]]}
@@ -105,6 +109,7 @@ def test_a_stall_names_the_kink_that_there_is():
     assert reason.startswith("stalled") and "the curve kinked in equation.source" in reason
 
 
+@pytest.mark.slow
 def test_a_stall_blames_no_kink_where_the_equation_fails():
     document = heated("sqrt(u - 1) + u", "heat", initial=3) | {"cost": [{"of": "heat + 0 * u", "when": "end"}]}
     summary = solve(document, converges=False)
@@ -137,6 +142,7 @@ def valley(near):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_several_starts_report_the_distinct_optima(shared_path):
     assert solve(VALLEYS)["objective"] == pytest.approx(valley(-2.5).fun)
     summary = solve(VALLEYS, {"solver.starts": 8}, folder=shared_path)

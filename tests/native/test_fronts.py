@@ -66,6 +66,7 @@ def test_a_body_that_conducts_too_well_for_rough_factors_cools_as_a_whole(diffus
     assert simulate(problem)["heat_balance"]["stored"] == pytest.approx(state - 1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_program_may_end_with_its_solver_alive():
     script = """
 import tao_ocp

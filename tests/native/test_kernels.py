@@ -55,6 +55,7 @@ def test_the_compiled_loops_agree_with_numpy(cells, corners, points):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_a_library_is_built_once_and_then_needs_no_compiler(cache, monkeypatch):
     assert small_library()
     monkeypatch.setenv("PATH", "")
@@ -63,6 +64,7 @@ def test_a_library_is_built_once_and_then_needs_no_compiler(cache, monkeypatch):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_a_truncated_library_is_built_again(cache, tmp_path, monkeypatch):
     assert small_library()
     # The damage is done to a copy, as this process has mapped the first.
@@ -76,6 +78,7 @@ def test_a_truncated_library_is_built_again(cache, tmp_path, monkeypatch):
 
 
 @needs_compiler
+@pytest.mark.slow
 def test_the_cache_needs_neither_links_nor_locks(cache, monkeypatch):
     def refuse(*_):
         raise OSError("not on this file system")
@@ -89,6 +92,7 @@ def test_the_cache_needs_neither_links_nor_locks(cache, monkeypatch):
 @needs_compiler
 @pytest.mark.mpi
 @pytest.mark.three_ranks
+@pytest.mark.slow
 def test_one_rank_compiles_for_all(cache, shared_path, monkeypatch):
     counting = saved(shared_path, "cc", f'case "$*" in *-shared*) echo >> {shared_path}/calls ;; esac\nexec cc "$@"\n')
     monkeypatch.setenv("CC", f"sh {counting}")

@@ -67,6 +67,7 @@ def test_orders_in_space(domain, cells, space):
 
 
 @pytest.mark.parametrize(("domain", "cells"), [("pentagon", 16), pytest.param("cube", 8, marks=full)])
+@pytest.mark.slow
 def test_order_1_in_time(domain, cells):
     steps, settings = (2, 4, 8), on_domain(domain, cells) | {"control.space": "variational"}
     errors = [solve("semilinear-heat", settings | {"time.steps": count})["errors"]["control_l2"] for count in steps]

@@ -40,6 +40,7 @@ def test_the_papers_levels():
         pytest.param(3, "lower", (0.28, 0.2, 0.14), (16, 32, 64), marks=full),
     ],
 )
+@pytest.mark.slow
 def test_order_1_in_the_step_in_a_ball_and_with_a_lower_bound(dim, bound, sizes, steps):
     runs = [
         solve("capped-disk", capped_ball(dim, bound) | {"mesh.size": size, "time.steps": count})

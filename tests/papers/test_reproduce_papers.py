@@ -10,6 +10,7 @@ from paper_runs import SERIES
 ROOT = Path(__file__).resolve().parents[2]
 
 
+@pytest.mark.slow
 def test_tables_set_the_figures_beside_the_expected_ones(tmp_path, monkeypatch):
     import reproduce
 

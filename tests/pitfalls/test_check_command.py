@@ -34,6 +34,7 @@ def test_measures_parts_powers_and_the_picture(tmp_path, ranks):
 @pytest.mark.parametrize(
     ("case", "words"), [("ringing", "falls to -580"), ("thin-gap", "33% of the body's resistance")]
 )
+@pytest.mark.slow
 def test_it_tells_what_a_run_would(tmp_path, case, words):
     done = program("check", CASES / case / "problem.toml", "--no-picture", cwd=tmp_path)
     assert words in done.stderr and "see the warning above" in done.stdout

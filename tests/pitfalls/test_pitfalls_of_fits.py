@@ -95,6 +95,7 @@ def test_the_steps_bias_a_film_coefficient():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_remedy_for_the_steps_works(shared_path):
     document = plate(shared_path, 0.1, seed=1)
     coarse = fitted(document)
@@ -105,6 +106,7 @@ def test_the_remedy_for_the_steps_works(shared_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_mesh_biases_a_fit_to_a_flux_meter(shared_path):
     result = fitted("fit-flux-meter", folder=shared_path)
     assert "a finer mesh would move q by -5" in told(result)
@@ -137,6 +139,7 @@ def test_verify_finds_a_bias_for_which_the_solve_had_no_time(shared_path, monkey
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_number_beside_a_schedule_moves_as_it_does_in_a_finer_fit(shared_path):
     document = plate(shared_path, 0.1, seed=2, count=16)
     document["equation"]["source"] = "2e4 * drift"

@@ -67,6 +67,7 @@ def test_what_is_wrong_or_open_is_refused(case, words):
 
 
 @pytest.mark.filterwarnings("ignore::tao_ocp.TaoOcpWarning")
+@pytest.mark.slow
 def test_the_hints_settle_it():
     assert outcome("log-mark-in-data-9999", {"data.oven.missing": [-9999]}).sensors["seen"][-1] == pytest.approx(206)
     assert outcome("log-mmss-reflow", {"data.oven.time_scale": "1 / 60"}).sensors["seen"][-1] == pytest.approx(217)

@@ -37,6 +37,7 @@ def test_twins_share_the_work_evenly():
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("newton", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_costs_of_every_kind_stay_within_the_budget(method):
     costs = [
         {"of": "(state - middle)^2 + (state - 0.5)^2", "on": "domain"},

@@ -19,6 +19,7 @@ SOAK = 600 * math.log(6 * (1 - math.exp(-3)))
 """The lag after the ramp is 60 (1 - e^-3), and it must fall to 10."""
 
 
+@pytest.mark.slow
 def test_the_least_time_is_that_of_the_closed_form(shared_path):
     summary = solve(body(30), folder=shared_path)
     assert pytest.approx(1044.41, abs=0.005) == SOAK

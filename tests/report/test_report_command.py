@@ -32,6 +32,7 @@ def test_solve_writes_the_page_on_two_ranks_even_if_unconverged(tmp_path):
     assert "Not converged" in (tmp_path / "out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_page_is_made_later_from_the_folder_alone_without_petsc(tmp_path):
     (tmp_path / "heat.csv").write_text("t,power\n0,0\n1,5\n")
     (tmp_path / "p.toml").write_text(
@@ -48,6 +49,7 @@ def test_the_page_is_made_later_from_the_folder_alone_without_petsc(tmp_path):
     assert "from heat.csv" in (tmp_path / "moved/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_failing_page_is_a_warning(tmp_path):
     script = tmp_path / "broken.py"
     script.write_text("import sys\nsys.modules['jinja2'] = None\nimport tao_ocp.__main__\n")

@@ -150,6 +150,7 @@ def test_bounds_and_what_lives_on_the_boundary_of_a_thin_strip(browser, solved):
     assert point_at(browser, "target", 0.5, 0.4) is None
 
 
+@pytest.mark.slow
 def test_3d_has_slices_and_a_surface_that_turns(browser, solved):
     show(browser, solved("3D")[0])
     seen = set()

@@ -27,6 +27,7 @@ def test_check_values(name, settings, objective, within, sweeps):
     assert summary["sweeps"] <= sweeps
 
 
+@pytest.mark.slow
 def test_bench_heat_without_the_coarse_level():
     assert solve("bench-heat", sized(16) | {"solver.coarse": "off"})["sweeps"] <= 350
 

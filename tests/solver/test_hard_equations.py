@@ -29,6 +29,7 @@ def curvature(document, folder):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_negative_curvature_leads_to_a_minimum_that_check_confirms(shared_path):
     beside_the_saddle = problem_of(SADDLE, {"control.actuators.0.initial": 0.05}).document
     found = curvature(dict(beside_the_saddle), shared_path / "minimum")
@@ -47,6 +48,7 @@ def test_check_tells_a_saddle(shared_path):
 
 
 @pytest.mark.parametrize("guess", [300, pytest.param(-300, marks=[pytest.mark.full, pytest.mark.mpi])])
+@pytest.mark.slow
 def test_a_poor_first_guess_converges(guess):
     document = plate(equation={"reaction": "exp(state) - 3*sin(2*state)"}, control={"space": "P1"})
     poor = solve(document, {"control.initial": guess})
@@ -94,6 +96,7 @@ def test_the_best_iterate_is_kept_if_no_further_state_can_be_found(monkeypatch, 
     assert (tmp_path / "fields.vtkhdf").exists()
 
 
+@pytest.mark.slow
 def test_blow_up_at_a_trial_point_shortens_the_step(monkeypatch):
     failures, state = [], Sweeps.state
 

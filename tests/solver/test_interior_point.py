@@ -66,6 +66,7 @@ def test_it_finds_the_sets_of_the_optimum_unaided(monkeypatch, changes):
 
 
 @pytest.mark.parametrize("method", ["auto", "newton"])
+@pytest.mark.slow
 def test_a_semilinear_problem_that_is_not_convex_far_from_its_optimum(method):
     document = plate(
         time=None,
@@ -108,6 +109,7 @@ BY_BARRIERS = {"solver.method": "interior-point"}
     ],
     ids=["P0", "semilinear", "steady and free", "pinned actuator"],
 )
+@pytest.mark.slow
 def test_on_its_own_it_finds_the_optimum_and_the_prices_of_sqp(changes):
     document = plate(state_bounds=CORRIDOR)
     ours, exact = solve(document, changes | BY_BARRIERS), solve(document, changes | {"solver.method": "sqp"})

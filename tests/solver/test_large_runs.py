@@ -25,6 +25,7 @@ CONDUCTIVITY = {
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_solve_starts_at_the_optimum_of_a_coarser_mesh(shared_path, monkeypatch):
     coarse = solve("conductivity-field", CONDUCTIVITY | {"mesh.cells": 4}, folder=shared_path / "coarse")
     earlier = {"data.earlier": {"result": str(shared_path / "coarse"), "field": "m"}, "unknowns.m.initial": "earlier"}
@@ -55,6 +56,7 @@ COOLED = {
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_schedules_and_maxima_start_from_a_coarser_mesh_too(shared_path, monkeypatch):
     cold = solve(COOLED, folder=shared_path)
     monkeypatch.setattr(coarse_start, "_FEWEST_NODES", 700)
@@ -126,6 +128,7 @@ def test_a_replay_on_a_finer_mesh_keeps_to_the_memory_of_the_solve(shared_path, 
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_the_log_has_events_for_sweeps_assembly_and_the_small_model(tmp_path, ranks):
     sizes = ("--set", "mesh.cells=8", "--set", "time.steps=8", "--set", "solver.coarse=on")
     done = tao_ocp("solve", "bench-heat", *sizes, "--no-report", "-o", "out", "-log_view", cwd=tmp_path, ranks=ranks)

@@ -129,6 +129,7 @@ def test_an_optimum_with_flow_and_a_reaction_is_that_of_direct_solves(iterative)
     assert summary["objective"] == pytest.approx(direct["objective"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_rough_hessians_cost_a_stiff_problem_no_iterations(iterative):
     settings = {"mesh.cells": 8, "time.steps": 6, "objective.alpha": 1e-7}
     direct = solve("bench-cube", settings)

@@ -26,6 +26,7 @@ HOT_EDGE = plate(
         *(pytest.param(*case, marks=pytest.mark.full) for case in [("dg0", 0), ("crank-nicolson", 3)]),
     ],
 )
+@pytest.mark.slow
 def test_the_objective_is_that_of_the_exactly_constrained_problem(scheme, cubic):
     case = (scheme, cubic, 0.1, 0.55)
     summary = solve(reference_solver.document(*case))
@@ -51,6 +52,7 @@ def test_the_bound_is_met_and_active(changes):
     assert summary["iterations"] <= 40
 
 
+@pytest.mark.slow
 def test_a_small_alpha_with_both_kinds_of_bounds():
     summary = solve("bench-heat", sized(12) | {"state_bounds.upper": 0.3, "state_bounds.tolerance": 1e-3})
     assert summary["violation"] <= 1e-3

@@ -12,6 +12,7 @@ def kept(*arguments, **options):
     return [outcome.kept for outcome in outcomes_of(planned(*arguments, **options))]
 
 
+@pytest.mark.slow
 def test_only_new_changed_or_damaged_runs_are_made(tmp_path):
     example = "heat-smooth", tmp_path
     assert kept(*example, "mesh.cells=3,4") == [False, False]
