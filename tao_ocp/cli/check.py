@@ -36,16 +36,22 @@ def check(
     from tao_ocp.cli.terminal import Terminal
     from tao_ocp.parallel import settle
     from tao_ocp.runs import inventory
+    from tao_ocp.runs.cases.checking import first_of_checked_cases
     from tao_ocp.runs.derivative_tests import smallest_eigenvalue_at, taylor_test_at_first_guess
     from tao_ocp.runs.loading import load_on_all_ranks
     from tao_ocp.runs.model import Model, petsc_scope
+    from tao_ocp.runs.options import RunOptions
 
     stated = load_on_all_ranks(problem, settings or (), comm)
     optimise, sound = stated.has_objective or result is not None, True
     with petsc_scope(stated, comm), Terminal(comm, stated) as terminal:
-        model = Model(stated, comm, optimise=optimise, allow_commands=allow_commands)
+        if stated.cases:
+            options = RunOptions(allow_commands=allow_commands, listener=terminal)
+            model = first_of_checked_cases(stated, comm, options, optimise=optimise, steps=not no_taylor)
+        else:
+            model = Model(stated, comm, optimise=optimise, allow_commands=allow_commands)
         model.sweeps.on_step = terminal.step
-        if not no_taylor:
+        if not (no_taylor or stated.cases):
             inventory.try_first_steps(model)
         settle(comm, model.findings)
         for warning in model.findings.warnings:

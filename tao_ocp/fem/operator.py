@@ -1,5 +1,6 @@
 """A sum of bilinear forms whose coefficients may change from step to step."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -11,6 +12,7 @@ import scipy.sparse as sparse
 from tao_ocp.events import logged
 from tao_ocp.fem.forms import Form, element_matrices, local_matrix
 from tao_ocp.fem.matrix import Matrix
+from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import time_means
 from tao_ocp.fem.space_time import SpaceTime
 from tao_ocp.parallel import Array
@@ -23,6 +25,15 @@ class Entries(NamedTuple):
     rows: Any
     columns: Any
     values: Array
+
+
+def _identity(region: Region) -> tuple[Any, ...]:
+    """Collective. It is the same for regions with the same cells or facets and the same rule."""
+    digest = hashlib.sha256()
+    for block in region.blocks:
+        digest.update(np.ascontiguousarray(block.nodes).tobytes())
+    # Regions that differ may be alike on some ranks.
+    return region.kind, region.patch_type, *region.where.comm.allgather(digest.digest())
 
 
 class Operator:
@@ -41,7 +52,7 @@ class Operator:
                 part = replace(form, coefficient=Formula(form.coefficient.key, in_space))
                 by_factor.setdefault(in_time, []).append(part)
         self._fixed = [
-            (time_means(where, Formula(parts[0].coefficient.key, factor)), self._assemble(parts, 0))
+            (time_means(where, Formula(parts[0].coefficient.key, factor)), self._shared(parts))
             for factor, parts in by_factor.items()
         ]
         self.varies = bool(self._moving) or any(factor is not constant(1.0) for factor in by_factor)
@@ -95,6 +106,17 @@ class Operator:
             return at
         always = at(0)
         return lambda step: always
+
+    def _shared(self, forms: Sequence[Form]) -> Matrix:
+        """The matrix of forms without t, which another problem on the same space may have assembled."""
+        known = self._where.space.matrices
+        if known is None:
+            return self._assemble(forms, 0)
+        regions = {region: _identity(region) for region in dict.fromkeys(form.region for form in forms)}
+        key = self._keep, *((form.coefficient.expr, form.test, form.trial, regions[form.region]) for form in forms)
+        if key not in known:
+            known[key] = self._assemble(forms, 0)
+        return known[key]  # type: ignore[no-any-return]
 
     @logged("OcpAssembly")
     def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:

@@ -30,6 +30,8 @@ class Space:
         self.contacts: list[list[Block]] = []
         """Each contact's facets, with the nodes of the first side followed by those of the second."""
         self.uncut = mesh
+        self.matrices: dict[Any, Any] | None = None
+        """If several problems are set up on it, the matrices that they have assembled, by their forms."""
         if problem.contacts:
             mesh, self.contacts = cut(mesh, problem.contacts, findings)
         self.mesh, self.nodes, self.comm = mesh, mesh.nodes, mesh.comm

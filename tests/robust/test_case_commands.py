@@ -54,6 +54,15 @@ def test_verify_says_that_a_nominal_recipe_does_not_hold(tmp_path):
 
 
 @pytest.mark.slow
+def test_check_finds_a_fault_in_a_later_case(tmp_path):
+    (tmp_path / "loads.toml").write_text(toml_text(two_loads(10)))
+    assert tao_ocp("check", "loads.toml", "--no-picture", "--no-taylor", cwd=tmp_path, ranks=2).returncode == 0
+    done = tao_ocp("check", "loads.toml", "--set", "cases.heavy.sensors.load.on=nowhere", cwd=tmp_path)
+    assert done.returncode == 2
+    assert "cases.heavy.sensors.load.on" in done.stderr
+
+
+@pytest.mark.slow
 def test_a_job_has_a_rank_for_each_case_and_memory_for_those_that_share_one(tmp_path):
     large = two_loads(mesh={"box": [[0, 0], [1, 1]], "cells": 700})
     (tmp_path / "loads.toml").write_text(toml_text(large))

@@ -12,6 +12,8 @@ from variants import NOISE, OXYGEN, levels, oxygen, two_loads, two_loads_optimum
 import tao_ocp
 from tao_ocp.errors import Interrupted
 from tao_ocp.objective.joint.team import plan_for
+from tao_ocp.runs.cases.crew import Crew
+from tao_ocp.runs.cases.members import members_of
 from tao_ocp.runs.execution import RunOptions, run
 from tao_ocp.runs.listener import Listener
 
@@ -127,6 +129,14 @@ def test_maxima_and_kinks_are_met_in_each_case():
     summary = solve(levels(cost=cost, sensors={"top": {"max": "state"}}))
     assert summary["unknowns"]["q"] == pytest.approx(1 / 3, rel=1e-4)
     assert summary["objective"] == pytest.approx(1 / 3 + 0.1 * 2 / 3, rel=1e-4)
+
+
+def test_cases_on_one_mesh_share_it_and_the_matrices_that_are_the_same():
+    members = members_of(problem_of(two_loads(4)))
+    light, heavy = Crew(MPI.COMM_SELF, RunOptions()).ensemble(members, optimise=True).models.values()
+    assert light.where.space is heavy.where.space
+    assert light.equation.mass.terms(0)[0][1] is heavy.equation.mass.terms(0)[0][1]
+    assert light.equation.stiffness.terms(0)[0][1] is not heavy.equation.stiffness.terms(0)[0][1]
 
 
 def test_simulate_runs_each_case():

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from tao_ocp.errors import input_error
+from tao_ocp.errors import Findings, input_error
 from tao_ocp.fem.matrix import free_dropped_objects
 from tao_ocp.fem.space import Space
+from tao_ocp.mesh import build_mesh
 from tao_ocp.objective.coordinates import rows_of
 from tao_ocp.objective.joint.functional import JointFunctional
 from tao_ocp.objective.joint.team import Plan, Team, plan_for
@@ -115,6 +116,8 @@ class Crew:
         self._groups: dict[tuple[int, ...], Comm] = {}
         self._spaces: dict[tuple[int, MeshSpec], Space] = {}
         self._models: dict[tuple[int, str], Model] = {}
+        self._findings: dict[tuple[int, MeshSpec], Findings] = {}
+        """Those that the meshes have brought."""
         self._nodes: dict[MeshSpec, float] = {}
 
     def ensemble(self, members: Sequence[Member], *, optimise: bool) -> Ensemble:
@@ -126,12 +129,18 @@ class Crew:
             member = members[case]
             if (known := self._models.get((id(team.group), member.name))) is not None:
                 return known
+            space = self._space(member.problem, team.group)
             if not optimise:
                 return self.model(member.problem, team.group, checked=True)
-            space = self._spaces.get((id(team.group), member.problem.mesh))
             return self._adopted(CaseModel(member, team.group, allow_commands=self.options.allow_commands, space=space))
 
         models = team.each(made)
+        for space in self._spaces.values():
+            # The models keep what they use, and the many points of a survey must not add to it.
+            space.matrices = None
+        for model in models.values():
+            for warning in self._findings.get((id(team.group), model.problem.mesh), Findings()).warnings:
+                model.findings.warn(warning.key, warning.cause, warning.hint)
         self._models = {(id(team.group), members[case].name): model for case, model in models.items()}
         return Ensemble(members, team, models)
 
@@ -160,6 +169,18 @@ class Crew:
             if group not in (self.comm, MPI.COMM_SELF):
                 group.Free()
         self._groups.clear()
+
+    def _space(self, problem: Problem, group: Comm) -> Space:
+        """The one that the group's cases on this mesh share, with the matrices that they have assembled."""
+        key = id(group), problem.mesh
+        if key not in self._spaces:
+            findings = self._findings[key] = Findings()
+            mesh = build_mesh(problem.mesh, group, findings, allow_commands=self.options.allow_commands)
+            self._spaces[key] = Space(mesh, problem, findings)
+            settle(group, findings)
+        space = self._spaces[key]
+        space.matrices = space.matrices or {}
+        return space
 
     def _split(self, plan: Plan, colour: int) -> Comm:
         if len(plan.ranks) == 1:
