@@ -31,7 +31,5 @@ def first_of_checked_cases(problem: Problem, comm: Comm, options: RunOptions, *,
         first = crew.model(members[0].problem, comm)
     first.findings.warnings = list(merged(dict(zip(ensemble.team.names, warnings, strict=True))))
     if len(members) > 1:
-        options.listener.note(
-            f"All {len(members):,} cases are set up. The rest is of the first, {members[0].name}."
-        )
+        options.listener.note(f"All {len(members):,} cases are set up. The rest is of the first, {members[0].name}.")
     return first
