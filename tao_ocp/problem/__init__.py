@@ -23,7 +23,6 @@ from tao_ocp.problem.model import (
     PointSource,
     Problem,
     Sensor,
-    Solver,
     State,
     TimeSpec,
     Unknown,
@@ -32,6 +31,7 @@ from tao_ocp.problem.reader import read_problem
 from tao_ocp.problem.schema import json_schema
 from tao_ocp.problem.settings import parse_value
 from tao_ocp.problem.shorthand_model import Actuator, Control, Corridor, Target
+from tao_ocp.problem.solver_spec import Solver
 
 __all__ = [
     "Actuator",

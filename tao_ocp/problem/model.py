@@ -19,6 +19,7 @@ from tao_ocp.problem.data.source import OpenResult
 from tao_ocp.problem.formulas.expr import ONE, ZERO, Expr, variable
 from tao_ocp.problem.mesh_spec import Groups, MeshSpec
 from tao_ocp.problem.phases import Phase
+from tao_ocp.problem.solver_spec import Solver
 
 if TYPE_CHECKING:
     from tao_ocp.problem.sections.enclosures import Enclosure
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
 
 Scheme = Literal["dg0", "crank-nicolson"]
 Space = Literal["P0", "P1", "variational"]
-Method = Literal["auto", "sqp", "newton", "interior-point", "blmvm", "bqnls", "bntr", "ssils", "asils"]
-Coarse = Literal["auto", "on", "off"]
 Varies = Literal["time", "space", "both"]
 When = Literal["always", "end", "total", "peak"]
 Over = Literal["mean", "worst"]
@@ -309,19 +308,6 @@ class Exact:
     adjoint: Formula | None
     control: tuple[Formula, ...]
     manufacture: bool
-
-
-@dataclass(frozen=True)
-class Solver:
-    method: Method
-    tolerance: float | None
-    max_iterations: int | None
-    """These two are None where the user leaves them to the method."""
-    petsc: dict[str, str]
-    coarse: Coarse
-    memory: int | None
-    calm: float = 0.0
-    starts: int = 1
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema
 
 from tao_ocp.problem.mesh_spec import Element, LengthUnit, Symmetry
-from tao_ocp.problem.model import Coarse, Method, Over, Scheme, Space, Varies
+from tao_ocp.problem.model import Over, Scheme, Space, Varies
+from tao_ocp.problem.solver_spec import Coarse, Method
 
 
 def _list_of(item: dict[str, Any]) -> dict[str, Any]:

@@ -46,6 +46,7 @@ def test_a_dimension_of_the_mesh_and_a_bound_may_have_tolerances():
     assert corners_of(summary) == [pytest.approx({"h": 100, "k": 8, "d": 0.012, "top": 95})]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gain", "peak"),
     [("2 - (a - 0.7)^2 + b", 2.5), ("1 + 0.1 * a + b + exp(-((a - 0.6) / 0.08)^2)", 2.56 + 0.008**2 / 4)],

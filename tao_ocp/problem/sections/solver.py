@@ -7,9 +7,9 @@ from typing import Any
 
 from tao_ocp.problem import limits
 from tao_ocp.problem.hints import shown
-from tao_ocp.problem.model import Solver
 from tao_ocp.problem.schema import SolverTable
 from tao_ocp.problem.scope import Scope
+from tao_ocp.problem.solver_spec import Solver
 
 _AMOUNT = re.compile(r"([0-9]{1,20}(?:\.[0-9]*)?) *(?:([kmgt])(i?)b?|b)", re.IGNORECASE)
 
