@@ -43,7 +43,10 @@ def taylor_test(at: Lagrangian, direction: Array) -> TaylorTest:
     def change(length: float) -> tuple[float, float]:
         beside = functional.at(trial.vector + length * direction, trial.levels, trial.accuracy)
         constraints = total(functional.comm, at.multipliers @ (beside.values - trial.values))
-        return smooth(beside) - smooth(trial) + constraints, at.noise + 1e-14 * (beside.size + beside.cancelling)
+        # A body at rest has no noise of its own, so that of the moved one counts too.
+        moved = total(functional.comm, np.abs(at.multipliers) @ np.abs(beside.values))
+        noise = at.noise + 1e-14 * (beside.size + beside.cancelling + moved)
+        return smooth(beside) - smooth(trial) + constraints, noise
 
     slope = total(functional.comm, (at.rest + at.price_hessian(trial.vector)) @ direction)
     return _orders(change, slope, total(functional.comm, at.hessian(direction, trial.accuracy) @ direction))
