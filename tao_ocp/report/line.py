@@ -11,6 +11,8 @@ from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.units import Units, headed
 
 _PROFILES = 6
+# The summary's lists of the fields that the user has named.
+_NAMED_FIELDS = ("state_fields", "unknown_fields")
 # The map has no more points than its picture can show.
 _MAP_PLACES, _MAP_LEVELS = 400, 160
 
@@ -20,8 +22,9 @@ def profiles(result: StoredResult) -> Plots:
         return Plots()
     last, steady = len(result.times) - 1, result.summary["time"] is None
     units = Units(result.summary, number)
-    charts, unknowns = [], result.summary.get("unknown_fields", ())
-    for name in (name for name in titles(result) if name in ("state", "control", "adjoint", *unknowns)):
+    charts = []
+    named = [name for kind in _NAMED_FIELDS for name in result.summary.get(kind, ())]
+    for name in (name for name in titles(result) if name in ("state", "control", "adjoint", *named)):
         series = []
         for index, level in enumerate(_chosen(last + 1, _PROFILES, first=int(result.stepwise(name) and not steady))):
             label, style = ("", "first") if steady else (f"t = {units.moment(result.times[level])}", f"time{index}")
@@ -56,7 +59,7 @@ class SpaceTimeMap(StoredResult):
         self.grid = {"Connectivity": corners.ravel()}
         self.summary = {"mesh": {"nodes": len(self.points), "cells": len(corners)}}
         self.summary |= {"time": None, "units": line.summary.get("units", {})}
-        self.summary["unknown_fields"] = line.summary.get("unknown_fields", [])
+        self.summary |= {kind: line.summary.get(kind, []) for kind in _NAMED_FIELDS}
 
     def on_cells(self, name: str) -> bool:
         return False

@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 from solving import saved, solve
 
 import tao_ocp
+from tao_ocp.report import write_report
 
 pytestmark = pytest.mark.mpi
 
@@ -141,8 +142,9 @@ def test_refinement_brings_a_cure_to_its_accuracy_and_the_report_shows_it(shared
     assert json.loads((folder / "summary.json").read_text())["state_fields"] == ["cure"]
     assert (folder / "sensors.csv").read_text().startswith("time,cured,oven")
     if MPI.COMM_WORLD.rank == 0:
-        page = (folder / "report.html").read_text()
-        assert "State “cure” (&lt;b&gt;)" in page and "it sets free" in page
+        page = write_report(folder).read_text()
+        assert 'aria-label="State “cure” (&lt;b&gt;)"' in page
+        assert "it sets free" in page
 
 
 @pytest.mark.three_ranks
