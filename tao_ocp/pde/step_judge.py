@@ -15,12 +15,18 @@ _SAFETY = 2.0
 _MOST_STEPS_UNMEASURED = 8
 _LEAST_REDUCTION = 1e-4
 _MOST_REDUCTION = 2e-2
+# The least and the most where Krylov's iterations are dear beside Newton's.
+_LOOSE_REDUCTIONS = (3e-2, 1e-1)
 _Reason = PETSc.SNES.ConvergedReason
 
 
 class StepJudge:
-    def __init__(self, nodes: int, *, gradual: bool, patience: int) -> None:
-        """Only for a `gradual` equation does the contraction in earlier steps tell that in the next."""
+    def __init__(self, nodes: int, *, gradual: bool, patience: int, loose: bool = False) -> None:
+        """Only for a `gradual` equation does the contraction in earlier steps tell that in the next.
+
+        A `loose` one asks for rougher linear solves, at the price of a few more of them.
+        """
+        self._loose = loose
         self._patience = patience
         self.target = 0.0
         self.renew, self.overflow = True, False
@@ -38,6 +44,9 @@ class StepJudge:
     @property
     def linear_reduction(self) -> float:
         """Solving with an old matrix much more exactly than that matrix is right would be wasted."""
+        if self._loose and not self._careful:
+            least, most = _LOOSE_REDUCTIONS
+            return min(max(self._contraction / 2, least), most) if math.isfinite(self._contraction) else least
         if self._careful or not math.isfinite(self._contraction):
             return _LEAST_REDUCTION
         return min(max(self._contraction / 4, _LEAST_REDUCTION), _MOST_REDUCTION)

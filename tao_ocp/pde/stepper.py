@@ -70,7 +70,8 @@ class Stepper:
         self._previous_change: Array | None = None
         self._reached = self.temperature, self.temperature
         """The least and the greatest value of each node in the line searches of this step."""
-        self._judge = StepJudge(where.nodes.total, gradual=equation.gradual, patience=self._patience())
+        loose = lags and bool(equation.radiations)
+        self._judge = StepJudge(where.nodes.total, gradual=equation.gradual, patience=self._patience(), loose=loose)
 
     def _patience(self) -> int:
         """Newton's method may move a melting front by as little as a cell in an iteration."""
