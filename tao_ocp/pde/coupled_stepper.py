@@ -222,7 +222,7 @@ class CoupledStepper(Stepper):
             self._now.put_temperature(stage)
             self._solved_for = stage.copy()
             if self._layout.fields:
-                self._now.solve_fields()
+                self._now.solve_fields(self._step.accuracy)
 
     def _nonlinear_terms(self, stage: Array) -> list[Array]:
         if not self._equation.has_acting_fields:

@@ -69,8 +69,8 @@ class LawStep:
         if theta < 1:
             self._new[own] = (self._stage[own] - (1 - theta) * self._old[own]) / theta
 
-    def solve_fields(self) -> None:
-        """Node by node. Where that fails they are NaN, and there is `trouble`. Collective."""
+    def solve_fields(self, accuracy: float) -> None:
+        """Node by node, for a step of this accuracy. On failure they are NaN, and there is `trouble`. Collective."""
         laws = self._laws.fields
         nodes = self._where.nodes
         fields = slice(nodes.local, self._layout.local_numbers.start)
@@ -84,7 +84,7 @@ class LawStep:
                 self._put(fields, whole.ravel())
                 return self._system(laws, "a", values.shape)
 
-            found = roots(system, start, *self._field_bounds, stable=self._is_stable)
+            found = roots(system, start, *self._field_bounds, stable=self._is_stable, accuracy=accuracy)
             self.trouble = self._fault_of(laws, found)
             whole[:, : nodes.owned] = np.nan if self.trouble else found.values
         self._put(fields, nodes.expand(whole[:, : nodes.owned]).ravel())

@@ -1,5 +1,6 @@
 """Newton's method for many small systems at once, such as the rate laws at each node, within bounds."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,8 +13,8 @@ System = Callable[[Array], tuple[Array, Array]]
 
 _MOST_ITERATIONS = 150
 _ROUNDING = 8 * np.finfo(float).eps
-# A whole step of this relative size leaves only its square.
-_LAST_STEP = 1e-8
+# The roots' relative error is this share of the accuracy that is asked of whatever uses them.
+_MARGIN = 1e-4
 _REGROWTH = 1.3
 
 
@@ -41,13 +42,15 @@ def solve_each(slopes: Array, loads: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def roots(system: System, start: Array, lower: Array, upper: Array, *, stable: bool) -> Roots:
+def roots(system: System, start: Array, lower: Array, upper: Array, *, stable: bool, accuracy: float = 1e-12) -> Roots:
     """Values within the bounds at which each residual vanishes, or else pushes against its bound.
 
     A `stable` root is one that the flow d values / dτ = -residual leads to. For that, a step is reversed where the
     determinant is negative (Branin, 1972): a law that speeds itself up goes on to its end. A step that turns back is
     at most half as long as the last one, which is bisection for one unknown, and so no kink can make it cycle.
     """
+    # A whole step of this relative size leaves only its square.
+    last_step = math.sqrt(_MARGIN * max(accuracy, 1e-12))
     values = start
     last = np.zeros(start.shape)
     sizes = np.abs(start)
@@ -65,7 +68,7 @@ def roots(system: System, start: Array, lower: Array, upper: Array, *, stable: b
         step = solve_each(slopes, -residuals)
         if stable:
             step *= np.sign(slopes[0, 0]) if len(start) == 1 else np.linalg.slogdet(np.moveaxis(slopes, -1, 0))[0]
-        is_small = (np.abs(step) <= _LAST_STEP * np.abs(values)).all(axis=0)
+        is_small = (np.abs(step) <= last_step * np.abs(values)).all(axis=0)
         if is_small.all():
             return Roots(np.minimum(np.maximum(values + step, lower), upper), is_lost, is_lost)
         is_met = np.abs(residuals) <= _ROUNDING * (np.abs(slopes) * sizes).sum(axis=1)

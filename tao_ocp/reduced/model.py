@@ -230,8 +230,7 @@ class SmallModel:
         if sensors.shape[0]:
             step_map.readings = summed(self._where.comm, step_map.times(sensors))
         if curvature.nnz:
-            rows = np.diff(curvature.indptr) > 0
-            half += step_map.moves(rows).T @ step_map.times(curvature[rows])
+            half += step_map.quadratic_form(curvature)
 
     def _add_assembled(self, step: int, step_map: StepMap, projected: ProjectedStep, hessian: Array) -> None:
         """Add the Hessians that are known on the basis."""

@@ -36,11 +36,17 @@ class StepMap:
     def at_nodes(self, name: str, nodes: Any, *, on_basis: bool = True) -> Array:
         """One of the `LEVELS` at some nodes; unless `on_basis`, just what unknowns prescribe of it."""
         share = {"old": 0.0, "state": self.functional.where.grid.theta, "new": 1.0}[name]
-        values = self.columns[nodes] @ self.level(name) if on_basis else np.zeros((len(nodes), self.old.shape[1]))
+        if not on_basis:
+            values = np.zeros((len(nodes), self.old.shape[1]))
+        elif 4 * len(nodes) < len(self.columns):
+            values = self.columns[nodes] @ self.level(name)
+        else:
+            # A copy of so many rows of the basis would take longer than the product.
+            values = (self.columns @ self.level(name))[nodes]
         for factor, lift in zip((1 - share, share), self.lifts, strict=True):
             if factor and lift is not None:
                 values += factor * lift[nodes].toarray()
-        return values  # type: ignore[no-any-return]
+        return values
 
     def moves(self, used: Any, *, on_basis: bool = True) -> Array:
         """A row for each of the step's variables that has a `used` flag."""
@@ -60,9 +66,20 @@ class StepMap:
     def times(self, matrix: sparse.csr_matrix) -> Array:
         """From derivatives by the step's variables to those by z."""
         used = used_by(matrix)
-        columns = np.flatnonzero(used).searchsorted(matrix.indices)
-        narrow = sparse.csr_matrix((matrix.data, columns, matrix.indptr), (matrix.shape[0], np.count_nonzero(used)))
-        return narrow @ self.moves(used)  # type: ignore[no-any-return]
+        return _narrowed(matrix, used) @ self.moves(used)  # type: ignore[no-any-return]
+
+    def quadratic_form(self, matrix: sparse.csr_matrix) -> Array:
+        """From second derivatives by the step's variables to those by z."""
+        rows = np.diff(matrix.indptr) > 0
+        used = used_by(matrix) | rows
+        moves = self.moves(used)
+        return moves[rows[used]].T @ (_narrowed(matrix[rows], used) @ moves)  # type: ignore[no-any-return]
+
+
+def _narrowed(matrix: sparse.csr_matrix, used: Any) -> sparse.csr_matrix:
+    """With only the `used` columns, which must hold all its entries."""
+    columns = (np.cumsum(used) - 1)[matrix.indices]
+    return sparse.csr_matrix((matrix.data, columns, matrix.indptr), (matrix.shape[0], np.count_nonzero(used)))
 
 
 def used_by(matrix: sparse.csr_matrix) -> Any:

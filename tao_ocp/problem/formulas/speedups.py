@@ -40,15 +40,13 @@ def _group_factors(node: Expr) -> Expr:
 
 
 def _multiply_out_power(node: Expr) -> Expr:
-    """NumPy's general power is many times slower than a few multiplications."""
+    """NumPy's general power is many times slower than a root and a few multiplications."""
     if node.op != "^" or (exponent := node.args[1].constant) is None:
         return node
     square = node.args[0]
-    if exponent == 0.5:
-        return call("sqrt", square)
-    if not exponent.is_integer() or abs(exponent) > _MAX_MULTIPLIED_POWER:
+    if not (2 * exponent).is_integer() or abs(exponent) > _MAX_MULTIPLIED_POWER:
         return node
-    power = ONE
+    power = ONE if exponent.is_integer() else call("sqrt", square)
     for bit in reversed(f"{abs(int(exponent)):b}"):
         if bit == "1":
             power = power * square
