@@ -14,7 +14,18 @@ from typing import NamedTuple
 import measure
 from groups.registry import COMPARISONS, GROUPS
 
-SUBJECTS = ("speed", "baselines", "sturdiness", "general", "accuracy", "one_solver", "large", "states", "radiation")
+SUBJECTS = (
+    "speed",
+    "baselines",
+    "sturdiness",
+    "general",
+    "accuracy",
+    "one_solver",
+    "large",
+    "states",
+    "cases",
+    "radiation",
+)
 _AGAINST = """also measure each row with the code of this git revision, in this environment, and print the ratios of the
 figures and of the seconds that their runs took. The groups that compare with a baseline are measured once, and
 divide by this revision's times instead of the checkout's"""
