@@ -98,6 +98,7 @@ def resumed(checkpoint, folder, settings=None, callback=None):
     return tao_ocp.solve(problem, folder, resume=True, callback=callback)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("checkpoint", CHECKPOINTS)
 def test_each_kind_of_checkpoint_resumes_to_the_optimum(shared_path, checkpoint):
@@ -136,6 +137,7 @@ def test_a_checkpoint_of_format_2_gives_its_multipliers_back(name):
     assert np.array_equal(np.sort(np.concatenate(MPI.COMM_WORLD.allgather(search.multipliers))), np.sort(stored))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "objective"), objectives("manual"))
 def test_the_problem_files_of_its_manual_give_their_results(tmp_path, name, objective):
     assert agrees(tao_ocp.solve(STORED / "manual" / f"{name}.toml", tmp_path), objective)

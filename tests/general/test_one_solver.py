@@ -32,6 +32,7 @@ CAP = {"upper": 0.5, "tolerance": 1e-4}
 TAO = ["blmvm", "bqnls", "bntr", "ssils", "asils"]
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["auto", "newton", "sqp", "interior-point", "bntr"])
 def test_both_spellings_take_the_same_path(method):

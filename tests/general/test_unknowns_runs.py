@@ -164,6 +164,7 @@ def test_a_first_guess_that_fails_is_named(document, words):
             command(document)
 
 
+@pytest.mark.slow
 @MPI_TOO
 @pytest.mark.parametrize("method", ["sqp", "newton"])
 @pytest.mark.parametrize(

@@ -109,6 +109,7 @@ def test_a_duration_that_nothing_needs_is_named():
     assert "time.end shrinks to zero" in solve(document, converges=False)["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mesh", [BAR["mesh"], *({"box": [[0, 0], [1, 1]], "cells": n} for n in (4, 30))])
 def test_a_first_guess_that_insulates_a_steady_body_is_named(mesh):
     document = {

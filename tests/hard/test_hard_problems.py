@@ -17,6 +17,7 @@ def hard(name, settings=None):
     return solve(str(PROBLEMS / name / "problem.toml"), settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "objective", "tolerance"),
     [
@@ -49,6 +50,7 @@ def test_it_converges_at_least_as_far(name, most):
     assert hard(name)["objective"] <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [10, 200])
 def test_a_feasible_linear_problem_is_not_called_infeasible(steps):
     assert hard("lag-as-equality", {"parameters.steps": steps})["constraints"]["lag"]["violation"] < 1e-6

@@ -19,6 +19,7 @@ def as_sets(points, elements):
     return sorted(sorted(np.round(points[nodes], 6).tolist()) for nodes in elements)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", WRITERS)
 def test_every_spelling_gives_the_same_mesh(tmp_path, writer):
     for seed in range(SEEDS):

@@ -41,6 +41,7 @@ def test_it_tells_what_a_run_would(tmp_path, case, words):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in examples() if name not in PLATENS])
 def test_no_example_gets_a_warning(name):
     problem = problem_of(name, {"mesh.cells": 16} if name.startswith("bench") else {})

@@ -152,6 +152,7 @@ def test_a_kink_that_is_left_is_told_and_followed():
     assert summary["objective"] == pytest.approx(solve(by_point)["objective"], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["newton", pytest.param("bntr", marks=pytest.mark.slow), "interior-point"])
 def test_other_methods_hold_them_too(method):
     limit = {"of": "spread", "upper": 0.4}

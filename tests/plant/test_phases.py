@@ -75,6 +75,7 @@ def test_unknown_durations_give_the_state_of_fixed_ones(scheme):
     assert stretched == pytest.approx(simulate(document, fixed)["objective"], rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "equation",
     [{"capacity": "1 + x"}, {"capacity": "1 + state^2"}, {"velocity": 3, "stabilise": True, "lumped": True}],

@@ -59,6 +59,7 @@ def chosen(*features):
     return problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "features",
     [
@@ -79,6 +80,7 @@ def test_taylor_orders(features):
     assert test.hessian_order > 2.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", ["varying", "number varying ambient flow", "fixed field", "lag varying"])
 def test_the_hessian_is_the_slope_of_the_gradient(features):
     """Entry by entry, so that no unknown hides behind a larger one."""
@@ -106,6 +108,7 @@ def test_an_emissivity_is_fitted(shared_path):
     assert 0 < summary["fit"]["standard_errors"]["eps"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steady", [False, True])
 @pytest.mark.parametrize("method", ["sqp", "newton", "interior-point", "bqnls"])
 def test_every_method_finds_the_power_that_was_simulated(method, steady):

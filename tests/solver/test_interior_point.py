@@ -122,6 +122,7 @@ def test_on_its_own_it_finds_the_optimum_and_the_prices_of_sqp(changes):
             assert ours["bounds"][name][side]["price"] == pytest.approx(bound["price"], rel=0.05, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(("side", "value", "other"), [("lower", 1, "upper"), ("upper", -10, "lower")])
 def test_it_names_bounds_that_no_control_meets(side, value, other):
@@ -133,6 +134,7 @@ def test_it_names_bounds_that_no_control_meets(side, value, other):
     assert ours["violation"] == pytest.approx(least["violation"], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_it_resumes_on_its_path_and_its_result_can_be_checked(shared_path):
     problem = problem_of(plate(state_bounds=CORRIDOR), BY_BARRIERS)

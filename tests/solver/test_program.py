@@ -12,6 +12,7 @@ from solving import solve, tao_ocp
 SMALL = ("heat-smooth", "--set", "mesh.cells=4", "--set", "time.steps=3")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_solve_prints_a_line_an_iteration_and_obeys_petsc_options(tmp_path, ranks):
     options = ("-tao_monitor", "-state_pc_type", "jacobi", "-state_ksp_tipe", "cg")

@@ -127,6 +127,7 @@ def test_an_insulated_body_keeps_the_heat_of_its_cure_with_any_step(scheme, step
     assert 0.9 < result.sensors["least"][-1] <= result.sensors["most"].max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_manufactured_solution_shows_the_order_of_the_scheme(scheme):
     """The state is exp(-t) (1 + x), a = sin(t) (1 + x) and the number is cos(t). The mesh holds these exactly."""

@@ -85,12 +85,14 @@ def orders(document):
     return taylor_test_at_first_guess(Model(problem_of(document), MPI.COMM_WORLD, optimise=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(6), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 18))])
 def test_taylor_orders(seed):
     result = orders(random_problem(seed))
     assert result.passed, str(result)
 
 
+@pytest.mark.slow
 def test_taylor_orders_with_a_value_that_follows_a_state():
     document = random_problem(0)
     document["boundary"][1] = {"on": "xmax", "value": "lag * (1 + 0.1 * probe) + t * p"}
