@@ -81,6 +81,7 @@ def cases(result: StoredResult) -> Cases:
 
 def _table(summary: Record, units: Units) -> tuple[list[str], list[Row]]:
     header = ["Share", headed("Objective", units.objective), "Its own values", "Sets"]
+    has_several = sum("of" not in record for record in summary["cases"].values()) > 1
     cells = {}
     for name, record in summary["cases"].items():
         own = record.get("parameters") or {k: v for k, v in record["unknowns"].items() if not isinstance(v, list)}
@@ -91,6 +92,8 @@ def _table(summary: Record, units: Units) -> tuple[list[str], list[Row]]:
             if side in sides and sides[side]["case"] == name and sides[side]["active"]
         ]
         values = point_in_words(dict(list(own.items())[:_MOST_OWN]), units) + ", …" * (len(own) > _MOST_OWN)
+        if "of" in record and has_several:
+            values = f"{record['of']} with {values}"
         share = "limits only" if "of" in record else percent(record["share"])
         # Misfits add up, whatever the weights.
         share = "" if "fit" in summary and len(summary["terms"]) == 1 else share

@@ -95,5 +95,5 @@ def test_a_bad_tolerance_is_named(settings, key, words):
 
 
 def test_an_interval_that_reaches_a_senseless_value_names_the_point():
-    with pytest.raises(InputError, match=r"k = -1.*equation\.diffusion"):
+    with pytest.raises(InputError, match=r"^equation\.diffusion: must be positive.*with h = 100, k = -1"):
         solve(wall(), {"tolerances.k": [-1, 12]})

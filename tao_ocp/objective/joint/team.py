@@ -1,12 +1,12 @@
 """Groups of ranks that work on their cases side by side."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
-from tao_ocp.errors import InputError, Interrupted, StateError, TaoOcpError
+from tao_ocp.errors import Fault, InputError, Interrupted, StateError, TaoOcpError
 from tao_ocp.parallel import Comm
 from tao_ocp.problem.cases import merged
 
@@ -88,10 +88,10 @@ class Team:
         return self.shared(self.each(work))
 
     def for_tasks(self, names: Sequence[str]) -> "Team":
-        """The same groups, which take turns at other work."""
+        """The same groups, which take turns at other work. Each name is a phrase, such as "with h = 2"."""
         firsts = self.comm.allgather(self.group.rank == 0)
         turn = sum(firsts[: self.comm.rank + 1]) - 1
-        return Team(self.comm, self.group, range(turn, len(names), sum(firsts)), names, self._rejoin)
+        return _TeamAtTasks(self.comm, self.group, range(turn, len(names), sum(firsts)), names, self._rejoin)
 
     def _named(self, failures: dict[int, Any]) -> BaseException:
         for error in failures.values():
@@ -99,7 +99,23 @@ class Team:
                 return error
         case, first = next(iter(failures.items()))
         if isinstance(first, InputError):
-            faults = {name: list(getattr(failures.get(n), "faults", ())) for n, name in enumerate(self.names)}
-            return type(first)(merged(faults))
+            return type(first)(self._faults(failures))
         kind = StateError if isinstance(first, StateError) else type(first)
-        return kind(f"in the case {self.names[case]}, {first}")  # type: ignore[no-any-return]
+        return kind(f"{self._where(case)}, {first}")  # type: ignore[no-any-return]
+
+    def _faults(self, failures: dict[int, Any]) -> Iterable[Fault]:
+        return merged({name: list(getattr(failures.get(n), "faults", ())) for n, name in enumerate(self.names)})
+
+    def _where(self, case: int) -> str:
+        return f"in the case {self.names[case]}"
+
+
+class _TeamAtTasks(Team):
+    """A team whose work is not in the file's [cases], so that a fault keeps its own key."""
+
+    def _faults(self, failures: dict[int, Any]) -> Iterable[Fault]:
+        task, first = next(iter(failures.items()))
+        return [replace(fault, cause=f"{fault.cause} ({self._where(task)})") for fault in first.faults]
+
+    def _where(self, case: int) -> str:
+        return self.names[case]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from tao_ocp.problem import Problem
+from tao_ocp.problem.cases import NOMINAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,10 @@ class Member:
     @property
     def label(self) -> str:
         """For messages."""
-        return f"{self.name} ({in_words(self.parameters)})" if self.is_corner else self.name
+        if not self.is_corner:
+            return self.name
+        origin = "" if self.base == NOMINAL else f"{self.base} with "
+        return f"{self.name} ({origin}{in_words(self.parameters)})"
 
 
 def members_of(problem: Problem, corners: Sequence[Mapping[str, Any]] = ()) -> list[Member]:
