@@ -112,6 +112,7 @@ def test_each_kind_of_checkpoint_resumes_to_the_optimum(shared_path, checkpoint)
     assert result.objective == pytest.approx(record["optimum"], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:not converged")
 @pytest.mark.parametrize("checkpoint", CHECKPOINTS)

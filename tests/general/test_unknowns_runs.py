@@ -94,6 +94,7 @@ def test_the_place_of_a_source_and_a_point_of_a_curve_are_found():
     )
 
 
+@pytest.mark.slow
 @MPI_TOO
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize(

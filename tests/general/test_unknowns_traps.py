@@ -24,6 +24,7 @@ def warned(summary):
     return {warning["key"]: warning["cause"] for warning in summary["warnings"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize("first", [1, 20])
 @pytest.mark.parametrize("pulse", ["kick(t)", "where(2 < t < 2.1, 100, 0)", "100 * (t > 2) * (t < 2.1) * 2 * x"])

@@ -121,6 +121,7 @@ class Draw:
         return 10 + found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("seed", [*range(16), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(16, 80))])
 def test_feasibility_and_objective_agree_with_scipy(seed):

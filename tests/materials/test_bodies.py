@@ -156,6 +156,7 @@ def test_a_poorly_solved_equation_shows_in_the_balance():
     assert summary["heat_balance"]["residual"] > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize("start", [0.02, 0.09, 0.095, 0.1])
 @pytest.mark.parametrize(

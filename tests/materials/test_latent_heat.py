@@ -24,6 +24,7 @@ STORAGE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize("storage", STORAGE, ids=lambda storage: next(iter(storage.values()))[:40])
 def test_an_insulated_body_ends_where_its_heat_says(storage, scheme):

@@ -15,6 +15,7 @@ SQUARE = {"mesh": {"box": [[0, 0], [1, 1]], "cells": 6}, "time": {"end": 1, "ste
 SPOT = "exp(-((x - 0.41)^2 + (y - 0.57)^2) / 1e-6) / (pi * 1e-6)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize(
     "settings",

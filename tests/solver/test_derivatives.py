@@ -27,6 +27,7 @@ def taylor(document):
     return taylor_test_at_first_guess(Model(problem_of(document), MPI.COMM_WORLD, optimise=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["dg0", "crank-nicolson"])
 @pytest.mark.parametrize("space", ["P0", "P1", "variational"])
 def test_a_quadratic_objective_is_expanded_exactly_on_uneven_steps(scheme, space):

@@ -23,6 +23,7 @@ HEATERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.full] * (name not in SAMPLE)) for name in EXPECTED]

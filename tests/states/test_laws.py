@@ -103,6 +103,7 @@ def test_as4_8552_on_invar():
     assert found["edge"][0] == pytest.approx(0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("steps", [1, 3, 20])
 @pytest.mark.parametrize("exponent", [0.5, 1.5])
