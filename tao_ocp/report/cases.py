@@ -16,7 +16,7 @@ from tao_ocp.report.details import Table
 from tao_ocp.report.numerals import number, percent, shortened
 from tao_ocp.report.plots import Plots
 from tao_ocp.results import layout
-from tao_ocp.results.robustness import changes_of, point_in_words
+from tao_ocp.results.robustness import changes_of, point_in_words, stated_cases
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.units import Units, headed
 
@@ -81,7 +81,7 @@ def cases(result: StoredResult) -> Cases:
 
 def _table(summary: Record, units: Units) -> tuple[list[str], list[Row]]:
     header = ["Share", headed("Objective", units.objective), "Its own values", "Sets"]
-    has_several = sum("of" not in record for record in summary["cases"].values()) > 1
+    has_several = len(stated_cases(summary)) > 1
     cells = {}
     for name, record in summary["cases"].items():
         own = record.get("parameters") or {k: v for k, v in record["unknowns"].items() if not isinstance(v, list)}

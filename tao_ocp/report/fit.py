@@ -11,6 +11,7 @@ from tao_ocp.report.chart import Chart, Series, chart
 from tao_ocp.report.details import Table
 from tao_ocp.report.numerals import number, shortened
 from tao_ocp.report.plots import Plots
+from tao_ocp.results.robustness import stated_cases
 from tao_ocp.results.stored import StoredResult
 from tao_ocp.results.units import Units, headed
 
@@ -28,7 +29,7 @@ def _sensors(result: StoredResult) -> Iterator[tuple[str, np.ndarray, np.ndarray
     """Each with its rows of time, reading and model, and its residuals in units of its noise."""
     sensors = result.summary["fit"]["sensors"]
     if "cases" in result.summary:
-        for case in (name for name, record in result.summary["cases"].items() if "of" not in record):
+        for case in stated_cases(result.summary):
             with closing(result.case(case)) as own:
                 for name, rows, residuals in _sensors(own) if "fit" in own.summary else ():
                     yield f"{name} ({case})", rows, residuals

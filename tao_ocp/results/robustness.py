@@ -16,10 +16,15 @@ def point_in_words(parameters: Mapping[str, float], units: Units) -> str:
     return ", ".join(f"{name} = {units.amount(value, '', 5)}" for name, value in parameters.items())
 
 
+def stated_cases(summary: Record) -> list[str]:
+    """The names of the file's own cases, without the corners that its tolerances have added."""
+    return [name for name, record in summary.get("cases", {}).items() if "of" not in record]
+
+
 def of_cases(summary: Record, units: Units) -> list[tuple[str, str]]:
     """A name and a sentence for the cases, and for the cost of robustness."""
     cases = summary.get("cases", {})
-    stated = [name for name, record in cases.items() if "of" not in record]
+    stated = stated_cases(summary)
     found = []
     if len(stated) > 1:
         names = stated[:_MOST_NAMED] + [f"{len(stated) - _MOST_NAMED:,} more"] * (len(stated) > _MOST_NAMED)
@@ -61,7 +66,7 @@ def changes_of(constraint: str, summary: Record) -> dict[str, float]:
 
 def _passed(worst: Record, summary: Record, units: Units) -> str:
     amount = units.amount(worst["excess"], difference(units.of("constraints", worst["constraint"])))
-    is_one = sum("of" not in record for record in summary.get("cases", {}).values()) <= 1
+    is_one = len(stated_cases(summary)) <= 1
     place = point_in_words(worst["parameters"], units) + f", in the case {worst['case']}" * (not is_one)
     return f"{worst['constraint']} passes its {worst['bound']} bound by {amount} at {place}."
 
