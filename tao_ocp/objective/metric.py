@@ -19,10 +19,16 @@ from tao_ocp.problem.formulas.slots import number_of, unknowns_in
 
 _SERIAL = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": "1e-8", "ksp_max_it": "200"}
+# The state's response adds curvature in the same places as the equation does. In a design of conductors, factors from
+# 1 to 10 halve the iterations or better.
+_WITH_RESPONSE = 3.0
 
 
 class DirectCurvature:
     """The second derivative by one unknown of the costs and the penalty, with the state and the sensors held.
+
+    A field that the equation holds in no linear way, such as a conductivity a⁵, has curvature from there too, which
+    may differ by many digits between its sites. Its size is added to the diagonal.
 
     Its matrix is distributed like the unknown, and is numbered site by site. All is collective.
     """
@@ -91,6 +97,10 @@ class DirectCurvature:
             half = at.convex_curvature(step)[columns][:, columns]
             block = (half + half.T).tocoo()
             entries.append(np.array([block.data, numbers[block.row], numbers[block.col]]))
+            if unknown.space is not None and unknown in at.functional.acting_pointwise:
+                half = at.lagrangian.curvature(step)[columns][:, columns]
+                lumped = np.abs((half + half.T - block) @ np.ones(len(numbers)))
+                entries.append(np.array([_WITH_RESPONSE * lumped, numbers, numbers]))
         # Each entry goes to the rank that owns its row, and every row gets a diagonal.
         starts = np.cumsum([0, *self._comm.allgather(own)])
         table = np.hstack(entries)

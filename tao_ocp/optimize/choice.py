@@ -28,6 +28,8 @@ WITH_MULTIPLIERS = ("sqp", INTERIOR_POINT)
 _CHEAP = 3e8
 _AFFORDABLE = 2e10
 _POSSIBLE = 2e12
+# A steady design of coefficients is far from convex, and its subproblems take tens of times as long.
+_AFFORDABLE_DESIGN = 1e9
 # Cases get less, as each rank holds the matrices of all. That is one dense stage of 5,800 values.
 _POSSIBLE_FOR_CASES = 2e11
 # The entries of such matrices that are affordable, and that are possible.
@@ -112,7 +114,9 @@ def chosen_method(problem: Problem, functional: Functional) -> str:
         return _for_regular(problem, functional, work)
     # These leave the Hessian far from the costs' direct curvature, by which conjugate gradients go.
     is_hard = problem.constraints or problem.measurements or _is_bounded(functional)
-    return "sqp" if unknowns.count <= _FEW_VALUES or (is_hard and work <= _AFFORDABLE) else "newton"
+    is_design = functional.where.grid.steady and not problem.measurements and _has_coefficients(functional)
+    most = _AFFORDABLE_DESIGN if is_design else _AFFORDABLE
+    return "sqp" if unknowns.count <= _FEW_VALUES or (is_hard and work <= most) else "newton"
 
 
 def is_affordable(functional: Functional, *, anyway: bool) -> bool:
@@ -151,8 +155,12 @@ def _needs_barriers(problem: Problem, functional: Functional, work: float) -> bo
     is_large = work > (_CHEAP if is_steady else _AFFORDABLE) or (is_bang_bang and _has_l1_kink(functional))
     is_wanted = (is_bang_bang and not problem.measurements) or (is_steady and bool(goals.limits))
     # A field of coefficients is far from convex, and one shift for all its values would make the steps creep.
-    are_loads = all(field not in functional.acting_pointwise for field in functional.unknowns.fields)
-    return is_large and is_wanted and are_loads and not _against_barriers(functional)
+    return is_large and is_wanted and not _has_coefficients(functional) and not _against_barriers(functional)
+
+
+def _has_coefficients(functional: Functional) -> bool:
+    """Whether some unknown field acts on the equation in another way than as a load."""
+    return any(field in functional.acting_pointwise for field in functional.unknowns.fields)
 
 
 def _has_l1_kink(functional: Functional) -> bool:

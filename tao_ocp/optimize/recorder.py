@@ -37,7 +37,7 @@ class Recorder:
         # A rough solve promises no optimality at all, so the last one is never rough.
         tolerance = options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(method, 1e-8))
         self.tolerance: float = min(tolerance, ROUGH / 1.5)
-        most = (2000 if method in TAO_METHODS else 100) if settings.max_iterations is None else settings.max_iterations
+        most = _usual_limit(method, functional) if settings.max_iterations is None else settings.max_iterations
         self._own_limit = settings.max_iterations is not None or options.hasName("tao_max_it")
         self.most_iterations = options.getInt("tao_max_it", most)
         self._most_evaluations = options.getInt("tao_max_funcs", -1)
@@ -97,3 +97,10 @@ class Recorder:
         is_level = min(one.objective for one in later) >= first.objective - _NO_GAIN * abs(first.objective)
         is_no_closer = min(one.violation for one in later) >= 0.99 * first.violation
         return is_level and is_no_closer and min(one.optimality for one in later) > first.optimality / 2
+
+
+def _usual_limit(method: str, functional: Functional) -> int:
+    """Of the iterations. Without prices Newton's steps end at negative curvature, and so are cheap and many."""
+    if method in TAO_METHODS:
+        return 2000
+    return 500 if method == "newton" and not functional.coordinates.is_priced else 100

@@ -301,7 +301,7 @@ class AccuracyTable(Table):
 class SolverTable(Table):
     method: Method = _key("Chosen by the problem's structure, or SQP, semismooth Newton or one of TAO's own", "auto")
     tolerance: Number = _key("On the optimality residual; without it, a relative gap of 1e-6 is enough")
-    max_iterations: Number = _key("100 for each start and each width of smoothing, or 2000 for TAO's own methods")
+    max_iterations: Number = _key("100 for each start and each width of smoothing; 500 or 2000 for cheap steps")
     petsc: dict[str, Option] = _key("PETSc options", {})
     coarse: Coarse = _key("Whether a coarse mesh gives the preconditioner and the first guess", "auto")
     memory: Number = _key("Bytes per rank for trajectories before they go to disk, such as '2 GB'")

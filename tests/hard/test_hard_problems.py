@@ -44,6 +44,7 @@ def test_the_optimum_is_reached(name, objective, tolerance):
         ("dual-phase", np.inf),
         ("radiating-ramps", np.inf),
         ("advected-cubic", np.inf),
+        ("topology", np.inf),
     ],
 )
 def test_it_converges_at_least_as_far(name, most):
@@ -93,6 +94,16 @@ def test_an_l1_cost_alone_is_the_limit_of_a_vanishing_alpha():
 def test_a_flow_with_a_cubic_reaction_converges_by_newtons_method():
     summary = hard("advected-cubic", {"mesh.cells": [30, 10], "time.steps": 25, "solver.method": "newton"})
     assert summary["objective"] == pytest.approx(1.923727e-3, rel=1e-6)
+
+
+@SLOW
+def test_a_conductor_is_laid_out_better_than_straight_fins():
+    settings = {"mesh.cells": 40}
+    summary = hard("topology", settings)
+    # Four nodes in ten conduct, as the limit on the volume allows.
+    fins = "1.0 * (mod(x + y + 0.0125, 0.25) < 0.1)"
+    by_hand = simulate(str(PROBLEMS / "topology" / "problem.toml"), settings | {"unknowns.a.initial": fins})
+    assert summary["objective"] < by_hand["objective"] and summary["iterations"] <= 120
 
 
 def test_a_switch_with_abs_is_the_same_material_as_one_with_a_range():
