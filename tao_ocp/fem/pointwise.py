@@ -320,6 +320,12 @@ class Derivative:
         self.detours: list[Detour] = []
         """Its part that joins distant nodes, which the `local_matrix` lacks."""
 
+    def __add__(self, other: "Derivative") -> "Derivative":
+        patches = self._parts | other._parts
+        total = Derivative(self._terms, {p: self._parts.get(p, []) + other._parts.get(p, []) for p in patches})
+        total.detours = self.detours + other.detours
+        return total
+
     def apply(self, direction: Array, transpose: bool = False) -> Array:
         nodes = self._terms.where.nodes
         local, image = nodes.expand(direction), np.zeros(nodes.local)

@@ -6,10 +6,11 @@ from tao_ocp.fem.region import Region
 from tao_ocp.parallel import Array, summed
 from tao_ocp.pde.equation import DiscreteEquation
 
+FINE = 1e-4
+"""Directions are learnt down to this share of a change in the state, unless less is asked for."""
+
 # A function is new if more than this share of its square lies outside the basis.
 _NEW = 1e-12
-# Directions are learnt down to this share of a change in the state.
-_MISSED = 1e-4
 # One lesson adds at most so many functions, or this share of those that there are.
 _MOST_ADDED = 8
 _MOST_GROWTH = 0.3
@@ -64,10 +65,11 @@ class Basis:
         # Ranks on different processors might find different axes.
         return self.comm.bcast(tuple(np.linalg.eigh(gram)))  # type: ignore[no-any-return]
 
-    def learn(self, levels: Array, *, thorough: bool = False, known: float = 0.0) -> float:
+    def learn(self, levels: Array, share: float = FINE, *, thorough: bool = False, known: float = 0.0) -> float:
         """Add the main directions that the basis misses of a change in the state. Returns the share that was new.
 
-        Only a `thorough` lesson takes all that matter. Errors of the square size `known` may be noise, and are left.
+        Only a `thorough` lesson takes all that are over this `share` of it. Errors of the square size `known` may be
+        noise, and are left.
         """
         change = levels[:: len(levels) // 100 + 1].copy()
         change[:, self.fixed] = 0
@@ -77,7 +79,7 @@ class Basis:
         change -= self.coefficients(change) @ self.rows
         sizes, axes = self.main_directions(change)
         most = len(sizes) if thorough else max(_MOST_ADDED, int(_MOST_GROWTH * self.size))
-        wanted = np.flatnonzero(sizes > max(_MISSED**2 * size, known))[-most:]
+        wanted = np.flatnonzero(sizes > max(share**2 * size, known))[-most:]
         if len(wanted):
             self.extend(axes[:, wanted].T @ change)
         return float(np.sqrt(sizes[wanted].sum() / size))
@@ -131,14 +133,14 @@ class BlockBasis(Basis):
             part.extend(self._layout.nodal(functions)[:, index])
         return functions
 
-    def learn(self, levels: Array, *, thorough: bool = False, known: float = 0.0) -> float:
+    def learn(self, levels: Array, share: float = FINE, *, thorough: bool = False, known: float = 0.0) -> float:
         """The fields' errors are taken to be the same share of their change as the temperature's."""
         changes = self._layout.nodal(levels).swapaxes(0, 1)
         sizes = [part.square(change) for part, change in zip(self._parts, changes, strict=True)]
         noise = known / sizes[0] if sizes[0] > known else 0.0
         noises = [known, *(noise * size for size in sizes[1:])]
         lessons = zip(self._parts, changes, noises, strict=True)
-        return max(part.learn(change, thorough=thorough, known=own) for part, change, own in lessons)
+        return max(part.learn(change, share, thorough=thorough, known=own) for part, change, own in lessons)
 
     def take_everything(self) -> None:
         for part in self._parts:

@@ -1,9 +1,9 @@
 """The linearised steps and the assembled costs, projected on a basis by Galerkin's method."""
 
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from operator import is_not
 
@@ -11,12 +11,18 @@ import numpy as np
 from scipy.linalg import eigh
 
 from tao_ocp.errors import StateError
+from tao_ocp.fem.pointwise import Derivative
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, summed
+from tao_ocp.pde.linearisation import Linearisation
 from tao_ocp.pde.sweeps import plus
 
 Curvatures = dict[tuple[str, str], Array]
 """Second derivatives per unit of time, by pairs of the `LEVELS`."""
+
+_BY_OLD = ("old", "old")
+_BY_STAGE = ("state", "state")
+_BY_NEW = ("new", "new")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +80,14 @@ class Projection:
         grid = self._grid
         ranges = [range(*pair) for pair in pairwise(self._edges(spans))]
         middles = [span[len(span) // 2] for span in ranges]
-        terms = [self._nonlinear(trial, span, adjoint, convex=convex) for span in ranges]
+        # The curvature also needs the step after a span's middle, which may be the next span's.
+        linearised = lru_cache(2)(partial(self._linearised, trial))
+        terms = []
+        for span, middle in zip(ranges, middles, strict=True):
+            slopes = self._slopes(linearised(middle))
+            terms.append(
+                (slopes, {} if adjoint is None else self._curvatures(linearised, span, adjoint, convex=convex))
+            )
         is_frozen = self._rough or len(ranges) == 1 or (self._equation.stores_nonlinearly and not grid.even)
         for span, (slopes, bends) in zip(ranges, terms, strict=True):
             costs: list[Array] = []
@@ -97,31 +110,55 @@ class Projection:
 
     def step(self, trial: Trial, index: int) -> tuple[Array, Array]:
         """`advance` and `inject` of one step."""
-        return self._solved(index, *self._nonlinear(trial, range(index, index + 1), None, convex=False)[0])
+        return self._solved(index, *self._slopes(self._linearised(trial, index)))
 
     def _edges(self, spans: int) -> list[int]:
         grid = self._grid
         if self._equation.nonlinear is None:
             return [0, grid.steps]
         edges = np.linspace(0, grid.steps, min(spans, grid.steps) + 1).round().astype(int)
-        # The slopes of stored heat hold the step's length.
-        return np.union1d(edges, grid.size_changes if self._equation.stores_nonlinearly else edges).tolist()  # type: ignore[no-any-return]
+        if not self._equation.stores_nonlinearly:
+            return edges.tolist()  # type: ignore[no-any-return]
+        # The slopes of stored heat hold the step's length, and at the last level no later step cancels its curvature.
+        return sorted({*edges.tolist(), *map(int, grid.size_changes), grid.steps - 1})
 
-    def _nonlinear(self, trial: Trial, span: range, adjoint: Array | None, *, convex: bool) -> tuple[Array, Curvatures]:
-        """The nonlinear terms' slopes by the stage and by the old level, and their curvature."""
-        at = self._equation.linearised_along(trial.levels, span[len(span) // 2], trial.choice)
+    def _linearised(self, trial: Trial, step: int) -> Linearisation | None:
+        if self._equation.nonlinear is not None:
+            self._functional.sweeps.on_step("model", step + 1, self._grid.steps)
+        return self._equation.linearised_along(trial.levels, step, trial.choice)
+
+    def _slopes(self, at: Linearisation | None) -> Array:
+        """Of the nonlinear terms, by the stage and by the old level."""
         slopes = np.zeros((2, self.size, self.size))
-        if at is None:
-            return slopes, {}
-        self._functional.sweeps.on_step("model", span.stop, self._grid.steps)
-        slopes[0] = at.by_stage.project(self._nodal_columns)
-        slopes[1] = 0.0 if at.by_old is None else at.by_old.project(self._nodal_columns)
-        layout = self._functional.where.layout
-        seconds = (
-            {} if adjoint is None else at.curvatures(layout.temperature(adjoint[span.start : span.stop]).mean(axis=0))
-        )
-        wanted = (pair for pair in seconds if not convex or pair == ("state", "state"))
-        return slopes, {pair: -seconds[pair].project(self._nodal_columns) for pair in wanted}
+        if at is not None:
+            slopes[0] = at.by_stage.project(self._nodal_columns)
+            slopes[1] = 0.0 if at.by_old is None else at.by_old.project(self._nodal_columns)
+        return slopes
+
+    def _curvatures(
+        self, linearised: Callable[[int], Linearisation | None], span: range, adjoint: Array, *, convex: bool
+    ) -> Curvatures:
+        """Of the nonlinear terms, on each step of a span.
+
+        Projecting is dear, so those by the same level are summed first. A step's old level is the last one's new level,
+        and the basis has no part in the very first.
+        """
+        grid = self._grid
+        middle = span[len(span) // 2]
+        if (at := linearised(middle)) is None:
+            return {}
+        adjoint = self._functional.where.layout.temperature(adjoint)
+        seconds = at.curvatures(adjoint[span.start : span.stop].mean(axis=0))
+        if convex:
+            seconds = {pair: second for pair, second in seconds.items() if pair == _BY_STAGE}
+        has_old = seconds.pop(_BY_OLD, None) is not None
+        if has_old and middle + 1 < grid.steps and (following := linearised(middle + 1)):
+            later = slice(span.start + 1, span.stop + 1)
+            mean = grid.sizes[later] @ adjoint[later] / grid.sizes[span.start : span.stop].sum()
+            _add(seconds, _BY_NEW, following.curvatures(mean)[_BY_OLD])
+        if grid.theta == 1 and _BY_NEW in seconds:
+            _add(seconds, _BY_STAGE, seconds.pop(_BY_NEW))
+        return {pair: -second.project(self._nodal_columns) for pair, second in seconds.items()}
 
     def _coupled(self, trial: Trial, step: int) -> Array:
         """The slopes that the further states add, by the stage and by the old level."""
@@ -154,11 +191,15 @@ class Projection:
         return turn.T @ functions  # type: ignore[no-any-return]
 
 
+def _add(seconds: dict[tuple[str, str], Derivative], pair: tuple[str, str], more: Derivative) -> None:
+    seconds[pair] = seconds[pair] + more if pair in seconds else more
+
+
 def _with_costs(bends: Curvatures, costs: list[Array], *, convex: bool) -> Curvatures:
-    by_stage = plus(*costs, bends.get(("state", "state")))
+    by_stage = plus(*costs, bends.get(_BY_STAGE))
     if by_stage is None:
         return bends
     if convex and bends:
         values, vectors = np.linalg.eigh(by_stage)
         by_stage = (vectors * values.clip(0)) @ vectors.T
-    return bends | {("state", "state"): by_stage}
+    return bends | {_BY_STAGE: by_stage}

@@ -9,7 +9,7 @@ from tao_ocp.events import logged
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Functional, Trial
 from tao_ocp.parallel import Array, summed
-from tao_ocp.reduced.basis import Basis, for_levels
+from tao_ocp.reduced.basis import FINE, Basis, for_levels
 from tao_ocp.reduced.projection import Projection
 from tao_ocp.reduced.variables import Gathering, Variables
 
@@ -23,8 +23,8 @@ _MANY_LOADS = 30
 _KEPT_OF_MANY = 1e-2
 # The projection is exact whatever the basis, so rough solves will do.
 _SOLVE_TOLERANCE = 1e-4
-# Probing ends when the basis holds all but this share of a new random answer.
-_MISSED = 3e-3
+# Probing ends when a new random answer adds no more than this multiple of the share that is learnt.
+_ENOUGH = 30
 _MOST_PROBES = 30
 
 
@@ -47,8 +47,11 @@ def expected_size(functional: Functional) -> int:
 
 
 @logged("OcpBasis")
-def response_basis(trial: Trial, sizes: Sequence[Array]) -> Basis:
-    """Unknowns that act pointwise are probed with random changes, of each of these `sizes` in turn. Collective."""
+def response_basis(trial: Trial, sizes: Sequence[Array], share: float = FINE) -> Basis:
+    """Unknowns that act pointwise are probed with random changes, of each of these `sizes` in turn. Collective.
+
+    The answers are learnt down to a `share` of them.
+    """
     functional = trial.functional
     basis = Basis(functional.equation)
     if _spans_everything(functional):
@@ -60,7 +63,7 @@ def response_basis(trial: Trial, sizes: Sequence[Array]) -> Basis:
     if functional.acting_pointwise and functional.where.grid.steady:
         basis.extend(_steady_responses(trial))
     elif functional.acting_pointwise:
-        _add_random_answers(basis, trial, sizes)
+        _add_random_answers(basis, trial, sizes, share)
     return basis
 
 
@@ -140,13 +143,13 @@ def _steady_responses(trial: Trial) -> Array:
     return np.array([matrix.solve(load, 1e-9) for load in nodes.reduce(-(trial.jacobian(0) @ moves).T)])
 
 
-def _add_random_answers(basis: Basis, trial: Trial, sizes: Sequence[Array]) -> None:
+def _add_random_answers(basis: Basis, trial: Trial, sizes: Sequence[Array], share: float) -> None:
     functional = trial.functional
     gathering = Gathering(functional.coordinates, functional.unknowns.each)
     random = np.random.default_rng(0)
     for size in map(gathering.gathered, sizes):
         for _ in range(_MOST_PROBES):
             direction = gathering.scattered(size * random.standard_normal(len(size)))
-            missed = basis.learn(Tangent(trial, direction, 1e-7).inner, thorough=True)
-            if missed <= _MISSED or np.count_nonzero(size) <= 1:
+            missed = basis.learn(Tangent(trial, direction, 1e-7).inner, share, thorough=True)
+            if missed <= _ENOUGH * share or np.count_nonzero(size) <= 1:
                 break

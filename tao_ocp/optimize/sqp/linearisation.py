@@ -12,7 +12,7 @@ from tao_ocp.objective.lagrangian import Lagrangian
 from tao_ocp.objective.tangent import Tangent
 from tao_ocp.objective.trial import Trial
 from tao_ocp.parallel import Array, summed
-from tao_ocp.reduced.basis import Basis
+from tao_ocp.reduced.basis import FINE, Basis
 from tao_ocp.reduced.chain import Chain
 from tao_ocp.reduced.joint import joint_order
 from tao_ocp.reduced.joint_chain import Condensed, JointChain, cheapest_stages
@@ -25,6 +25,11 @@ _EVERY_STEP = 200_000
 _FIRST_SPANS = 8
 # A row of the subproblem has about twice as many entries as the basis has functions, and so many more.
 _BORN = 60
+# A model that is projected anew on every step costs the square of its basis. So it is probed only to the first share,
+# and a step teaches it down to the second share of the root of the gap, but to the third at least.
+_PROBED = 1e-3
+_FORCING = 0.3
+_COARSEST = 3e-3
 
 
 class Linearisation:
@@ -34,17 +39,24 @@ class Linearisation:
         """Without a `basis` it makes one, for changes of the sizes in `probes`."""
         self._functional = functional = trial.functional
         self._gathering = Gathering(functional.coordinates, functional.unknowns.each)
-        self.basis = basis or response_basis(trial, probes)
-        self._model: SmallModel | None = None
-        least = functional.coordinates.vector(lambda part: part.is_priced * part.lowest_mass)
-        self.least_curvatures = least * functional.coordinates.weights()
-        """A diagonal below the Hessian, for this rank's values."""
-        self.row_width = float(min(functional.unknowns.count, 2 * self.basis.size + _BORN))
         where = functional.where
         nonlinear = functional.equation.nonlinear
         is_dear = nonlinear and not nonlinear.varies and where.nodes.total * where.grid.steps > _EVERY_STEP
         self._spans = _FIRST_SPANS if is_dear else where.grid.steps
         """Of time, on each of which the nonlinear terms are projected once."""
+        self.basis = basis or response_basis(trial, probes, _PROBED if self._is_sparing else FINE)
+        self._model: SmallModel | None = None
+        least = functional.coordinates.vector(lambda part: part.is_priced * part.lowest_mass)
+        self.least_curvatures = least * functional.coordinates.weights()
+        """A diagonal below the Hessian, for this rank's values."""
+        self.row_width = float(min(functional.unknowns.count, 2 * self.basis.size + _BORN))
+
+    @property
+    def _is_sparing(self) -> bool:
+        """Whether more functions cost more than they save. A fit needs them all, for its covariance."""
+        functional = self._functional
+        on_every_step = functional.equation.nonlinear is not None and self._spans >= functional.where.grid.steps
+        return on_every_step and not functional.goals.misfit
 
     @property
     def size(self) -> int:
@@ -60,11 +72,12 @@ class Linearisation:
     def double_spans(self) -> None:
         self._spans = min(2 * self._spans, self._functional.where.grid.steps + 1)
 
-    def learn(self, before: Trial, after: Trial) -> None:
-        """Let the basis take in what it missed of the state's change."""
+    def learn(self, before: Trial, after: Trial, gap: float) -> None:
+        """Let the basis take in what it missed of the state's change, in a step that promised this gap."""
         if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
             noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
-            self.basis.learn(after.levels[1:] - before.levels[1:], known=noise * min(len(after.levels), 100))
+            share = min(max(_FORCING * math.sqrt(gap), FINE), _COARSEST) if self._is_sparing else FINE
+            self.basis.learn(after.levels[1:] - before.levels[1:], share, known=noise * min(len(after.levels), 100))
 
     def renew(self, lagrangian: Lagrangian, *, curved: bool) -> Chain:
         """The Hessian at another choice. Unless `curved`, only the costs give curvature."""
@@ -137,8 +150,8 @@ class JointLinearisation:
         for own in self._cases.values():
             own.double_spans()
 
-    def learn(self, before: JointTrial, after: JointTrial) -> None:
-        self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case]))
+    def learn(self, before: JointTrial, after: JointTrial, gap: float) -> None:
+        self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case], gap))
 
     def renew(self, lagrangian: JointLagrangian, *, curved: bool) -> Chain:
         team = self._team

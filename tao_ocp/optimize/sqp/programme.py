@@ -11,6 +11,7 @@ sign, which the proximal method of multipliers moves, so equalities need not be 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,10 @@ _PROXIMAL = 1e-13
 _STIFFEST = 1e6
 # An earlier programme's iterate is a start if its errors here are at most this multiple of its products.
 _WARM = 30
+# So many steps in a row that are shorter than this show that an excess is needed after all.
+_JAMMED_STEPS = 3
+_SHORT = 0.03
+_TINY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,8 @@ class Region:
     """As a `Quadratic` takes them."""
     observe: Callable[["Point", float], None]
     """Is shown each iterate and its gap relative to the objective, on all ranks. It may raise to end the solve."""
+    is_optional: bool = False
+    """Whether a step that needs an excess is of no use, so that the solve may end once that is certain."""
 
     @property
     def violation(self) -> float:
@@ -197,8 +204,13 @@ class Iterations:
 
     def __iter__(self) -> Iterator[Point]:
         """Raises LinAlgError if the programme is not convex."""
-        given = self._given
+        short_steps = 0
         for _ in range(_MOST_ITERATIONS):
+            if short_steps == _JAMMED_STEPS and self._lacks_room():
+                self._given = replace(self._given, infeasible=True)
+                self._path.clear()
+                self._start_cold()
+            given = self._given
             iterate = self._iterate
             scaled = iterate.slack * self._units, iterate.multiplier / self._units
             values = self._values + given.region.origin
@@ -215,6 +227,12 @@ class Iterations:
             self._values = self._values + length * step
             self._excess += length * excess
             self._equalities.advance(length, moved)
+            short_steps = short_steps + 1 if length < _SHORT else 0
+
+    def _lacks_room(self) -> bool:
+        """Whether the rows are passed by far more than the excess, which then cannot grow fast enough."""
+        passed = -float((self._hard * self._parts(self._room)[1]).min(initial=0))
+        return self._given.region.violation > 0 and passed > _TINY * self._excess
 
     def _joined(self, own: Any, rows: Any, sign: float) -> Any:
         sizes = len(self._own), len(self._rows), self._elastic
@@ -348,10 +366,12 @@ class Iterations:
         """Where the barriers do not make it convex, a shift does, and the steps then lead to a local minimum."""
         concavity = self._given.concavity
         shifts = 1.5 * 4.0 ** np.arange(-12, 8 if concavity is not None else -12)
+        added = self._model.row_hessians(on_rows)
+        added = added if concavity is None else cache(added)
         for shift in (0.0, *shifts[shifts > self._shift / 5]):
             shifted = on_values + shift * concavity if shift else on_values  # type: ignore[operator]
             try:
-                solve = self._model.factorised(shifted, on_rows)
+                solve = self._model.factorised(shifted, added)
             except np.linalg.LinAlgError:
                 continue
             self._shift = shift

@@ -69,14 +69,18 @@ class Quadratic:
         """The transpose of `changes`."""
         return [rows.T @ part for rows, part in zip(self.rows, self._by_stage(multipliers), strict=True)]
 
-    def factorised(self, on_values: Array, on_rows: Array) -> Solver:
-        """For the cost plus (Σ on_values · v² + Σ on_rows · change²) / 2. Raises LinAlgError unless that is convex."""
+    def row_hessians(self, on_rows: Array) -> Callable[[int], Array]:
+        """From a stage's number to its Hessian of Σ on_rows · change² / 2."""
         roots = self._by_stage(np.sqrt(on_rows))
 
-        def added(stage: int) -> Array:
+        def hessian(stage: int) -> Array:
             scaled = self.rows[stage] * roots[stage][:, None]
             return scaled.T @ scaled  # type: ignore[return-value]
 
+        return hessian
+
+    def factorised(self, on_values: Array, added: Callable[[int], Array]) -> Solver:
+        """For the cost plus Σ on_values · v² / 2, and `added` Hessians. Raises LinAlgError unless that is convex."""
         factors = Riccati(self.chain, self.diagonal + on_values, {}, added)
         return lambda slopes, multipliers: factors.solve(slopes, None, self.forces(multipliers))
 

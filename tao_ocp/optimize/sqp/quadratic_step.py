@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _FLOOR = 1e-12
 _INERTIA = 1e-3
 # Negative curvature is worth a second solve if it adds this share to the gain.
 _WORTH = 1e-2
+# But not while a step gains this share of the objective without it. So far out, it soon ends and only misleads.
+_FAR = 3e-3
 # Once the gap has not halved for this many iterations, rounding has the upper hand.
 _PATIENCE = 6
 
@@ -50,6 +53,7 @@ class QuadraticModel:
         """The most that it can change in a box."""
         return radius * float(np.abs(self.gradient) @ self.scales) + radius**2 * self.bend / 2 or self.size
 
+    @cached_property
     def flat(self) -> "QuadraticModel":
         """The model that is zero, for which only the violation counts."""
         zero = 0 * self.gradient
@@ -60,6 +64,8 @@ class QuadraticModel:
         is_root = self.comm.rank == 0
         self._convexified = together(self.comm, lambda: convexified(self.hessian, self.scales) if is_root else None)
         self.is_convex: bool = self.comm.bcast(self._convexified is None)
+        self._indefinite_path: list[Any] = []
+        """That of the last solve with all the curvature, from which one with more rows goes on."""
 
     def convex_minimum(self, region: Region, price: float, expected: float, infeasible: bool) -> Point:
         """Without the negative curvature. `expected` is about the gain, and `infeasible` whether an excess is."""
@@ -72,8 +78,11 @@ class QuadraticModel:
             return convex
         hidden = on_root(self.comm, lambda: -float(convex.values @ self._negative(convex.values)) / 2)
         known = replace(convex, value=convex.value - hidden)
-        if not (tilt or hidden > _WORTH * abs(convex.value)):
+        is_far = abs(convex.value) > _FAR * self.size
+        if not tilt and (is_far or hidden <= _WORTH * abs(convex.value)):
             return known
+        if tilt:
+            self._indefinite_path.clear()
         gradient, concavity = on_root(self.comm, lambda: self._indefinite(region, tilt=tilt))
         found = self._solved((gradient, self.hessian, concavity), region, price, expected, bool(known.excess))
         value, passed = on_root(self.comm, lambda: self._judged(found, region))
@@ -125,6 +134,8 @@ class QuadraticModel:
         last = False
         while not last:
             best, last = on_root(self.comm, lambda: next(points))
+            if region.is_optional and best.buys and best.gap + best.owed < price * best.excess / 2:
+                break
             region.observe(best, 0.0 if last else best.gap / self.size)
         step = np.clip(best.values, region.lower, region.upper)
         value = best.value - float(inertia @ step**2) / 2
@@ -137,7 +148,7 @@ class QuadraticModel:
         # What the violations cost before the step.
         owed = given.price * region.violation
         penalty = np.maximum(region.below, -region.above)[is_soft].clip(0) ** 2 @ (0.5 / region.softness[is_soft])
-        iterations = Iterations(given, self.path if given.concavity is None else [])
+        iterations = Iterations(given, self.path if given.concavity is None else self._indefinite_path)
         best = None
         mark = math.inf
         idle = 0

@@ -50,6 +50,8 @@ class Aim(Enum):
     """The model, pushed off a saddle."""
     FEASIBLE = auto()
     """The violation alone."""
+    CORRECTION = auto()
+    """The model, but only if the region holds a feasible step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +147,7 @@ class Subproblem:
         self._allowances = allowances
         self._rounds = 0
         while True:
-            region = self._region(radius)
+            region = replace(self._region(radius), is_optional=aim is Aim.CORRECTION)
             self._looks = list(_LOOKS)
             try:
                 found = self._minimum(region, expected, aim)
@@ -258,6 +260,8 @@ class Subproblem:
             infeasible = least.excess > 0
             region = region.relaxed() if infeasible else region
         found = model.convex_minimum(region, self._price, expected, infeasible)
+        if found.excess and region.is_optional:
+            return found
         if found.excess:
             least = least or self._least_violation(region)
             enough = least.excess and least.excess + 0.3 * (region.violation - least.excess)
@@ -274,7 +278,7 @@ class Subproblem:
         # A box keeps this programme bounded.
         boxed = region if math.isfinite(region.radius) else self._region(1e6)
         boxed = replace(boxed.relaxed(), radius=min(region.radius, 1e3))
-        return self._quadratic.flat().convex_minimum(boxed, 1.0, 1e-6, True)
+        return self._quadratic.flat.convex_minimum(boxed, 1.0, 1e-6, True)
 
     def _observe(self, point: Point, gap: float) -> None:
         """Let the caller see progress, and now and then look whether the point passes rows that are not watched."""

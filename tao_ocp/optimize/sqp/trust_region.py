@@ -329,7 +329,8 @@ class TrustRegion:
         if ratio >= _GOOD:
             return trial, ratio
         if trial is not None and (step.excess or merit.penalty(trial) > 0.1 * merit.promise(step)):
-            second = self._step(self._radius, self._gap, values=trial.values - step.changes)
+            aim = Aim.BEST if step.excess else Aim.CORRECTION
+            second = self._step(self._radius, self._gap, aim, trial.values - step.changes)
             is_worth = step.excess or not second.excess
             corrected, better = self._rated(step, second) if is_worth else (None, -math.inf)
             return (corrected, better) if better > ratio else (trial, ratio)
@@ -357,5 +358,5 @@ class TrustRegion:
         predicted = at.levels if step.levels is None else at.levels + step.levels
         accuracy = max(_accuracies(self._functional, self._gap)[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
-        self.subproblem.model.learn(at, trial)
+        self.subproblem.model.learn(at, trial, self._gap)
         return trial

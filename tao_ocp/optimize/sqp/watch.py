@@ -10,6 +10,8 @@ from tao_ocp.parallel import Array, anywhere, total
 # All rows of a constraint are watched up to this work for an iteration, or up to so many for each unknown value.
 _LITTLE_WORK = 1e7
 _FEW_SITES = 4
+# Beside the square of its width, a row costs about this much in the passes over the slacks and multipliers.
+_WORK_OF_A_ROW = 4000
 # The worst site moves from step to step, so it is watched on so many steps to either side as well.
 _NEIGHBOURS = 2
 
@@ -26,7 +28,8 @@ class Watch:
         self._first = sum(comm.allgather(goals.rows)[: comm.rank])
         for limit in goals.limits:
             count = total(comm, limit.measures.size)
-            self.flags[limit.span] = count <= max(_LITTLE_WORK / width**2, _FEW_SITES * values * limit.shape[0])
+            cheap = _LITTLE_WORK / (width**2 + _WORK_OF_A_ROW)
+            self.flags[limit.span] = count <= max(cheap, _FEW_SITES * values * limit.shape[0])
         self.is_whole = not anywhere(comm, not self.flags.all())
 
     def add_worst(self, values: Array) -> None:
