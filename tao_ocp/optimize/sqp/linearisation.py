@@ -26,9 +26,8 @@ _FIRST_SPANS = 8
 # A row of the subproblem has about twice as many entries as the basis has functions, and so many more.
 _BORN = 60
 # A model that is projected anew on every step costs the square of its basis. So it is probed only to the first share,
-# and a step teaches it down to the second share of the root of the gap, but to the third at least.
+# and a step teaches it down to the second at least.
 _PROBED = 1e-3
-_FORCING = 0.3
 _COARSEST = 3e-3
 
 
@@ -72,11 +71,11 @@ class Linearisation:
     def double_spans(self) -> None:
         self._spans = min(2 * self._spans, self._functional.where.grid.steps + 1)
 
-    def learn(self, before: Trial, after: Trial, gap: float) -> None:
-        """Let the basis take in what it missed of the state's change, in a step that promised this gap."""
+    def learn(self, before: Trial, after: Trial, harmless: float) -> None:
+        """Let the basis take in what it missed of the state's change. It may leave out a `harmless` share."""
         if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
             noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
-            share = min(max(_FORCING * math.sqrt(gap), FINE), _COARSEST) if self._is_sparing else FINE
+            share = min(max(harmless, FINE), _COARSEST) if self._is_sparing else FINE
             self.basis.learn(after.levels[1:] - before.levels[1:], share, known=noise * min(len(after.levels), 100))
 
     def renew(self, lagrangian: Lagrangian, *, curved: bool) -> Chain:
@@ -150,8 +149,8 @@ class JointLinearisation:
         for own in self._cases.values():
             own.double_spans()
 
-    def learn(self, before: JointTrial, after: JointTrial, gap: float) -> None:
-        self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case], gap))
+    def learn(self, before: JointTrial, after: JointTrial, harmless: float) -> None:
+        self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case], harmless))
 
     def renew(self, lagrangian: JointLagrangian, *, curved: bool) -> Chain:
         team = self._team

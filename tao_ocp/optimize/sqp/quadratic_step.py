@@ -22,7 +22,7 @@ _INERTIA = 1e-3
 # Negative curvature is worth a second solve if it adds this share to the gain.
 _WORTH = 1e-2
 # But not while a step gains this share of the objective without it. So far out, it soon ends and only misleads.
-_FAR = 3e-3
+_FAR = 3e-2
 # Once the gap has not halved for this many iterations, rounding has the upper hand.
 _PATIENCE = 6
 

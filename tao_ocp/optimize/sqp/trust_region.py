@@ -42,6 +42,10 @@ _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
 # After so many failures in a row, the model's slope is in doubt, and not only its curvature.
 _FAILURES_OF_SLOPE = 2
+# A relative error in the slope does no harm up to this share of the gap's root. It falls by the next factor for each
+# step that fails, and if the last one taken was not good.
+_OF_ROOT_GAP = 0.3
+_FOR_EACH_DOUBT = 0.1
 # A violation is the least to be had if no step promises this share of it, or of the constraint's reach.
 # Where steps have failed, the second share of it will do.
 _LEAST = 1e-4
@@ -110,6 +114,8 @@ class TrustRegion:
         self._trusted = True
         self._is_growing = True
         self._aim = Aim.BEST
+        self._failures = 0
+        """Of the steps from the present choice."""
 
     def __call__(self, iterate: MeshIterate, tolerance: float, monitor: Monitor) -> Outcome:
         regular = self._functional.is_regular
@@ -287,7 +293,8 @@ class TrustRegion:
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
-        failures = 0
+        self._failures = 0
+        functions = self.subproblem.model.size
         while min(self._radius, step.length) > _LEAST_RADIUS:
             trial, ratio = self._judged(step)
             if ratio < _POOR:
@@ -296,7 +303,7 @@ class TrustRegion:
                 self._radius *= 4 if abs(ratio - 1) < 0.1 else 2
             if trial is not None and ratio > _ACCEPTED:
                 self._trusted = ratio > _POOR
-                self._is_growing = ratio > _GOOD and not failures
+                self._is_growing = ratio > _GOOD and not self._failures
                 self._trial = trial
                 # A multiplier whose constraint has been left far behind would bend the next model out of shape.
                 room = -self._goals.excesses(trial.values).clip(-1e100, 0)
@@ -306,9 +313,11 @@ class TrustRegion:
             if self._gap <= self._wanted and self._merit.is_feasible:
                 break
             step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
-            failures += 1
-            if failures == _FAILURES_OF_SLOPE and self._disowns_multipliers(step):
-                self._multipliers = step.multipliers
+            self._failures += 1
+            has_learnt = self._failures > _FAILURES_OF_SLOPE and self.subproblem.model.size > functions
+            if has_learnt or (self._failures == _FAILURES_OF_SLOPE and self._disowns_multipliers(step)):
+                functions = self.subproblem.model.size
+                self._multipliers = self._multipliers if step.excess else step.multipliers
                 step = self._linearised_step()
             if self._is_least(step) or (self._gap_of(step) < _FUTILE and self._merit.is_feasible):
                 break
@@ -358,5 +367,7 @@ class TrustRegion:
         predicted = at.levels if step.levels is None else at.levels + step.levels
         accuracy = max(_accuracies(self._functional, self._gap)[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
-        self.subproblem.model.learn(at, trial, self._gap)
+        doubts = self._failures + (not self._is_growing)
+        harmless = _OF_ROOT_GAP * _FOR_EACH_DOUBT**doubts * math.sqrt(self._gap)
+        self.subproblem.model.learn(at, trial, harmless)
         return trial
