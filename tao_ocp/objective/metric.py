@@ -13,14 +13,13 @@ from petsc4py import PETSc
 
 from tao_ocp.fem.discrete import Discrete
 from tao_ocp.objective.evaluation import MeshEvaluation
-from tao_ocp.parallel import Array, total
+from tao_ocp.parallel import Array, anywhere, total
 from tao_ocp.pde.linear_solver import configure, pivoting
 from tao_ocp.problem.formulas.slots import number_of, unknowns_in
 
 _SERIAL = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": "1e-8", "ksp_max_it": "200"}
-# The state's response adds curvature in the same places as the equation does. In a design of conductors, factors from
-# 1 to 10 halve the iterations or better.
+# The state's response adds curvature in the same places as the equation does, and about twice as much.
 _WITH_RESPONSE = 3.0
 
 
@@ -40,12 +39,15 @@ class DirectCurvature:
         slots = unknowns_in(*(goal.of.expr for goal in at.functional.goals.stated))
         own = (slot for slot in slots if number_of(slot) == number_of(unknown.stated.slot))
         self._is_coupled = any("_" in slot or "old" in slot for slot in own)
+        self._is_curved_by_costs = False
         self._matrix = self._assembled(at)
         self._diagonal = np.abs(self._matrix.getDiagonal().array_r)
         self._shares = np.outer(unknown.measures, unknown.durations).ravel()
 
     def least(self) -> float:
-        """About its smallest eigenvalue in the L2 product."""
+        """About its smallest eigenvalue in the L2 product. It is zero unless the costs themselves curve it."""
+        if not anywhere(self._comm, self._is_curved_by_costs):
+            return 0.0
         unknown = self._unknown
         mean = total(self._comm, self._diagonal.sum()) / total(self._comm, self._shares.sum())
         # A constant has no gradient. It gets about the curvature of the longest wave.
@@ -97,9 +99,11 @@ class DirectCurvature:
             half = at.convex_curvature(step)[columns][:, columns]
             block = (half + half.T).tocoo()
             entries.append(np.array([block.data, numbers[block.row], numbers[block.col]]))
+            self._is_curved_by_costs |= bool(block.data.any())
             if unknown.space is not None and unknown in at.functional.acting_pointwise:
-                half = at.lagrangian.curvature(step)[columns][:, columns]
-                lumped = np.abs((half + half.T - block) @ np.ones(len(numbers)))
+                whole = at.lagrangian.curvature(step)[columns][:, columns]
+                half = whole - at.trial.direct_curvature(at.trial.weights, step)[columns][:, columns]
+                lumped = np.abs((half + half.T) @ np.ones(len(numbers)))
                 entries.append(np.array([_WITH_RESPONSE * lumped, numbers, numbers]))
         # Each entry goes to the rank that owns its row, and every row gets a diagonal.
         starts = np.cumsum([0, *self._comm.allgather(own)])

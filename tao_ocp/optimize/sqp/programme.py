@@ -34,10 +34,11 @@ _PROXIMAL = 1e-13
 _STIFFEST = 1e6
 # An earlier programme's iterate is a start if its errors here are at most this multiple of its products.
 _WARM = 30
-# So many steps in a row that are shorter than this show that an excess is needed after all.
+# So many steps in a row that are shorter than this share show that an excess is needed after all, if rows are passed
+# by over the next multiple of it.
 _JAMMED_STEPS = 3
 _SHORT = 0.03
-_TINY = 1e3
+_FAR_BEYOND = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +233,7 @@ class Iterations:
     def _lacks_room(self) -> bool:
         """Whether the rows are passed by far more than the excess, which then cannot grow fast enough."""
         passed = -float((self._hard * self._parts(self._room)[1]).min(initial=0))
-        return self._given.region.violation > 0 and passed > _TINY * self._excess
+        return self._given.region.violation > 0 and passed > _FAR_BEYOND * self._excess
 
     def _joined(self, own: Any, rows: Any, sign: float) -> Any:
         sizes = len(self._own), len(self._rows), self._elastic
