@@ -19,7 +19,7 @@ from tao_ocp.problem.formulas.slots import number_of, unknowns_in
 
 _SERIAL = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 _ITERATIVE = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": "1e-8", "ksp_max_it": "200"}
-# The state's response adds curvature in the same places as the equation does, and about twice as much.
+# The state's response adds curvature in the same places as the equation does. The factor is empirical.
 _WITH_RESPONSE = 3.0
 
 

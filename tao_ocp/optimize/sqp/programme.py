@@ -232,8 +232,11 @@ class Iterations:
 
     def _lacks_room(self) -> bool:
         """Whether the rows are passed by far more than the excess, which then cannot grow fast enough."""
-        passed = -float((self._hard * self._parts(self._room)[1]).min(initial=0))
-        return self._given.region.violation > 0 and passed > _FAR_BEYOND * self._excess
+        return self._given.region.violation > 0 and self._passed() > _FAR_BEYOND * self._excess
+
+    def _passed(self) -> float:
+        """The most by which a hard row passes its limit, beyond the excess."""
+        return -float((self._hard * self._parts(self._room)[1]).min(initial=0))
 
     def _joined(self, own: Any, rows: Any, sign: float) -> Any:
         sizes = len(self._own), len(self._rows), self._elastic
@@ -328,7 +331,7 @@ class Iterations:
         gap += given.cost_size * max(np.abs(primal).max(initial=0), missed) / given.row_size
         gap += abs(self._equalities.multipliers @ self._equalities.residuals)
         # The price can be 1e14 times the objective, so neither a slack's error nor rounding may count as a debt.
-        beyond = -float((self._hard * self._parts(self._room)[1]).min(initial=0)) - _ROUNDING * given.row_size
+        beyond = self._passed() - _ROUNDING * given.row_size
         owed = given.price * max(beyond, missed)
         return Point(values, multipliers, self._excess, float(value), float(gap), owed, bought > given.price / 2)
 
