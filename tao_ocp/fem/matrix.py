@@ -51,14 +51,8 @@ class Matrix:
     def _slice(self) -> None:
         if anywhere(self._comm, not sliced.can_be_built()):
             return
-        (first, end), (starts, columns, entries) = self.petsc.getOwnershipRange(), self.petsc.getValuesCSR()
-        if self._comm.size > 1:
-            own = (columns >= first) & (columns < end)
-            own_starts = np.append(0, np.cumsum(own))[starts].astype(starts.dtype)
-            others = starts - own_starts, columns[~own], entries[~own]
-            self._between_ranks = PETSc.Mat().createAIJ(self.petsc.getSizes(), csr=others, comm=self._comm)
-            starts, columns, entries = own_starts, columns[own] - first, entries[own]
-        self._own_block = sliced.Sliced(sparse.csr_matrix((entries, columns, starts), (end - first,) * 2))
+        own, self._between_ranks = split_by_ranks(self.petsc)
+        self._own_block = sliced.Sliced(own)
 
     def project(self, basis: Array) -> Array:
         """Φ A Φᵀ for the basis functions in the rows of Φ, on every rank."""
@@ -68,6 +62,20 @@ class Matrix:
             images = np.array([self.apply(function) for function in basis[first : first + batch]])
             reduced[:, first : first + batch] = basis @ images.T
         return summed(self._comm, reduced)
+
+
+def split_by_ranks(matrix: PETSc.Mat) -> tuple[sparse.csr_matrix, PETSc.Mat | None]:
+    """This rank's diagonal block, and on several ranks a matrix of all other entries. Collective."""
+    first, end = matrix.getOwnershipRange()
+    starts, columns, entries = matrix.getValuesCSR()
+    shape = end - first, end - first
+    if matrix.getComm().size == 1:
+        return sparse.csr_matrix((entries, columns, starts), shape), None
+    own = (columns >= first) & (columns < end)
+    own_starts = np.append(0, np.cumsum(own))[starts].astype(starts.dtype)
+    others = starts - own_starts, columns[~own], entries[~own]
+    between_ranks = PETSc.Mat().createAIJ(matrix.getSizes(), csr=others, comm=matrix.getComm())
+    return sparse.csr_matrix((entries[own], columns[own] - first, own_starts), shape), between_ranks
 
 
 def free_dropped_objects(comm: Comm) -> None:

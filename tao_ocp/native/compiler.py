@@ -65,6 +65,7 @@ def address(array: Any) -> int:
     return int(array.ctypes.data)
 
 
+@cache
 def function(code: ctypes.CDLL, name: str, arguments: int) -> Any:
     """One whose arguments are all addresses, or integers as wide."""
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)((name, code))

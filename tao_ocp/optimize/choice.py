@@ -17,6 +17,7 @@ from tao_ocp.reduced.joint_chain import cheapest_stages
 from tao_ocp.reduced.responses import expected_size
 from tao_ocp.reduced.steady_system import can_be_factorised
 
+QUASI_NEWTON = ("blmvm", "bqnls")
 TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 INTERIOR_POINT = "interior-point"
 WITH_COARSE_LEVEL = ("newton", INTERIOR_POINT, "bntr", "ssils", "asils")

@@ -7,13 +7,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from tao_ocp.objective.trial import Functional, Trial
-from tao_ocp.optimize.choice import TAO_METHODS
+from tao_ocp.optimize.choice import QUASI_NEWTON, TAO_METHODS
 from tao_ocp.optimize.method import ROUGH, Progress, Stop
 from tao_ocp.optimize.search import Iteration, Search
 from tao_ocp.problem import Solver
 
-# Rounding in the objective defeats a quasi-Newton line search before it reaches the others' tolerance.
-_TOLERANCES = {"blmvm": 1e-5, "bqnls": 1e-5}
+_FINE_TOLERANCE = 1e-8
+# This optimality keeps the error of a convex objective within the accepted gap.
+_SUFFICIENT_TOLERANCE = 1e-5
+# From so many nodes on, each further digit costs sweeps that a user waits for, and lies far below the mesh's error.
+_DEAR_FROM = 100_000
 # So many iterations that lower J by less than this share, and gain nothing else, show that a run has stalled.
 _TELLING_ITERATIONS = 10
 _NO_GAIN = 1e-8
@@ -35,7 +38,7 @@ class Recorder:
         options = PETSc.Options()
         self.own_tolerance = settings.tolerance is not None or options.hasName("tao_gatol")
         # A rough solve promises no optimality at all, so the last one is never rough.
-        tolerance = options.getReal("tao_gatol", settings.tolerance or _TOLERANCES.get(method, 1e-8))
+        tolerance = options.getReal("tao_gatol", settings.tolerance or _usual_tolerance(method, functional))
         self.tolerance: float = min(tolerance, ROUGH / 1.5)
         most = _usual_limit(method, functional) if settings.max_iterations is None else settings.max_iterations
         self._own_limit = settings.max_iterations is not None or options.hasName("tao_max_it")
@@ -97,6 +100,15 @@ class Recorder:
         is_level = min(one.objective for one in later) >= first.objective - _NO_GAIN * abs(first.objective)
         is_no_closer = min(one.violation for one in later) >= 0.99 * first.violation
         return is_level and is_no_closer and min(one.optimality for one in later) > first.optimality / 2
+
+
+def _usual_tolerance(method: str, functional: Functional) -> float:
+    """Of the optimality. Rounding in the objective defeats a quasi-Newton line search before it reaches the fine one."""
+    if method in QUASI_NEWTON:
+        return _SUFFICIENT_TOLERANCE
+    is_plain = method == "newton" and functional.is_regular and not functional.goals.limits
+    is_dear = is_plain and functional.where.mesh.dim == 3 and functional.where.nodes.total >= _DEAR_FROM
+    return _SUFFICIENT_TOLERANCE if is_dear else _FINE_TOLERANCE
 
 
 def _usual_limit(method: str, functional: Functional) -> int:

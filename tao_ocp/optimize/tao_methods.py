@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import rows_of
+from tao_ocp.optimize.choice import QUASI_NEWTON
 from tao_ocp.optimize.coarse_level import CoarseLevel
 from tao_ocp.optimize.hessian_shell import Action, HessianShell
 from tao_ocp.optimize.method import Iterate, MeshIterate, Monitor, Outcome, Progress, Stop
@@ -22,7 +23,6 @@ from tao_ocp.parallel import Array, anywhere
 from tao_ocp.petsc_options import default_options
 
 _COMPLEMENTARITY = {"tao_subset_type": "matrixfree", "tao_ksp_type": "gmres", "tao_pc_type": "none"}
-_QUASI_NEWTON = ("blmvm", "bqnls")
 _OPTIONS = {
     "blmvm": {"tao_blmvm_mat_lmvm_hist_size": "20", "tao_blmvm_mat_lmvm_scale_type": "scalar"},
     "bqnls": {"tao_bqnls_mat_lmvm_hist_size": "20", "tao_bqnls_mat_lmvm_scale_type": "scalar"},
@@ -111,7 +111,7 @@ class TaoMethod:
             matrix.destroy()
 
     def _configure(self, tao: PETSc.TAO, shell: HessianShell) -> None:
-        if self._name in _QUASI_NEWTON:
+        if self._name in QUASI_NEWTON:
             return
         ksp = tao.getKSP()
         # bntr reads its options again before each step, so a default among them would undo the coarse level.
@@ -169,7 +169,7 @@ class TaoMethod:
     def _judge(self, tao: PETSc.TAO) -> None:
         if tao.getIterationNumber() == 0:
             return
-        inner = 0 if self._name in _QUASI_NEWTON else tao.getKSP().getIterationNumber()
+        inner = 0 if self._name in QUASI_NEWTON else tao.getKSP().getIterationNumber()
         self._coarse.effort = inner
         values = self._evaluate(tao.getSolution())
         clipped = np.clip(values, self._unknowns.lower, self._unknowns.upper)

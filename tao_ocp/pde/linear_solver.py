@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from petsc4py import PETSc
 
 from tao_ocp.mesh import Mesh
-from tao_ocp.native import fronts
+from tao_ocp.native import fronts, relaxation
 from tao_ocp.parallel import anywhere
+from tao_ocp.pde.cycle import MULTIGRID, Cycle
 from tao_ocp.petsc_options import default_options
 
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
@@ -144,6 +145,7 @@ def configure(
 
     Inner solvers read their options late, so all of it happens here.
     """
+    is_users = any(name.startswith(("pc_", "mg_")) for name in PETSc.Options(ksp.getOptionsPrefix()).getAll())
     with default_options(ksp.getOptionsPrefix(), defaults):
         ksp.getPC().setType("none")
         ksp.setOperators(operator or matrix, matrix)
@@ -155,6 +157,31 @@ def configure(
             ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
+        pc = ksp.getPC()
+        if pc.getType() in MULTIGRID and not anywhere(
+            ksp.getComm().tompi4py(), is_users or not relaxation.can_be_built()
+        ):
+            _compile_cycle(ksp, defaults)
+
+
+def _compile_cycle(ksp: PETSc.KSP, options: Mapping[str, str]) -> None:
+    """Put the compiled cycle in place of the solver's multigrid."""
+    hierarchy = ksp.getPC()
+    omega = options["mg_levels_pc_sor_omega"]
+    omegas = {"mg": float(omega), "gamg": float(options.get("mg_coarse_mg_levels_pc_sor_omega", omega))}
+    cycle = PETSc.PC().createPython(Cycle(hierarchy, omegas), ksp.getComm())
+    cycle.setOptionsPrefix(ksp.getOptionsPrefix())
+    cycle.setOperators(*hierarchy.getOperators())
+    ksp.setPC(cycle)
+    # The solvers on the coarsest level read their options only now.
+    cycle.setUp()
+
+
+def preconditioner_of(ksp: PETSc.KSP) -> str:
+    """PETSc's name for its type. A compiled cycle goes by that of its multigrid."""
+    pc = ksp.getPC()
+    context = pc.getPythonContext() if pc.getType() == "python" else None
+    return str((context.hierarchy if isinstance(context, Cycle) else pc).getType())
 
 
 def _set_levels(pc: PETSc.PC, prolongations: list[PETSc.Mat]) -> None:

@@ -26,9 +26,11 @@ class Predictor:
         self._stride = len(start) // _SAMPLES | 1
 
     def guess(self, earlier: Array | None) -> Array:
-        guess = np.zeros(self._ring.shape[1]) if earlier is None else earlier.copy()
-        for slot, weight in zip(self._newest_first(), _EXTRAPOLATIONS[self._degree, : self._degree + 1], strict=False):
-            guess += weight * self._ring[slot]
+        weights = np.zeros(_DEPTH)
+        weights[self._newest_first()] = _EXTRAPOLATIONS[self._degree]
+        guess: Array = weights @ self._ring
+        if earlier is not None:
+            guess += earlier
         return guess
 
     def record(self, stage: Array, earlier: Array | None) -> None:

@@ -92,6 +92,11 @@ class StepMatrix:
         self._definite = True
         self._finish(symmetric)
 
+    @property
+    def preconditioner(self) -> str:
+        """PETSc's name for its type, which is `python` for factors of our own."""
+        return linear_solver.preconditioner_of(self.ksp)
+
     def escalate(self) -> bool:
         """After a failed solve, move on to a sturdier solver if there is one."""
         self._has_failed = True
@@ -155,12 +160,13 @@ class StepMatrix:
             if self.ksp.getPC().getType() == "python":
                 # PETSc may free its solvers only after Python has ended, and would crash on one that is Python's.
                 weakref.finalize(self, _drop_if_python, self.ksp.getPC())
+            if self.preconditioner == "python":
                 # It has no way to tell PETSc of a zero pivot, but a trial solve moves on to the next solver.
                 self.solve(self.diagonal, 1e-6)
         elif self._has_failed and len(self._solvers) == 1:
             # Once MUMPS has met a singular matrix, PETSc never factorises with it again.
             self._configure()
-        if self._rough and self.ksp.getPC().getType() == "python" and not self._solves_well():
+        if self._rough and self.preconditioner == "python" and not self._solves_well():
             self._rough = False
             self._describe(symmetric)
             self._configure()

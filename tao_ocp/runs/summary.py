@@ -19,7 +19,8 @@ def summarise(
     model: Model, command: str, solution: Solution, verdict: Verdict, terms: dict[str, float]
 ) -> dict[str, Any]:
     problem, mesh, grid, steppers = model.problem, model.where.mesh, solution.where.grid, model.sweeps.steppers
-    ksp, own = model.sweeps.forward.matrix.ksp, "substructuring" if model.comm.size > 1 else "multifrontal"
+    matrix = model.sweeps.forward.matrix
+    own = "substructuring" if model.comm.size > 1 else "multifrontal"
     worst = solution.chosen.worst()
     summary: dict[str, Any] = {
         "format": layout.FORMAT,
@@ -42,7 +43,7 @@ def summarise(
         },
         "time": None,
         "linear_solver": {
-            "method": f"{ksp.getType()} with {ksp.getPC().getType()}".replace("python", own),
+            "method": f"{matrix.ksp.getType()} with {matrix.preconditioner}".replace("python", own),
             "setups": sum(stepper.matrix.setups for stepper in steppers),
             "solves": sum(stepper.linear_solves for stepper in steppers),
             "iterations": sum(stepper.linear_iterations for stepper in steppers),

@@ -31,6 +31,8 @@ _GOOD_GAIN = 0.05
 _FINE_GAP = 1e-9
 # While steps promise more than this gap, the equation's curvature only misleads.
 _FAR = 1e-2
+# A step on a model that is nearly the problem leaves no more than a step that promises this gap.
+_NEAR = 1e-2
 # After a step has failed, a shorter one is not tried for a gap like this.
 _FUTILE = 1e-10
 # Shares of the predicted gain: a step is taken, the radius shrinks, and the radius grows.
@@ -231,7 +233,7 @@ class TrustRegion:
         fits = lagrangian.trial is trial and np.array_equal(lagrangian.multipliers, multipliers)
         if anywhere(self._comm, not fits):
             near = lagrangian.adjoint if self._functional.sweeps.forward.iterates else None
-            accuracy = _accuracies(self._functional, self._gap)[1]
+            accuracy = self._accuracies()[1]
             lagrangian = self._lagrangian = lagrangian_at(trial, multipliers, accuracy, near)
         # A misfit that can mostly be removed is best met without the curvature that its residuals give.
         goals = self._goals
@@ -239,6 +241,10 @@ class TrustRegion:
         subproblem.linearise(lagrangian, curved=not (is_misfit and self._trusted and self._gap >= _FAR))
         self._merit.stand_at(trial, lagrangian.noise + 1e-22 * subproblem.reach)
         return self._step(self._radius, self._gap)
+
+    def _accuracies(self) -> tuple[float, float]:
+        """Of the next sweeps. Without a region the model is trusted to land near the optimum, however far that is."""
+        return _accuracies(self._functional, min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap)
 
     def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
         expected = max(gap, 1e-9) * self.subproblem.size
@@ -365,7 +371,7 @@ class TrustRegion:
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self.subproblem.scales
         vector = self._functional.unknowns.snapped(self._scales.moved(at.vector, step.change), near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
-        accuracy = max(_accuracies(self._functional, self._gap)[0], self._finest)
+        accuracy = max(self._accuracies()[0], self._finest)
         trial = self._functional.at(vector, predicted, accuracy)
         doubts = self._failures + (not self._is_growing)
         harmless = _OF_ROOT_GAP * _FOR_EACH_DOUBT**doubts * math.sqrt(self._gap)
