@@ -5,7 +5,7 @@
 
 typedef float FourFloats __attribute__((vector_size(16), aligned(4), may_alias));
 
-/* One column of a slice: an entry of each of its four rows, divided by that row's diagonal. */
+/* One column of a slice: an entry of each of its four rows. */
 typedef struct {
     int32_t columns[4];
     FourFloats entries;
@@ -14,7 +14,7 @@ typedef struct {
 /* A strict triangle of the matrix. The columns of slice i are those from starts[i] to starts[i + 1]. */
 typedef struct {
     const int32_t *starts;
-    const Column *columns;
+    Column *columns;
 } Triangle;
 
 /* Give each row the first stage after those of the earlier rows of its block that it is coupled to, either way.
@@ -41,18 +41,18 @@ void count(intptr_t rows, const int32_t *starts, const int32_t *columns, const i
         }
 }
 
-/* Copy the entries into the two triangles, whose padding is zero. */
-void fill(intptr_t rows, const int32_t *starts, const int32_t *columns, const double *entries, const double *diagonal,
-          const int32_t *places, const Triangle *triangles) {
+/* Copy the entries into the two triangles, whose padding is zero. They are scaled from the `left` and the `right`. */
+void fill(intptr_t rows, const int32_t *starts, const int32_t *columns, const double *entries, const double *left,
+          const double *right, const int32_t *places, const Triangle *triangles) {
     for (intptr_t row = 0; row < rows; row++) {
         int32_t place = places[row];
         int32_t next[2] = {triangles[0].starts[place / 4], triangles[1].starts[place / 4]};
         for (int32_t k = starts[row]; k < starts[row + 1]; k++) {
             if (columns[k] == row) continue;
             int side = places[columns[k]] > place;
-            Column *column = (Column *)triangles[side].columns + next[side]++;
+            Column *column = triangles[side].columns + next[side]++;
             column->columns[place % 4] = places[columns[k]];
-            column->entries[place % 4] = entries[k] / diagonal[row];
+            column->entries[place % 4] = entries[k] * (left[row] * right[columns[k]]);
         }
     }
 }
@@ -95,16 +95,13 @@ VECTORISED void complete(intptr_t slices, const Triangle *triangles, const doubl
     }
 }
 
-/* From the rows to their places, divided by the diagonal. */
-void to_places(intptr_t rows, const int32_t *places, const double *diagonal, const double *values, double *placed) {
-    for (intptr_t row = 0; row < rows; row++) placed[places[row]] = values[row] / diagonal[row];
+/* Scaled values go from the rows to their places, or are `added` to those there. */
+void to_places(intptr_t rows, const int32_t *places, const double *scales, const double *values, intptr_t added,
+               double *placed) {
+    for (intptr_t row = 0; row < rows; row++)
+        placed[places[row]] = (added ? placed[places[row]] : 0) + scales[row] * values[row];
 }
 
-void add_to_places(intptr_t rows, const int32_t *places, const double *values, double *placed) {
-    for (intptr_t row = 0; row < rows; row++) placed[places[row]] += values[row];
-}
-
-/* Back to the rows, times the diagonal if there is one. */
-void to_rows(intptr_t rows, const int32_t *places, const double *diagonal, const double *placed, double *values) {
-    for (intptr_t row = 0; row < rows; row++) values[row] = placed[places[row]] * (diagonal ? diagonal[row] : 1);
+void to_rows(intptr_t rows, const int32_t *places, const double *scales, const double *placed, double *values) {
+    for (intptr_t row = 0; row < rows; row++) values[row] = scales[row] * placed[places[row]];
 }

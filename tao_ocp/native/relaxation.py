@@ -32,7 +32,14 @@ class Relaxation:
     def __init__(self, matrix: sparse.csr_matrix, omega: float) -> None:
         self._rows = rows = matrix.shape[0]
         self._omega = np.array([omega])
-        self._diagonal = matrix.diagonal()
+        # The matrix is scaled to a unit diagonal from both sides alike. A symmetric one then stays so when its entries
+        # are rounded, which conjugate gradients need.
+        diagonal = matrix.diagonal()
+        with np.errstate(all="ignore"):
+            self._right_inverse = np.sqrt(np.abs(diagonal))
+            self._left_inverse = diagonal / self._right_inverse
+            self._right = 1 / self._right_inverse
+            self._left = 1 / self._left_inverse
         pattern = np.asarray(matrix.indptr, np.int32), np.asarray(matrix.indices, np.int32)
         self._places, size = _places(*pattern)
         self._slices = size // 4
@@ -42,11 +49,11 @@ class Relaxation:
         for widths in lengths.reshape(2, -1, 4).max(axis=2):
             self._arrays += [np.append(0, np.cumsum(widths)).astype(np.int32), np.zeros(widths.sum(), _COLUMN)]
         self._triangles = np.array([array.ctypes.data for array in self._arrays], np.uintp)
-        _call("fill", rows, *pattern, matrix.data, self._diagonal, self._places, self._triangles)
+        _call("fill", rows, *pattern, matrix.data, self._left, self._right, self._places, self._triangles)
         self._load, self._solution, self._rest = np.zeros((3, size))
 
     def set_load(self, load: Array) -> None:
-        _call("to_places", self._rows, self._places, self._diagonal, load, self._load)
+        _call("to_places", self._rows, self._places, self._left, load, False, self._load)
 
     def start(self, residual: Array) -> None:
         """Smooth from zero, and write what is left of the load."""
@@ -54,17 +61,17 @@ class Relaxation:
         self._solution[:1] = 0
         self._relax(known=False)
         _call("complete", self._slices, self._triangles, self._solution, self._rest)
-        _call("to_rows", self._rows, self._places, self._diagonal, self._rest, residual)
+        _call("to_rows", self._rows, self._places, self._left_inverse, self._rest, residual)
 
     def correct(self, correction: Array) -> None:
-        _call("add_to_places", self._rows, self._places, correction, self._solution)
+        _call("to_places", self._rows, self._places, self._right_inverse, correction, True, self._solution)
 
     def finish(self) -> None:
         """Smooth from the present solution."""
         self._relax(known=True)
 
     def write(self, solution: Array) -> None:
-        _call("to_rows", self._rows, self._places, 0, self._solution, solution)
+        _call("to_rows", self._rows, self._places, self._right, self._solution, solution)
 
     def _relax(self, *, known: bool) -> None:
         _call("relax", self._slices, self._triangles, self._omega, known, self._load, self._solution, self._rest)

@@ -103,7 +103,7 @@ class Recorder:
 
 
 def _usual_tolerance(method: str, functional: Functional) -> float:
-    """Of the optimality. Rounding in the objective defeats a quasi-Newton line search before it reaches the fine one."""
+    """Of the optimality. Rounding in the objective defeats a quasi-Newton line search short of the fine one."""
     if method in QUASI_NEWTON:
         return _SUFFICIENT_TOLERANCE
     is_plain = method == "newton" and functional.is_regular and not functional.goals.limits

@@ -1,6 +1,6 @@
 """The V-cycle of PETSc's multigrid, with a compiled smoother in place of its SOR.
 
-PCMG or GAMG makes the levels and their matrices, and solves on the coarsest. As in PETSc, each rank smooths its own rows.
+PCMG or GAMG makes the levels and their matrices, and solves on the coarsest. Each rank smooths its own rows.
 """
 
 from collections.abc import Iterator
