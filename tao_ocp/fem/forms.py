@@ -55,15 +55,19 @@ def is_symmetric(forms: Sequence[Form]) -> bool:
 
 
 def local_matrix(size: int, parts: Iterable[tuple[Patch, Array]]) -> sparse.csr_matrix:
-    """Sum element matrices over this rank's nodes. Entries that happen to be zero keep their place."""
+    """Sum element matrices over this rank's nodes."""
     rows, columns, values = [np.zeros(0, np.int32)], [np.zeros(0, np.int32)], [np.zeros(0)]
     for patch, matrices in parts:
         corners = patch.corners.astype(np.int32)
         first = corners.min()
-        test = np.broadcast_to(corners[:, :, None] - first, matrices.shape).ravel()
         trial = np.broadcast_to(corners[:, None, :], matrices.shape).ravel()
-        # Summing duplicates patch by patch keeps the peak memory near that of the result.
-        summed = sparse.csr_matrix((matrices.ravel(), (test, trial)), shape=(test.max() + 1, size)).tocoo()
+        starts = np.arange(corners.size + 1, dtype=np.int32)
+        stacked = sparse.csr_matrix((matrices.ravel(), trial, starts * corners.shape[1]), (corners.size, size))
+        tests = corners.ravel() - first
+        gathering = sparse.csc_matrix((np.ones(corners.size), tests, starts), (tests.max() + 1, corners.size))
+        # A product sums the rows of each node without sorting their entries. Doing that patch by patch keeps the peak
+        # memory near that of the result.
+        summed = (gathering.tocsr() @ stacked).tocoo()
         rows.append(summed.row + first)
         columns.append(summed.col)
         values.append(summed.data)

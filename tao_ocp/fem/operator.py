@@ -15,7 +15,7 @@ from tao_ocp.fem.matrix import Matrix
 from tao_ocp.fem.region import Region
 from tao_ocp.fem.sampler import time_means
 from tao_ocp.fem.space_time import SpaceTime
-from tao_ocp.parallel import Array
+from tao_ocp.parallel import Array, anywhere
 from tao_ocp.problem import Expr, Formula, constant, separate
 
 
@@ -108,15 +108,15 @@ class Operator:
         return lambda step: always
 
     def _shared(self, forms: Sequence[Form]) -> Matrix:
-        """The matrix of forms without t, which another problem on the same space may have assembled."""
+        """The matrix of forms without t, which another term or problem on the same space may have assembled."""
         known = self._where.space.matrices
-        if known is None:
-            return self._assemble(forms, 0)
         regions = {region: _identity(region) for region in dict.fromkeys(form.region for form in forms)}
         key = self._keep, *((form.coefficient.expr, form.test, form.trial, regions[form.region]) for form in forms)
-        if key not in known:
-            known[key] = self._assemble(forms, 0)
-        return known[key]  # type: ignore[no-any-return]
+        matrix = known.get(key)
+        # The ranks drop a matrix that is no longer used at different times.
+        if anywhere(self._where.comm, matrix is None):
+            matrix = known[key] = self._assemble(forms, 0)
+        return matrix  # type: ignore[return-value]
 
     @logged("OcpAssembly")
     def _assemble(self, forms: Sequence[Form], step: int) -> Matrix:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import scipy.sparse as sparse
@@ -30,8 +31,8 @@ class Space:
         self.contacts: list[list[Block]] = []
         """Each contact's facets, with the nodes of the first side followed by those of the second."""
         self.uncut = mesh
-        self.matrices: dict[Any, Any] | None = None
-        """If several problems are set up on it, the matrices that they have assembled, by their forms."""
+        self.matrices: WeakValueDictionary[Any, Any] = WeakValueDictionary()
+        """Those that have been assembled on it and are still in use, by their forms."""
         if problem.contacts:
             mesh, self.contacts = cut(mesh, problem.contacts, findings)
         self.mesh, self.nodes, self.comm = mesh, mesh.nodes, mesh.comm

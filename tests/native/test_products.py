@@ -7,7 +7,7 @@ from solving import problem_of, simulate, sized
 
 import tao_ocp
 from tao_ocp.fem.storage import Storage
-from tao_ocp.parallel import largest
+from tao_ocp.parallel import largest, total
 from tao_ocp.runs.model import Model
 
 mpi, comm = pytest.mark.mpi, MPI.COMM_WORLD
@@ -16,6 +16,25 @@ STEEP = ("1 + where(state > 0.1, 30, 0) * (state - 0.1)^2", "exp(3 * state)")
 
 def model_of(settings):
     return Model(problem_of("bench-heat", settings), comm, optimise=False)
+
+
+@mpi
+def test_a_second_model_on_the_same_space_assembles_only_what_differs():
+    first = model_of(sized(8, 2))
+    other = problem_of("bench-heat", sized(8, 4) | {"equation.diffusion": 3})
+    second = Model(other, comm, optimise=False, space=first.where.space)
+    values = np.random.default_rng(comm.rank).random(first.where.owned)
+    assert second.equation.mass.terms(0)[0][1] is first.equation.mass.terms(0)[0][1]
+    assert second.equation.stiffness.apply(0, values) == pytest.approx(3 * first.equation.stiffness.apply(0, values))
+
+
+@mpi
+def test_a_matrix_that_one_rank_has_dropped_is_assembled_by_all():
+    first = model_of(sized(8, 2))
+    if comm.rank == 0:
+        first.where.space.matrices.clear()
+    second = Model(first.problem, comm, optimise=False, space=first.where.space)
+    assert total(comm, second.equation.mass.apply(0, np.ones(first.where.owned)).sum()) == pytest.approx(1)
 
 
 @mpi

@@ -6,7 +6,9 @@ from mpi4py import MPI
 from solving import problem_of, saved, simulate, solve
 
 from tao_ocp.mesh import build
-from tao_ocp.pde import linear_solver, multigrid
+from tao_ocp.native import relaxation
+from tao_ocp.optimize import recorder
+from tao_ocp.pde import cycle, linear_solver, multigrid
 from tao_ocp.runs.model import Model
 
 pytestmark = pytest.mark.mpi
@@ -118,6 +120,54 @@ def test_a_user_who_asks_for_multigrid_gets_the_levels(monkeypatch):
     summary = simulate(document, {"solver.petsc": {"state_pc_type": "mg"}})
     assert summary["objective"] == pytest.approx(simulate(document)["objective"], rel=1e-9)
     assert summary["linear_solver"]["method"] == "fgmres with mg" and summary["linear_solver"]["iterations"] <= 15
+
+
+@pytest.fixture
+def cycles(monkeypatch):
+    """It gets an entry for each compiled cycle that is run."""
+    seen = []
+    apply = cycle.Cycle.apply
+    monkeypatch.setattr(cycle.Cycle, "apply", lambda *arguments: seen.append(apply(*arguments)))
+    return seen
+
+
+@pytest.mark.three_ranks
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"mesh.refine": 0, "mesh.size": 0.09}, {"equation.convection": [2, 1, 0], "equation.reaction": "9*state^3"}],
+    ids=["geometric", "algebraic", "nonlinear"],
+)
+def test_the_compiled_cycle_does_what_petscs_does(shared_path, settings, iterative, cycles, monkeypatch):
+    iterative()
+    document = blocks(shared_path, 1e-3)
+    compiled = simulate(document, settings)
+    assert len(cycles) >= compiled["linear_solver"]["iterations"] > 0
+    cycles.clear()
+    # One rank without a compiler is enough.
+    monkeypatch.setattr(relaxation, "can_be_built", lambda: MPI.COMM_WORLD.rank > 0)
+    plain = simulate(document, settings)
+    assert not cycles
+    assert compiled["objective"] == pytest.approx(plain["objective"], rel=1e-9)
+    assert compiled["linear_solver"]["method"] == plain["linear_solver"]["method"]
+    assert compiled["linear_solver"]["iterations"] == pytest.approx(plain["linear_solver"]["iterations"], abs=1)
+
+
+def test_a_users_smoother_is_the_one_that_runs(iterative, cycles):
+    iterative()
+    document = heated({"box": CUBE, "cells": 12})
+    weak = simulate(document, {"solver.petsc": {"state_mg_levels_pc_sor_omega": "0.2"}})
+    assert not cycles
+    assert weak["linear_solver"]["iterations"] > 1.3 * simulate(document)["linear_solver"]["iterations"]
+
+
+def test_a_large_problem_stops_once_its_objective_is_settled(monkeypatch):
+    settings = {"mesh.cells": 8, "time.steps": 4}
+    fine = solve("bench-cube", settings)
+    monkeypatch.setattr(recorder, "_DEAR_FROM", 0)
+    sufficient = solve("bench-cube", settings)
+    assert sufficient["converged"] and sufficient["sweeps"] < fine["sweeps"]
+    assert sufficient["objective"] == pytest.approx(fine["objective"], rel=1e-6)
+    assert solve("bench-cube", settings | {"solver.tolerance": 1e-8})["optimality"] <= 1e-8 < sufficient["optimality"]
 
 
 def test_an_optimum_with_flow_and_a_reaction_is_that_of_direct_solves(iterative):

@@ -59,6 +59,8 @@ _ON_BOUND = 1e-6
 # Where sweeps are dear, the last ones have this accuracy, unless their noise is over this share of the wanted gap.
 _FINE_ENOUGH = 1e-9
 _QUIET = 0.3
+# The gap is quadratic in the gradient, so the adjoint then needs far fewer digits.
+_FINE_ENOUGH_ADJOINT = 1e-4
 # A step cannot be judged by a sweep whose noise is over this share of its promise.
 _AUDIBLE = 0.1
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
@@ -244,7 +246,8 @@ class TrustRegion:
 
     def _accuracies(self) -> tuple[float, float]:
         """Of the next sweeps. Without a region the model is trusted to land near the optimum, however far that is."""
-        return _accuracies(self._functional, min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap)
+        state, adjoint = _accuracies(self._functional, min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap)
+        return max(state, self._finest), max(adjoint, _FINE_ENOUGH_ADJOINT if self._finest > EXACT else 0.0)
 
     def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
         expected = max(gap, 1e-9) * self.subproblem.size
@@ -371,8 +374,7 @@ class TrustRegion:
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self.subproblem.scales
         vector = self._functional.unknowns.snapped(self._scales.moved(at.vector, step.change), near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
-        accuracy = max(self._accuracies()[0], self._finest)
-        trial = self._functional.at(vector, predicted, accuracy)
+        trial = self._functional.at(vector, predicted, self._accuracies()[0])
         doubts = self._failures + (not self._is_growing)
         harmless = _OF_ROOT_GAP * _FOR_EACH_DOUBT**doubts * math.sqrt(self._gap)
         self.subproblem.model.learn(at, trial, harmless)

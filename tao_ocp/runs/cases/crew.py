@@ -135,9 +135,6 @@ class Crew:
             return self._adopted(CaseModel(member, team.group, allow_commands=self.options.allow_commands, space=space))
 
         models = team.each(made)
-        for space in self._spaces.values():
-            # The models keep what they use, and the many points of a survey must not add to it.
-            space.matrices = None
         for model in models.values():
             for warning in self._findings.get((id(team.group), model.problem.mesh), Findings()).warnings:
                 model.findings.warn(warning.key, warning.cause, warning.hint)
@@ -178,9 +175,7 @@ class Crew:
             mesh = build_mesh(problem.mesh, group, findings, allow_commands=self.options.allow_commands)
             self._spaces[key] = Space(mesh, problem, findings)
             settle(group, findings)
-        space = self._spaces[key]
-        space.matrices = space.matrices or {}
-        return space
+        return self._spaces[key]
 
     def _split(self, plan: Plan, colour: int) -> Comm:
         if len(plan.ranks) == 1:
