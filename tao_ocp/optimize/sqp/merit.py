@@ -70,6 +70,15 @@ class Merit:
     def penalty(self, trial: Trial) -> float:
         return float(self._weights @ self._over(trial)) + total(self._comm, self._row_weights @ self._passed(trial))
 
+    def curving_cost(self, step: Step, trial: Trial) -> float:
+        """What the constraints' curvature costs a step: a penalty, or the gain forgone where it leaves binding rows.
+
+        The model's value holds that gain, as its Hessian is the Lagrangian's.
+        """
+        departures = trial.values - self._at.values - step.changes
+        forgone = np.maximum(-step.multipliers * departures, 0.0) @ self._goals.spread(self._is_hard)
+        return self.penalty(trial) + total(self._comm, forgone)
+
     def promise(self, step: Step) -> float:
         """The decrease that a step predicts."""
         return max(self.penalty(self._at) - step.value, 0.0) + self.noise + 1e-300

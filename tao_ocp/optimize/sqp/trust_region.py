@@ -346,7 +346,7 @@ class TrustRegion:
         trial, ratio = self._rated(step, step)
         if ratio >= _GOOD:
             return trial, ratio
-        if trial is not None and (step.excess or merit.penalty(trial) > 0.1 * merit.promise(step)):
+        if trial is not None and (step.excess or merit.curving_cost(step, trial) > 0.1 * merit.promise(step)):
             aim = Aim.BEST if step.excess else Aim.CORRECTION
             second = self._step(self._radius, self._gap, aim, trial.values - step.changes)
             is_worth = step.excess or not second.excess
