@@ -63,7 +63,7 @@ def response_basis(trial: Trial, sizes: Sequence[Array], share: float = FINE) ->
     if functional.acting_pointwise and functional.where.grid.steady:
         basis.extend(_steady_responses(trial))
     elif functional.acting_pointwise:
-        _add_random_answers(basis, trial, sizes, share)
+        add_random_answers(basis, trial, sizes, share)
     return basis
 
 
@@ -143,10 +143,11 @@ def _steady_responses(trial: Trial) -> Array:
     return np.array([matrix.solve(load, 1e-9) for load in nodes.reduce(-(trial.jacobian(0) @ moves).T)])
 
 
-def _add_random_answers(basis: Basis, trial: Trial, sizes: Sequence[Array], share: float) -> None:
+def add_random_answers(basis: Basis, trial: Trial, sizes: Sequence[Array], share: float) -> None:
+    """Learn the answers to random changes of each of these `sizes`, until they hold little that is new. Collective."""
     functional = trial.functional
     gathering = Gathering(functional.coordinates, functional.unknowns.each)
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(basis.size)
     for size in map(gathering.gathered, sizes):
         for _ in range(_MOST_PROBES):
             direction = gathering.scattered(size * random.standard_normal(len(size)))

@@ -17,7 +17,7 @@ from tao_ocp.reduced.chain import Chain
 from tao_ocp.reduced.joint import joint_order
 from tao_ocp.reduced.joint_chain import Condensed, JointChain, cheapest_stages
 from tao_ocp.reduced.model import Curvature, SmallModel
-from tao_ocp.reduced.responses import response_basis
+from tao_ocp.reduced.responses import add_random_answers, response_basis
 from tao_ocp.reduced.variables import Gathering
 
 # Beyond so many space-time nodes, the nonlinear terms are at first projected on so many spans of time.
@@ -29,6 +29,9 @@ _BORN = 60
 # and a step teaches it down to the second at least.
 _PROBED = 1e-3
 _COARSEST = 3e-3
+# If the basis missed this share of a step's change, the step went where the model is blind. Learning that direction
+# alone would only send the next step along another.
+_BLIND = 0.2
 
 
 class Linearisation:
@@ -44,6 +47,9 @@ class Linearisation:
         self._spans = _FIRST_SPANS if is_dear else where.grid.steps
         """Of time, on each of which the nonlinear terms are projected once."""
         self.basis = basis or response_basis(trial, probes, _PROBED if self._is_sparing else FINE)
+        self._probes = probes
+        self._missed = 0.0
+        """The share of the last step's change that the basis lacked."""
         self._model: SmallModel | None = None
         least = functional.coordinates.vector(lambda part: part.is_priced * part.lowest_mass)
         self.least_curvatures = least * functional.coordinates.weights()
@@ -76,7 +82,16 @@ class Linearisation:
         if not (self._functional.where.grid.steady and self._functional.acting_pointwise):
             noise = (10 * max(before.accuracy, after.accuracy)) ** 2 * self.basis.square(after.levels[-1:])
             share = min(max(harmless, FINE), _COARSEST) if self._is_sparing else FINE
-            self.basis.learn(after.levels[1:] - before.levels[1:], share, known=noise * min(len(after.levels), 100))
+            change = after.levels[1:] - before.levels[1:]
+            self._missed = self.basis.learn(change, share, known=noise * min(len(after.levels), 100))
+
+    def probe_if_blind(self, trial: Trial) -> bool:
+        """After a poor step from this trial, widen the basis if that is to blame. Returns whether it was."""
+        is_blind = self._missed > _BLIND and bool(self._functional.acting_pointwise)
+        self._missed = 0.0
+        if is_blind:
+            add_random_answers(self.basis, trial, self._probes, FINE)
+        return is_blind
 
     def renew(self, lagrangian: Lagrangian, *, curved: bool) -> Chain:
         """The Hessian at another choice. Unless `curved`, only the costs give curvature."""
@@ -151,6 +166,9 @@ class JointLinearisation:
 
     def learn(self, before: JointTrial, after: JointTrial, harmless: float) -> None:
         self._team.each(lambda case: self._cases[case].learn(before.cases[case], after.cases[case], harmless))
+
+    def probe_if_blind(self, trial: JointTrial) -> bool:
+        return any(self._team.gathered(lambda case: self._cases[case].probe_if_blind(trial.cases[case])))
 
     def renew(self, lagrangian: JointLagrangian, *, curved: bool) -> Chain:
         team = self._team

@@ -120,6 +120,8 @@ class TrustRegion:
         self._aim = Aim.BEST
         self._failures = 0
         """Of the steps from the present choice."""
+        self._was_blind = False
+        """Whether the last step was poor for want of functions, which the basis has since gained."""
 
     def __call__(self, iterate: MeshIterate, tolerance: float, monitor: Monitor) -> Outcome:
         regular = self._functional.is_regular
@@ -302,7 +304,6 @@ class TrustRegion:
 
     def _move(self, step: Step) -> float:
         """Shrink the region until a step is taken, and return its length; or 0, with the position as it was."""
-        self._failures = 0
         functions = self.subproblem.model.size
         while min(self._radius, step.length) > _LEAST_RADIUS:
             trial, ratio = self._judged(step)
@@ -313,6 +314,7 @@ class TrustRegion:
             if trial is not None and ratio > _ACCEPTED:
                 self._trusted = ratio > _POOR
                 self._is_growing = ratio > _GOOD and not self._failures
+                self._failures = 0
                 self._trial = trial
                 # A multiplier whose constraint has been left far behind would bend the next model out of shape.
                 room = -self._goals.excesses(trial.values).clip(-1e100, 0)
@@ -324,7 +326,8 @@ class TrustRegion:
             step = self._step(max(self._radius, _LEAST_RADIUS), self._gap, self._aim)
             self._failures += 1
             has_learnt = self._failures > _FAILURES_OF_SLOPE and self.subproblem.model.size > functions
-            if has_learnt or (self._failures == _FAILURES_OF_SLOPE and self._disowns_multipliers(step)):
+            is_misled = self._failures == _FAILURES_OF_SLOPE and self._disowns_multipliers(step)
+            if has_learnt or is_misled or self._was_blind:
                 functions = self.subproblem.model.size
                 self._multipliers = self._multipliers if step.excess else step.multipliers
                 step = self._linearised_step()
@@ -344,7 +347,8 @@ class TrustRegion:
         """The trial at the end of a step, which may be bent if that does better; and its ratio."""
         merit = self._merit
         trial, ratio = self._rated(step, step)
-        if ratio >= _GOOD:
+        self._was_blind = trial is not None and ratio < _GOOD and self.subproblem.model.probe_if_blind(self._trial)
+        if ratio >= _GOOD or self._was_blind:
             return trial, ratio
         if trial is not None and (step.excess or merit.curving_cost(step, trial) > 0.1 * merit.promise(step)):
             aim = Aim.BEST if step.excess else Aim.CORRECTION
