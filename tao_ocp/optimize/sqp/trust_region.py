@@ -16,10 +16,11 @@ import numpy as np
 from tao_ocp.errors import StateError
 from tao_ocp.objective.coordinates import Rows
 from tao_ocp.objective.evaluation import MeshEvaluation
-from tao_ocp.objective.joint.functional import lagrangian_at, traits_of
+from tao_ocp.objective.joint.functional import lagrangian_at
 from tao_ocp.objective.trial import EXACT, Functional, Trial
 from tao_ocp.optimize.method import GAP, MeshIterate, Monitor, Outcome, Progress, Stop, accepted_gap
 from tao_ocp.optimize.scales import Scales
+from tao_ocp.optimize.sqp.accuracy import SweepAccuracy
 from tao_ocp.optimize.sqp.merit import Merit
 from tao_ocp.optimize.sqp.subproblem import Aim, Step, Subproblem
 from tao_ocp.parallel import Array, anywhere
@@ -42,6 +43,9 @@ _GOOD = 0.7
 # The radius becomes these shares of a poor step's length, and of a failed one's.
 _AFTER_POOR = 0.5
 _AFTER_FAILED = 0.3
+# A step that is still poor is corrected again, so often at most, if its shortfall has just been cut to this share.
+_MOST_CORRECTIONS = 4
+_CONTRACTION = 0.4
 # After so many failures in a row, the model's slope is in doubt, and not only its curvature.
 _FAILURES_OF_SLOPE = 2
 # A relative error in the slope does no harm up to this share of the gap's root. It falls by the next factor for each
@@ -56,35 +60,21 @@ _NEARLY_LEAST = 1e-2
 _CREEPING = 12
 # The interior-point method never reaches a bound. This near, relative to the step, an unknown is put on it.
 _ON_BOUND = 1e-6
-# Where sweeps are dear, the last ones have this accuracy, unless their noise is over this share of the wanted gap.
-_FINE_ENOUGH = 1e-9
+# The last sweep's noise must be under this share of the wanted gap.
 _QUIET = 0.3
-# The gap is quadratic in the gradient, so the adjoint then needs far fewer digits.
-_FINE_ENOUGH_ADJOINT = 1e-4
 # A step cannot be judged by a sweep whose noise is over this share of its promise.
 _AUDIBLE = 0.1
 # A user's tolerance is out of reach if the optimality has not halved in so many iterations.
 _PATIENCE = 6
-# From so many nodes on, sweeps are only as accurate as the gap needs. Where the materials change with the state, each
-# step iterates, and the nodes of all steps count.
-_ROUGH_FROM = 4000
 
 
 def first_evaluation(functional: Functional, values: Rows, multipliers: Array | None) -> MeshEvaluation:
     """The Lagrangian at the start, where only a checkpoint brings multipliers."""
-    state, adjoint = _accuracies(functional, 1.0)
-    trial = functional.at_lowered(functional.coordinates.lowered(values), None, state)
+    accuracy = SweepAccuracy(functional, own_tolerance=False)
+    trial = functional.at_lowered(functional.coordinates.lowered(values), None, accuracy.of_state(1.0))
     multipliers = np.zeros(functional.goals.rows) if multipliers is None else multipliers
-    return MeshEvaluation.of(lagrangian_at(trial, trial.with_fixed_penalties(multipliers), adjoint), 0.0)
-
-
-def _accuracies(functional: Functional, gap: float) -> tuple[float, float]:
-    """Of the state and of the adjoint after a step that promised this gap, and so leaves about its square."""
-    traits = traits_of(functional)
-    is_long = traits.is_quasilinear and traits.nodes * traits.steps >= _ROUGH_FROM
-    if traits.nodes < _ROUGH_FROM and not is_long:
-        return EXACT, 1e-10
-    return min(max(1e-5 * gap**2, EXACT), 1e-6), min(max(1e-3 * gap, 1e-6), 1e-3)
+    lagrangian = lagrangian_at(trial, trial.with_fixed_penalties(multipliers), accuracy.of_adjoint(1.0))
+    return MeshEvaluation.of(lagrangian, 0.0)
 
 
 class TrustRegion:
@@ -111,10 +101,7 @@ class TrustRegion:
         if earlier is not None and math.isfinite(earlier._radius):
             self._radius = min(4 * earlier._radius, _FIRST_RADIUS)
         self._merit = Merit(functional, self.subproblem)
-        # Dear sweeps do not go on beyond the gap that is asked for.
-        self._is_dear = traits_of(functional).nodes >= _ROUGH_FROM and functional.sweeps.forward.iterates
-        self._finest = _FINE_ENOUGH if self._is_dear and not own_tolerance else EXACT
-        """The accuracy of the last sweeps of the state."""
+        self._accuracy = SweepAccuracy(functional, own_tolerance=own_tolerance)
         self._trusted = True
         self._is_growing = True
         self._aim = Aim.BEST
@@ -155,7 +142,9 @@ class TrustRegion:
             self.subproblem.iterations = 0
             settled = not step.excess and self._merit.is_feasible and gap <= self._wanted
             precise = not (self._own_tolerance and regular) or optimality <= tolerance
-            fruitful = not (self._own_tolerance or stop or self._is_dear) and _FINE_GAP < gap < _GOOD_GAIN * before
+            # Dear sweeps do not go on beyond the gap that is asked for.
+            goes_on = not (self._own_tolerance or stop or self._accuracy.is_dear)
+            fruitful = goes_on and _FINE_GAP < gap < _GOOD_GAIN * before
             if settled and precise and not fruitful:
                 return Outcome(optimality, gap=gap)
             violations = [*violations[-_CREEPING:], self._trial.violations] if step.excess else []
@@ -206,11 +195,13 @@ class TrustRegion:
             # A start near the optimum may come without its multipliers, and the noise of rough sweeps can hide a gap.
             is_new = anywhere(self._comm, step.multipliers.any()) > anywhere(self._comm, self._multipliers.any())
             is_noisy = self._trial.accuracy > EXACT and self._merit.noise > _QUIET * self._wanted * self.subproblem.size
-            is_rough = is_noisy or self._trial.accuracy > self._finest
+            accuracy = self._accuracy
+            is_rough = is_noisy or self._trial.accuracy > accuracy.finest
             if is_rough:
-                self._finest = EXACT if is_noisy and self._trial.accuracy <= self._finest else self._finest
+                if self._trial.accuracy <= accuracy.finest:
+                    accuracy.finest = EXACT
                 self._gap = min(self._gap, EXACT)
-                self._trial = self._functional.at_lowered(self._trial.lowered, self._trial.levels, self._finest)
+                self._trial = self._functional.at_lowered(self._trial.lowered, self._trial.levels, accuracy.finest)
             if is_new or is_rough:
                 self._multipliers = step.multipliers
                 step = self._linearised_step()
@@ -237,7 +228,7 @@ class TrustRegion:
         fits = lagrangian.trial is trial and np.array_equal(lagrangian.multipliers, multipliers)
         if anywhere(self._comm, not fits):
             near = lagrangian.adjoint if self._functional.sweeps.forward.iterates else None
-            accuracy = self._accuracies()[1]
+            accuracy = self._accuracy.of_adjoint(self._promise)
             lagrangian = self._lagrangian = lagrangian_at(trial, multipliers, accuracy, near)
         # A misfit that can mostly be removed is best met without the curvature that its residuals give.
         goals = self._goals
@@ -246,10 +237,10 @@ class TrustRegion:
         self._merit.stand_at(trial, lagrangian.noise + 1e-22 * subproblem.reach)
         return self._step(self._radius, self._gap)
 
-    def _accuracies(self) -> tuple[float, float]:
-        """Of the next sweeps. Without a region the model is trusted to land near the optimum, however far that is."""
-        state, adjoint = _accuracies(self._functional, min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap)
-        return max(state, self._finest), max(adjoint, _FINE_ENOUGH_ADJOINT if self._finest > EXACT else 0.0)
+    @property
+    def _promise(self) -> float:
+        """The gap that sweeps go by. A model that needs no region lands near the optimum, however far that is."""
+        return min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap
 
     def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
         expected = max(gap, 1e-9) * self.subproblem.size
@@ -351,17 +342,31 @@ class TrustRegion:
         if ratio >= _GOOD or self._was_blind:
             return trial, ratio
         if trial is not None and (step.excess or merit.curving_cost(step, trial) > 0.1 * merit.promise(step)):
-            aim = Aim.BEST if step.excess else Aim.CORRECTION
-            second = self._step(self._radius, self._gap, aim, trial.values - step.changes)
-            is_worth = step.excess or not second.excess
-            corrected, better = self._rated(step, second) if is_worth else (None, -math.inf)
-            return (corrected, better) if better > ratio else (trial, ratio)
+            return self._corrected(step, trial, ratio)
         if (number := self._scales.worth_switching(self._trial.vector, step.change)) is not None:
             self._scales.switch(number)
             bent, better = self._rated(step, step)
             if better > max(ratio, _ACCEPTED):
                 return bent, better
             self._scales.switch(number, failed=True)
+        return trial, ratio
+
+    def _corrected(self, step: Step, trial: Trial, ratio: float) -> tuple[Trial, float]:
+        """The best trial, with its ratio, of a step and of those that allow for the constraints' curvature along it."""
+        aim = Aim.BEST if step.excess else Aim.CORRECTION
+        taken = step
+        for _ in range(_MOST_CORRECTIONS):
+            taken = self._step(self._radius, self._gap, aim, trial.values - taken.changes)
+            if taken.excess and not step.excess:
+                break
+            corrected, better = self._rated(step, taken)
+            if corrected is None or better <= ratio:
+                break
+            contracts = 1 - better < _CONTRACTION * (1 - ratio)
+            trial = corrected
+            ratio = better
+            if ratio > _POOR or not contracts:
+                break
         return trial, ratio
 
     def _rated(self, step: Step, taken: Step) -> tuple[Trial | None, float]:
@@ -378,7 +383,7 @@ class TrustRegion:
         near = (_ON_BOUND * min(step.length, 1.0) + 1e-10) * self.subproblem.scales
         vector = self._functional.unknowns.snapped(self._scales.moved(at.vector, step.change), near)
         predicted = at.levels if step.levels is None else at.levels + step.levels
-        trial = self._functional.at(vector, predicted, self._accuracies()[0])
+        trial = self._functional.at(vector, predicted, self._accuracy.of_state(self._promise))
         doubts = self._failures + (not self._is_growing)
         harmless = _OF_ROOT_GAP * _FOR_EACH_DOUBT**doubts * math.sqrt(self._gap)
         self.subproblem.model.learn(at, trial, harmless)
