@@ -12,6 +12,7 @@ TWINS = {
     "capped-lamp": HERE / "twins/capped-lamp-shorthand.toml",
 }
 """Each problem's file in the shorthand."""
+TAO_METHODS = ("blmvm", "bqnls", "bntr", "ssils", "asils")
 
 
 def platen_rows(name: str, optimum: float, most: float, ranks: int) -> Iterator[Row]:
@@ -56,6 +57,19 @@ def twins() -> Iterator[Row]:
         # The two spellings of the tracking cost differ by a constant, so J cannot show that they agree.
         apart = abs(summary["terms"]["effort"] / twin["terms"]["control"] - 1)
         yield "the same: the control's cost apart, in %", 100 * apart, "<=", 0.1
+
+
+@group
+def tao_methods() -> Iterator[Row]:
+    """A linear cost gives their gradient no scale to fall to, so `furnace-energy` has a loose tolerance."""
+    cases = (("wall-temperature", TAO_METHODS), ("bench-heat", TAO_METHODS), ("furnace-energy", TAO_METHODS[:3]))
+    for problem, methods in cases:
+        optimum = run("solve", problem)["objective"]
+        loose = ["solver.tolerance=1e-3"] if problem == "furnace-energy" else []
+        for method in methods:
+            summary = run("solve", problem, f"solver.method={method}", *loose)
+            label = f"{problem} by {method} ({summary['seconds']['solve']:.0f} s): J apart, in %"
+            yield label, 100 * abs(summary["objective"] / optimum - 1), "<=", 0.1
 
 
 @group

@@ -57,6 +57,20 @@ def test_a_feasible_linear_problem_is_not_called_infeasible(steps):
     assert hard("lag-as-equality", {"parameters.steps": steps})["constraints"]["lag"]["violation"] < 1e-6
 
 
+@SLOW
+def test_a_step_that_curves_away_from_a_binding_dose_is_brought_back():
+    summary = hard("cure-dose")
+    assert summary["objective"] == pytest.approx(0.85240, rel=1e-4)
+    assert summary["iterations"] <= 20
+
+
+@SLOW
+def test_a_basis_that_is_blind_to_a_lamps_fine_patterns_is_widened():
+    summary = hard("lamp-gradient")
+    assert summary["objective"] == pytest.approx(0.054885, rel=1e-4)
+    assert summary["iterations"] <= 18
+
+
 def test_an_infinite_slope_is_not_taken_for_zero():
     # The heat is u + 2 √(1 - u), which is 2 at u = 0.
     summary = hard("infinite-slope")

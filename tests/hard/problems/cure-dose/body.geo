@@ -1,0 +1,13 @@
+SetFactory("OpenCASCADE");
+Rectangle(1) = {0, 0, 0, 0.02362, 0.0947429};
+Rectangle(2) = {0.02362, 0, 0, 0.007162, 0.0947429};
+Disk(3) = {0.01181, 0.0268255, 0, 0.005905};
+BooleanDifference(4) = { Surface{1}; Delete; }{ Surface{3}; };
+Coherence;
+Physical Surface("part") = {4};
+Physical Surface("tool") = {2};
+Physical Surface("insert") = {3};
+Physical Curve("face") = Curve In BoundingBox{0.030781, -1e-06, -1e-06, 0.030783, 0.0947439, 1e-06};
+Physical Curve("back") = Curve In BoundingBox{-1e-06, 0.0947419, -1e-06, 0.030783, 0.0947439, 1e-06};
+Physical Curve("inlet") = Curve In BoundingBox{-1e-06, -1e-06, -1e-06, 0.023621, 1e-06, 1e-06};
+Physical Curve("outlet") = Curve In BoundingBox{-1e-06, 0.0947419, -1e-06, 0.023621, 0.0947439, 1e-06};

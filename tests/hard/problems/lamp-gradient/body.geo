@@ -1,0 +1,13 @@
+SetFactory("OpenCASCADE");
+Box(1) = {0, 0, 0, 0.0308393, 0.007749, 0.0116235};
+Box(2) = {0, 0.007749, 0, 0.0308393, 0.00516506, 0.0116235};
+Cylinder(3) = {0.00888089, 0.0038745, 0, 0, 0, 0.0116235, 0.00193725};
+BooleanDifference(4) = { Volume{1}; Delete; }{ Volume{3}; };
+Coherence;
+Physical Volume("part") = {4};
+Physical Volume("tool") = {2};
+Physical Volume("insert") = {3};
+Physical Surface("face") = Surface In BoundingBox{-1e-06, 0.0129131, -1e-06, 0.0308403, 0.0129151, 0.0116245};
+Physical Surface("back") = Surface In BoundingBox{0.0308383, -1e-06, -1e-06, 0.0308403, 0.0129151, 0.0116245};
+Physical Surface("inlet") = Surface In BoundingBox{-1e-06, -1e-06, -1e-06, 1e-06, 0.00775, 0.0116245};
+Physical Surface("outlet") = Surface In BoundingBox{0.0308383, -1e-06, -1e-06, 0.0308403, 0.00775, 0.0116245};
