@@ -239,8 +239,8 @@ class TrustRegion:
 
     @property
     def _promise(self) -> float:
-        """The gap that sweeps go by. A model that needs no region lands near the optimum, however far that is."""
-        return min(self._gap, _NEAR) if math.isinf(self._radius) else self._gap
+        """The gap that sweeps go by. A model without a region lands near the optimum: a rough sweep is wasted there."""
+        return min(self._gap, _NEAR) if math.isinf(self._radius) and self._accuracy.is_dear else self._gap
 
     def _step(self, radius: float, gap: float, aim: Aim = Aim.BEST, values: Array | None = None) -> Step:
         expected = max(gap, 1e-9) * self.subproblem.size
