@@ -61,14 +61,15 @@ def twins() -> Iterator[Row]:
 
 @group
 def tao_methods() -> Iterator[Row]:
-    """A linear cost gives their gradient no scale to fall to, so `furnace-energy` has a loose tolerance."""
+    """They creep towards the optimum of a linear programme, so `furnace-energy` has a loose tolerance."""
     cases = (("wall-temperature", TAO_METHODS), ("bench-heat", TAO_METHODS), ("furnace-energy", TAO_METHODS[:3]))
     for problem, methods in cases:
         optimum = run("solve", problem)["objective"]
         loose = ["solver.tolerance=1e-3"] if problem == "furnace-energy" else []
         for method in methods:
-            summary = run("solve", problem, f"solver.method={method}", *loose)
-            label = f"{problem} by {method} ({summary['seconds']['solve']:.0f} s): J apart, in %"
+            summary = run("solve", problem, f"solver.method={method}", *loose, may_fail=True)
+            verdict = "converged" if summary["converged"] else "not converged"
+            label = f"{problem} by {method} ({summary['seconds']['solve']:.0f} s, {verdict}): J apart, in %"
             yield label, 100 * abs(summary["objective"] / optimum - 1), "<=", 0.1
 
 

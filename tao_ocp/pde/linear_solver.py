@@ -143,7 +143,8 @@ def configure(
 ) -> None:
     """Set a solver up for this matrix, or for an `operator` that it only preconditions.
 
-    Inner solvers read their options late, so all of it happens here.
+    Inner solvers read their options late, so all of it happens here. A preconditioner that the user has tuned stays
+    PETSc's own.
     """
     is_users = any(name.startswith(("pc_", "mg_")) for name in PETSc.Options(ksp.getOptionsPrefix()).getAll())
     with default_options(ksp.getOptionsPrefix(), defaults):
@@ -157,10 +158,8 @@ def configure(
             ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
-        pc = ksp.getPC()
-        if pc.getType() in MULTIGRID and not anywhere(
-            ksp.getComm().tompi4py(), is_users or not relaxation.can_be_built()
-        ):
+        is_usual_multigrid = ksp.getPC().getType() in MULTIGRID and not is_users
+        if is_usual_multigrid and not anywhere(ksp.getComm().tompi4py(), not relaxation.can_be_built()):
             _compile_cycle(ksp, defaults)
 
 
