@@ -10,8 +10,6 @@ from petsc4py import PETSc
 from tao_ocp.fem.matrix import split_by_ranks
 from tao_ocp.native.relaxation import Relaxation
 
-MULTIGRID = ("mg", "gamg")
-
 
 class Cycle:
     """A preconditioner of type `python`, which stands in for the one that holds the `hierarchy`."""
@@ -28,7 +26,7 @@ class Cycle:
 
     def _descend(self, pc: PETSc.PC) -> Iterator["_Level"]:
         """The levels from the finest. Those of geometric multigrid go on in the algebraic one below it."""
-        while pc.getType() in MULTIGRID:
+        while pc.getType() in self._omegas:
             pc.setUp()
             for level in range(pc.getMGLevels() - 1, 0, -1):
                 _, matrix = pc.getMGSmoother(level).getOperators()

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from tao_ocp.mesh import Mesh
 from tao_ocp.native import fronts, relaxation
 from tao_ocp.parallel import anywhere
-from tao_ocp.pde.cycle import MULTIGRID, Cycle
+from tao_ocp.pde.cycle import Cycle
 from tao_ocp.petsc_options import default_options
 
 # Sizes in nodes up to which a sparse factorisation beats an iteration.
@@ -158,8 +158,8 @@ def configure(
             ksp.setFromOptions()
         ksp.setUp()
         ksp.setUpOnBlocks()
-        is_usual_multigrid = ksp.getPC().getType() in MULTIGRID and not is_users
-        if is_usual_multigrid and not anywhere(ksp.getComm().tompi4py(), not relaxation.can_be_built()):
+        smooths_by_sor = defaults.get("mg_levels_pc_type") == "sor" and not is_users
+        if smooths_by_sor and not anywhere(ksp.getComm().tompi4py(), not relaxation.can_be_built()):
             _compile_cycle(ksp, defaults)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from petsc4py import PETSc
 from solving import problem_of, saved, simulate, solve
 
 from tao_ocp.mesh import build
@@ -150,6 +151,18 @@ def test_the_compiled_cycle_does_what_petscs_does(shared_path, settings, iterati
     assert compiled["objective"] == pytest.approx(plain["objective"], rel=1e-9)
     assert compiled["linear_solver"]["method"] == plain["linear_solver"]["method"]
     assert compiled["linear_solver"]["iterations"] == pytest.approx(plain["linear_solver"]["iterations"], abs=1)
+
+
+def test_multigrid_with_another_smoother_stays_petscs(cycles):
+    equation = Model(problem_of("bench-cube", {"mesh.cells": 8}), MPI.COMM_WORLD, optimise=False).equation
+    [(_, mass)] = equation.mass.terms(0)
+    solution, load = mass.petsc.createVecs()
+    load.array[:] = mass.apply(np.ones(equation.where.owned))
+    ksp = PETSc.KSP().create(MPI.COMM_WORLD)
+    ksp.setOptionsPrefix("other_")
+    linear_solver.configure(ksp, mass.petsc, {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": "1e-10"})
+    ksp.solve(load, solution)
+    assert solution.array == pytest.approx(1) and not cycles
 
 
 def test_a_users_smoother_is_the_one_that_runs(iterative, cycles):
